@@ -1,0 +1,79 @@
+"""Timing and reporting that the benchmarks share."""
+
+import argparse
+import platform
+import statistics
+import time
+from pathlib import Path
+
+import torch
+
+
+def parser(description):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--device", default="cpu", type=torch.device)
+    return result
+
+
+def describe(device):
+    if device.type == "cuda":
+        name = torch.cuda.get_device_name(device)
+    else:
+        info = Path("/proc/cpuinfo")
+        lines = info.read_text().splitlines() if info.exists() else []
+        names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+        name = names[0] if names else platform.processor()
+    print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
+
+
+def once(call):
+    """Seconds that one call takes, with any GPU work that it queued."""
+    wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
+    wait()
+    start = time.perf_counter()
+    call()
+    wait()
+    return time.perf_counter() - start
+
+
+def race(contenders, seconds=1.0, rounds=3):
+    """The median time of each contender after a warm-up.
+
+    They take turns in `rounds` rounds, so that a slow spell of the machine hits them all.
+    """
+    repeats = {}
+    for name, call in contenders.items():
+        first = once(call)
+        first = once(call) if first < seconds else first
+        repeats[name] = max(1, int(seconds / rounds / first))
+    times = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, call in contenders.items():
+            times[name] += [once(call) for _ in range(repeats[name])]
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def with_backward(loss, x):
+    """A call that evaluates `loss` at a fresh leaf, and returns the value and the gradient."""
+
+    def call():
+        leaf = x.detach().requires_grad_()
+        value = loss(leaf)
+        value.backward()
+        return value.detach(), leaf.grad
+
+    return call
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def ms(seconds):
+    return "-" if seconds is None else f"{1e3 * seconds:,.{2 if seconds < 0.01 else 0}f}"

@@ -1,0 +1,100 @@
+"""Exact capped assignment, for two clouds of one size with uniform weights.
+
+An auction finds nearly optimal potentials, and shortest paths finish on the few pairs that those
+favour. A dense matrix is then priced in full, and violated pairs join until there is none.
+"""
+
+import numpy as np
+
+from torch_robot.kernels.cpu.auction import Bidders, dense_auction, new_bidders, run_auction
+from torch_robot.kernels.cpu.budget import exhausted
+from torch_robot.kernels.cpu.graph import Lists, group, new_edges, put, with_room
+from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
+from torch_robot.kernels.cpu.matching import Side, complete
+from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
+from torch_robot.kernels.cpu.scans import add_violated, new_clearance, useful_cap
+from torch_robot.kernels.cpu.simd import LANES
+
+
+@routine
+def _take_over(rows: Bidders, columns: Bidders, plan: Plan) -> tuple[Side, Side]:
+    """Continue from an auction in double precision, working in the plan's own potentials."""
+    f, g = plan.potential[: plan.rows], plan.potential[plan.rows :]
+    for k in range(plan.rows):
+        f[k], g[k] = np.inf, min(columns.potential[k], 0.0)
+    return Side(f, rows.match, rows.ceiling), Side(g, columns.match, columns.ceiling)
+
+
+@step
+def _record(by_row: Lists, rows: Side, columns: Side, plan: Plan) -> bool:
+    for i in range(plan.rows):
+        if columns.match[i] < 0:
+            reject(plan, plan.rows + i, plan.units[0])
+        if rows.match[i] < 0:
+            reject(plan, i, plan.units[0])
+        for e in range(by_row.start[i], by_row.stop[i]):
+            if by_row.partner[e] == rows.match[i]:
+                move(plan, i, np.int64(rows.match[i]), plan.units[0], np.float64(by_row.cost[e]))
+                break
+    return close_plan(plan, rows.ceiling)
+
+
+@routine
+def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool:
+    n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[CAP])
+    bidding_rows, bidding_columns = dense_auction(matrix, spare, cap, budget)
+    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
+    edges, count = new_edges(n * (LANES + 1), matrix), np.int64(0)
+    for i in range(n):
+        if rows.match[i] >= 0:
+            put(edges, count, i, rows.match[i], matrix[i, rows.match[i]])
+            count += 1
+    seen = new_clearance(n, n)
+    count, _ = add_violated(matrix, rows.potential, columns.potential, cap, seen, edges, count)
+    while True:
+        by_row = group(edges.row, edges.column, edges.cost, count, n)
+        by_column = group(edges.column, edges.row, edges.cost, count, n)
+        complete(by_row, by_column, rows, columns, budget)
+        edges = with_room(edges, count, n * LANES)
+        count, violated = add_violated(
+            matrix, rows.potential, columns.potential, cap, seen, edges, count
+        )
+        if not violated or exhausted(budget):
+            return _record(by_row, rows, columns, plan)
+
+
+@kernel
+def solve_dense(
+    costs: Array, spare: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
+) -> bool:
+    """Solve the problems of a batch (B, n, n) that have a cap to try. True if some still have."""
+    again = False
+    for k in range(len(summary)):
+        if summary[k, CAP]:
+            plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
+            again |= _solve_dense(costs[k], spare, plan, budget[k])
+    return again
+
+
+@kernel
+def solve_sparse(
+    row: Array,
+    column: Array,
+    cost: Array,
+    n: int,
+    units: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> bool:
+    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    plan, cap = open_plan(pairs, real, summary, units, n), summary[CAP]
+    by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
+    no_matrix = np.empty((0, 0), cost.dtype)
+    bidding_rows = new_bidders(no_matrix, by_row, cap)
+    bidding_columns = new_bidders(no_matrix, by_column, np.float64(0))
+    run_auction(bidding_rows, bidding_columns, budget)
+    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
+    complete(by_row, by_column, rows, columns, budget)
+    return _record(by_row, rows, columns, plan)

@@ -1,0 +1,174 @@
+"""Near-optimal potentials for a capped assignment, by forward and reverse auctions.
+
+Invariant: f[i] + g[j] <= cost[i, j] within a few eps, with equality on matched pairs, and no
+potential exceeds its side's ceiling: the cap for rows, zero for columns. A point is settled when
+it is matched or its potential is at the ceiling, which means that it is rejected. The result
+only starts an exact method, so nothing here needs to be exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.budget import spend
+from torch_robot.kernels.cpu.graph import Lists
+from torch_robot.kernels.cpu.jit import Array, inline, routine, step
+from torch_robot.kernels.cpu.scans import collect, scan, transpose
+from torch_robot.kernels.cpu.simd import LANES
+
+# Values of eps, as shares of the cap. The first phase starts low, which suits clouds that overlap,
+# and widens while the bidding drags on.
+_FIRST, _WIDEST, _FINEST = 1 / 400, 1 / 16, 1e-5
+_FACTOR = 5
+
+
+class Bidders(NamedTuple):
+    """One side of the auction."""
+
+    matrix: Array  # One row of costs for each bidder; no rows if the lists are complete.
+    lists: Lists  # The best partners at the time of the last scan.
+    bound: Array  # No unlisted partner offers less than this; -inf asks for a scan.
+    seen: Array  # The other side's potentials when the bounds were last loosened.
+    potential: Array
+    match: Array
+    ceiling: float
+
+
+@routine
+def new_bidders(matrix: Array, lists: Lists, ceiling: float) -> Bidders:
+    size = len(lists.start)
+    bound, potential = np.empty(size, matrix.dtype), np.empty(size, matrix.dtype)
+    match = np.empty(size, np.int32)
+    for i in range(size):
+        bound[i] = -np.inf if len(matrix) else np.inf
+        potential[i], match[i] = ceiling, -1
+    return Bidders(matrix, lists, bound, np.zeros(size), potential, match, ceiling)
+
+
+@routine
+def _blank_lists(matrix: Array) -> Lists:
+    size = len(matrix)
+    start, stop = np.empty(size, np.int64), np.empty(size, np.int64)
+    for i in range(size):
+        start[i] = stop[i] = i * LANES
+    return Lists(start, stop, np.empty(size * LANES, np.int32), np.empty(size * LANES, matrix.dtype))
+
+
+@inline
+def _relist(own: Bidders, other: Bidders, i: int) -> None:
+    lists, costs = own.lists, own.matrix[i]
+    best, block, bound = scan(costs, other.potential)
+    lanes = simd.lanes_at_most(best, simd.splat(bound, best))
+    cap = own.ceiling + other.ceiling
+    lists.stop[i] = collect(costs, block, lanes, cap, lists.partner, lists.cost, lists.start[i])
+    own.bound[i] = bound
+
+
+@inline
+def _best_two(lists: Lists, potential: Array, i: int) -> tuple[float, float, int]:
+    best = second = np.inf
+    choice = np.uint64(0)
+    for e in range(np.uint64(lists.start[i]), np.uint64(lists.stop[i])):
+        value = np.float64(lists.cost[e] - potential[np.uint32(lists.partner[e])])
+        second = min(second, max(best, value))
+        choice = e if value < best else choice
+        best = min(best, value)
+    return best, second, choice
+
+
+@inline
+def _bid(own: Bidders, other: Bidders, i: int, eps: float) -> int:
+    """Settle bidder i, and return the bidder that it displaces, or -1."""
+    best, second, choice = _best_two(own.lists, other.potential, i)
+    # Bidding from a slightly stale list is cheaper than a scan.
+    if own.bound[i] + 2 * eps < min(best, own.ceiling):
+        _relist(own, other, i)
+        best, second, choice = _best_two(own.lists, other.potential, i)
+    if own.match[i] >= 0:
+        if own.potential[i] <= best + eps:
+            return -1
+        other.match[own.match[i]] = -1
+        own.match[i] = -1
+    if best >= own.ceiling - eps:
+        own.potential[i] = own.ceiling
+        return -1
+    j = own.lists.partner[choice]
+    own.potential[i] = min(max(best, min(second, own.bound[i])) + eps, own.ceiling)
+    other.potential[j] = own.lists.cost[choice] - own.potential[i]
+    displaced = other.match[j]
+    own.match[i], other.match[j] = j, i
+    if displaced >= 0:
+        own.match[displaced] = -1
+    return displaced
+
+
+@step
+def _settle(
+    own: Bidders, other: Bidders, queue: Array, eps: float, widest: float, budget: Array
+) -> float:
+    """Let `queue` bid, then those it displaces, until none is left. Returns the last eps."""
+    count, bids = len(queue), 0
+    while count:
+        bids += count
+        if bids > 3 * len(own.match):
+            bids, eps = 0, min(eps * _FACTOR, widest)
+        waiting = 0
+        for k in range(count):
+            if not spend(budget):
+                return eps
+            queue[waiting] = _bid(own, other, queue[k], eps)
+            waiting += queue[waiting] >= 0
+        count = waiting
+    return eps
+
+
+@step
+def _loosen_bounds(own: Bidders, other: Bidders) -> None:
+    """Allow for the unlisted offers that fell as the other side's potentials rose."""
+    rise = 0.0
+    for j in range(len(other.potential)):
+        rise = max(rise, other.potential[j] - own.seen[j])
+        own.seen[j] = other.potential[j]
+    for i in range(len(own.bound)):
+        own.bound[i] -= rise
+
+
+@routine
+def run_auction(rows: Bidders, columns: Bidders, budget: Array) -> None:
+    """Settle both sides at falling values of eps."""
+    n, cap = len(rows.match), rows.ceiling
+    if not 1e-30 < cap < 1e30:  # Bids in single precision would stall or overflow.
+        return
+    queue = np.empty(n, np.int32)
+    transposed = len(rows.matrix) == 0
+    eps, widest = _FIRST * cap, _WIDEST * cap
+    while True:
+        for i in range(n):
+            queue[i] = i
+        _loosen_bounds(rows, columns)
+        eps = _settle(rows, columns, queue, eps, widest, budget)
+        count = 0
+        for j in range(n):
+            queue[count] = j
+            count += columns.match[j] < 0 and columns.potential[j] < 0
+        if count:
+            if not transposed:
+                transpose(rows.matrix, columns.matrix)
+                transposed = True
+            _loosen_bounds(columns, rows)
+            _settle(columns, rows, queue[:count], eps, eps, budget)
+        if eps < max(0.3 / n, _FINEST) * cap:
+            return
+        eps = widest = eps / _FACTOR
+
+
+@routine
+def dense_auction(
+    matrix: Array, spare: Array, cap: float, budget: Array
+) -> tuple[Bidders, Bidders]:
+    """Rows and columns after an auction on a square matrix. `spare` is scratch of its shape."""
+    rows = new_bidders(matrix, _blank_lists(matrix), cap)
+    columns = new_bidders(spare, _blank_lists(spare), np.float64(0))
+    run_auction(rows, columns, budget)
+    return rows, columns

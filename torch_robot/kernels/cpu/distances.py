@@ -1,0 +1,181 @@
+"""Costs between points: `distance ** p`, with the distance in the 1-norm or the 2-norm.
+
+Sums are in double precision, so a far outlier in single precision does not overflow. A side with
+a batch size of one is shared by all problems.
+"""
+
+import numpy as np
+
+from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
+
+_STRIP = 256
+
+
+@routine
+def pick(batch: Array, k: int) -> Array:
+    return batch[k if len(batch) > 1 else 0]
+
+
+@reduction
+def _distance(u: Array, v: Array, norm: int) -> float:
+    total = 0.0
+    if norm == 1:
+        for d in range(len(u)):
+            total += abs(np.float64(u[d]) - v[d])
+        return total
+    for d in range(len(u)):
+        gap = np.float64(u[d]) - v[d]
+        total += gap * gap
+    return np.sqrt(total)
+
+
+@inline
+def raise_to(costs: Array, p: float) -> None:
+    if p == 2:
+        for j in range(len(costs)):
+            costs[j] *= costs[j]
+    elif p != 1:
+        for j in range(len(costs)):
+            costs[j] **= p
+
+
+@inline
+def distances_to(point: Array, axes: Array, start: int, norm: int, total: Array, out: Array) -> None:
+    """From `point` to the columns of `axes` (D, M) from `start` on. `total` is scratch."""
+    for j in range(len(out)):
+        total[j] = 0
+    for d in range(len(point)):
+        axis, coordinate = axes[d, start:], point[d]
+        if norm == 1:
+            for j in range(len(out)):
+                total[j] += abs(coordinate - axis[j])
+        else:
+            for j in range(len(out)):
+                total[j] += (coordinate - axis[j]) * (coordinate - axis[j])
+    if norm == 1:
+        for j in range(len(out)):
+            out[j] = total[j]
+    else:
+        for j in range(len(out)):
+            out[j] = np.sqrt(total[j])
+
+
+@kernel
+def direct_costs(x: Array, axes: Array, norm: int, p: float, out: Array, start: int, stop: int) -> None:
+    """Fill rows `start:stop` of `out` (B, N, M), counted through the batch. `axes`: (B, D, M)."""
+    _, n, m = out.shape
+    total = np.empty(_STRIP)
+    for k in range(start // n, (stop - 1) // n + 1):
+        points, columns = pick(x, k), pick(axes, k)
+        for left in range(0, m, _STRIP):
+            for i in range(max(start - k * n, 0), min(stop - k * n, n)):
+                costs = out[k, i, left : left + _STRIP]
+                distances_to(points[i], columns, left, norm, total, costs)
+                raise_to(costs, p)
+
+
+@inline
+def _median(a: float, b: float, c: float) -> float:
+    return max(min(a, b), min(max(a, b), c))
+
+
+@kernel
+def robust_centre(points: Array) -> Array:
+    """A point amid each cloud (B, N, D) that a few outliers do not move: a median of medians."""
+    batch, n, dim = points.shape
+    centre, middle = np.empty((batch, dim), points.dtype), np.empty(3, points.dtype)
+    for k in range(batch):
+        for d in range(dim):
+            for t in range(3):
+                column = points[k, :, d]
+                middle[t] = _median(
+                    column[t * n // 9], column[(t + 3) * n // 9], column[(t + 6) * n // 9]
+                )
+            centre[k, d] = _median(middle[0], middle[1], middle[2])
+    return centre
+
+
+@reduction
+def _shift(point: Array, centre: Array, out: Array) -> float:
+    total = 0.0
+    for d in range(len(point)):
+        out[d] = point[d] - centre[d]
+        total += np.float64(out[d]) * out[d]
+    return total
+
+
+@kernel
+def centre_points(points: Array, centre: Array, out: Array, squares: Array) -> None:
+    """Write `points - centre` (B, N, D) to `out`, and its squared norms (B, N) to `squares`."""
+    for k in range(len(out)):
+        for i in range(out.shape[1]):
+            squares[k, i] = _shift(pick(points, k)[i], pick(centre, k), out[k, i])
+
+
+@step
+def _expand(products: Array, square: float, squares: Array, trust: float, tiny: float) -> int:
+    """Turn inner products into distances, or into -1 where too many digits cancel. Counts those."""
+    doubtful = 0
+    for j in range(len(products)):
+        both = square + squares[j]
+        squared = both - products[j] - products[j]
+        sound = squared > trust * both + tiny
+        products[j] = np.sqrt(squared) if sound else -1
+        doubtful += not sound
+    return doubtful
+
+
+@kernel
+def costs_from_products(
+    x: Array, y: Array, x_squares: Array, y_squares: Array, p: float, out: Array, start: int, stop: int
+) -> None:
+    """Turn rows `start:stop` of the centred points' inner products (B, N, M) into costs."""
+    n, limits = out.shape[1], np.finfo(out.dtype)
+    # Leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
+    trust = out.dtype.type(1 / 16 if limits.bits == 32 else 1 / 1024)
+    for row in range(start, stop):
+        k, i = divmod(row, n)
+        costs = out[k, i]
+        if _expand(costs, x_squares[k, i], y_squares[k], trust, limits.tiny / limits.eps):
+            for j in range(len(costs)):
+                if costs[j] < 0:
+                    costs[j] = _distance(pick(x, k)[i], pick(y, k)[j], 2)
+        raise_to(costs, p)
+
+
+@inline
+def _pull(u: Array, v: Array, norm: int, strength: float, out: Array) -> None:
+    if norm == 1:
+        for d in range(len(u)):
+            out[d] += strength * np.sign(u[d] - v[d])
+    else:
+        for d in range(len(u)):
+            out[d] += strength * (np.float64(u[d]) - v[d])
+
+
+@kernel
+def pair_costs(
+    x: Array, y: Array, pairs: Array, mass: Array, norm: int, p: float, grad_x: Array, grad_y: Array
+) -> Array:
+    """The cost (B,) of moving `mass` (B, E) along `pairs` (B, 2, E).
+
+    Its gradients are added to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
+    """
+    totals = np.zeros(len(mass))
+    for k in range(len(mass)):
+        rows, columns = pick(x, k), pick(y, k)
+        for e in range(mass.shape[1]):
+            if mass[k, e] == 0:
+                continue
+            i, j = pairs[k, 0, e], pairs[k, 1, e]
+            distance = _distance(rows[i], columns[j], norm)
+            if distance == 0:
+                continue
+            cost = mass[k, e] * (distance if p == 1 else distance**p)
+            totals[k] += cost
+            strength = p * cost / distance / (distance if norm == 2 else 1.0)
+            if len(grad_x):
+                _pull(rows[i], columns[j], norm, strength, grad_x[k, i])
+            if len(grad_y):
+                _pull(columns[j], rows[i], norm, strength, grad_y[k, j])
+    return totals

@@ -1,0 +1,155 @@
+"""Exact capped transport with any weights: network simplex on a growing pool of pairs.
+
+The pool starts with each row's nearest columns. Once it is solved, a dense matrix is priced in
+full, and violated pairs join until there is none.
+"""
+
+import numpy as np
+
+from torch_robot.kernels.cpu.auction import dense_auction
+from torch_robot.kernels.cpu.budget import exhausted
+from torch_robot.kernels.cpu.graph import ROUNDING, Edges, new_edges, put, with_room
+from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
+from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
+from torch_robot.kernels.cpu.scans import add_violated, new_clearance, useful_cap
+from torch_robot.kernels.cpu.simd import LANES
+from torch_robot.kernels.cpu.simplex import Tree, optimise, reject_all
+
+
+@routine
+def _start(plan: Plan, cap: float, room: int, like: Array) -> tuple[Tree, Edges]:
+    """The tree that rejects everything, and a pool that begins with its n + m arcs."""
+    n, root = plan.rows, len(plan.units)
+    arcs = new_edges(root + room, like)
+    for node in range(root):
+        if node < n:
+            put(arcs, node, node, root, cap)
+        else:
+            put(arcs, node, root, node, 0.0)
+    return reject_all(plan.units[:n], plan.units[n:], cap), arcs
+
+
+@step
+def _mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
+    """Turn pairs into arcs and shuffle them, so that each block priced is a fair sample."""
+    state = np.uint64(stop)
+    for e in range(start, stop):
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        other = np.int64((state >> np.uint64(32)) * np.uint64(e + 1) >> np.uint64(32))
+        tail, head, cost = arcs.row[e], arcs.column[e] + n, arcs.cost[e]
+        put(arcs, e, arcs.row[other], arcs.column[other], arcs.cost[other])
+        put(arcs, other, tail, head, cost)
+
+
+@step
+def _read_potentials(tree: Tree, plan: Plan) -> None:
+    for node in range(len(plan.units)):
+        plan.potential[node] = tree.height[node] if node < plan.rows else -tree.height[node]
+
+
+@step
+def _record(tree: Tree, plan: Plan, cap: float) -> bool:
+    n, root = plan.rows, len(plan.units)
+    for node in range(root):
+        parent = np.int64(tree.parent[node])
+        if parent == root:
+            reject(plan, node, tree.flow[node])
+        else:
+            move(plan, min(node, parent), max(node, parent) - n, tree.flow[node], tree.cost[node])
+    _read_potentials(tree, plan)
+    return close_plan(plan, cap)
+
+
+@routine
+def _resample(units: Array, total: float, size: int) -> Array:
+    """`size` points of equal mass that follow `units`."""
+    chosen = np.empty(size, np.int64)
+    point, reached = 0, units[0]
+    for k in range(size):
+        while reached < (k + 0.5) / size * total:
+            point += 1
+            reached += units[point]
+        chosen[k] = point
+    return chosen
+
+
+@routine
+def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> None:
+    """Set g from an auction between equal-mass samples of both sides, and f to list every row."""
+    n, m = matrix.shape
+    size = (2 * min(n, m) + 2) // 3
+    rows = _resample(plan.units[:n], plan.total, size)
+    columns = _resample(plan.units[n:], plan.total, size)
+    sample = np.empty((2, size, size), matrix.dtype)
+    for i in range(size):
+        for j in range(size):
+            sample[0, i, j] = matrix[rows[i], columns[j]]
+    f = dense_auction(sample[0], sample[1], cap, budget)[0].potential
+    for node in range(n + m):
+        plan.potential[node] = np.inf if node < n else 0.0
+    g = plan.potential[n:]
+    for i in range(size):
+        costs = matrix[rows[i]]
+        for j in range(m):
+            g[j] = min(g[j], costs[j] - f[i])
+
+
+@routine
+def _solve_dense(matrix: Array, plan: Plan, budget: Array) -> bool:
+    n, m = matrix.shape
+    cap = useful_cap(matrix.reshape(-1), plan.summary[CAP])
+    tree, arcs = _start(plan, cap, n * LANES, plan.mass)
+    f, g, seen = plan.potential[:n], plan.potential[n:], new_clearance(n, m)
+    count, rounds = n + m, 0
+    while not exhausted(budget):
+        _read_potentials(tree, plan)
+        arcs, known = with_room(arcs, count, 2 * n * LANES), count
+        count, violated = add_violated(matrix, f, g, cap, seen, arcs, count)
+        if not violated:
+            break
+        rounds += 1
+        if rounds == 3 and 2 * violated > n and m > 4 * LANES:
+            # Near neighbours are poor partners here, as between shifted clouds.
+            _guess_potentials(matrix, plan, cap, budget)
+            count, _ = add_violated(matrix, f, g, cap, new_clearance(n, m), arcs, count)
+        _mix_in(arcs, known, count, n)
+        optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
+    return _record(tree, plan, cap)
+
+
+@kernel
+def solve_dense(
+    costs: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
+) -> bool:
+    """Solve the problems of a batch (B, n, m) that have a cap to try. True if some still have.
+
+    A round lists a few pairs for each row, so this is quickest with n >= m.
+    """
+    again = False
+    for k in range(len(summary)):
+        if summary[k, CAP]:
+            plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
+            again |= _solve_dense(costs[k], plan, budget[k])
+    return again
+
+
+@kernel
+def solve_sparse(
+    row: Array,
+    column: Array,
+    cost: Array,
+    n: int,
+    units: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> bool:
+    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    plan, cap, points = open_plan(pairs, real, summary, units, n), summary[CAP], len(units)
+    tree, arcs = _start(plan, cap, len(row), plan.mass)
+    for e in range(len(row)):
+        put(arcs, points + e, row[e], column[e], cost[e])
+    _mix_in(arcs, points, points + len(row), n)
+    optimise(tree, arcs, points + len(row), ROUNDING / 2 * cap, budget)
+    return _record(tree, plan, cap)

@@ -1,0 +1,79 @@
+"""The record in which every exact solver returns one problem's solution.
+
+Points are numbered with the n rows first, then the m columns. Solvers count mass in integer
+`units`, one positive number a point, that add up to the same total on both sides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_robot.kernels.cpu.jit import Array, inline, routine, step
+
+# Rounding in the weights leaves flows of about this share of the total mass.
+_DUST = 2.0**-48
+# Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
+_WASTEFUL_CAP = 1024
+# The columns of `Plan.summary`.
+CAP, LOST, COUNT, DEAREST = range(4)
+
+
+class Plan(NamedTuple):
+    pairs: Array  # (2, n + m): row and column of each pair that moves mass under the cap.
+    mass: Array  # (n + m,): zero on entry, and after the last pair.
+    potential: Array  # (n + m,)
+    rejected: Array  # (n + m,): the share of each point's mass; zero on entry.
+    summary: Array  # (4,): the cap still to try or 0, rejected mass, pairs, their highest cost.
+    units: Array
+    rows: int
+    total: float
+
+
+@routine
+def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int) -> Plan:
+    """An empty plan. `real` is (3, n + m), and takes the masses, potentials and rejected shares."""
+    total = 0
+    for i in range(rows):
+        total += units[i]
+    for k in range(len(units)):
+        real[0, k] = real[2, k] = 0.0
+    summary[LOST] = summary[COUNT] = summary[DEAREST] = 0.0
+    return Plan(pairs, real[0], real[1], real[2], summary, units, rows, np.float64(total))
+
+
+@inline
+def _is_dust(plan: Plan, flow: int, units: int) -> bool:
+    return flow <= _DUST * plan.total and flow < 1e-6 * units
+
+
+@step
+def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
+    """Record a flow under the cap."""
+    if not _is_dust(plan, flow, min(plan.units[row], plan.units[plan.rows + column])):
+        slot = int(plan.summary[COUNT])
+        plan.pairs[0, slot], plan.pairs[1, slot], plan.mass[slot] = row, column, flow / plan.total
+        plan.summary[COUNT] += 1
+        plan.summary[DEAREST] = max(plan.summary[DEAREST], cost)
+
+
+@step
+def reject(plan: Plan, point: int, flow: int) -> None:
+    """Record that `flow` of a point's mass moves at the cap."""
+    if not _is_dust(plan, flow, plan.units[point]):
+        plan.rejected[point] += flow / plan.units[point]
+        if point < plan.rows:
+            plan.summary[LOST] += flow
+
+
+@step
+def close_plan(plan: Plan, cap: float) -> bool:
+    """Finish a plan solved at `cap`. True if it should be solved again at `summary[CAP]`."""
+    plan.summary[LOST] /= plan.total
+    # Where a plan rejects nothing, no chain of its pairs costs this much, so no optimum rejects.
+    enough = len(plan.units) * plan.summary[DEAREST]
+    again = plan.summary[LOST] == 0 and 0 < _WASTEFUL_CAP * enough < cap
+    plan.summary[CAP] = enough if again else 0.0
+    if plan.summary[LOST] == 0 and enough == 0:
+        for k in range(len(plan.units)):
+            plan.potential[k] = 0.0
+    return again

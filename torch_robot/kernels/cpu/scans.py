@@ -1,0 +1,114 @@
+"""Vectorised passes over a dense matrix of non-negative costs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.graph import ROUNDING, Edges
+from torch_robot.kernels.cpu.jit import Array, inline, routine, step
+from torch_robot.kernels.cpu.simd import LANES
+
+# Pricing also takes pairs this close (in caps) to a row's best. Between shifted clouds such near
+# ties are the rule, and taking them at once saves most rounds.
+_NEAR_TIE = 0.004
+
+
+@inline
+def scan(costs: Array, potential: Array) -> tuple[simd.Vector, simd.Vector, float]:
+    """Find the low values of `costs - potential` in one pass without branches.
+
+    Entry j falls in lane j % LANES. Returns each lane's least value, the index at which the
+    block holding it starts, and a bound that no other entry is below. About seven lanes lie
+    under the bound, and these are exactly the least entries of all.
+    """
+    best = second = simd.splat(np.inf, potential)
+    block = simd.splat(0, potential)
+    for start in range(0, len(costs), LANES):
+        if start + LANES <= len(costs):
+            cost, offset = simd.load(costs, start), simd.load(potential, start)
+        else:
+            cost, offset = simd.load_tail(costs, start, np.inf), simd.load_tail(potential, start, 0)
+        value = simd.convert(cost, potential) - offset
+        second = simd.minimum(second, simd.maximum(best, value))
+        block = simd.where_less(value, best, simd.splat(start, potential), block)
+        best = simd.minimum(value, best)
+    return best, block, simd.lowest(second)
+
+
+@inline
+def collect(
+    costs: Array, block: simd.Vector, lanes: int, cap: float, partner: Array, cost: Array, slot: int
+) -> int:
+    """Write the winners of the chosen `lanes` of a scan from `slot` on; return the next slot."""
+    while lanes:
+        lane = simd.first_lane(lanes)
+        lanes &= lanes - 1
+        j = int(simd.lane(block, lane)) + lane
+        if j < len(costs):
+            partner[slot], cost[slot] = j, costs[j]
+            slot += costs[j] < cap
+    return slot
+
+
+class Clearance(NamedTuple):
+    """What lets pricing skip a row: `cost - g` was at least `floor` on its unlisted pairs."""
+
+    floor: Array
+    g: Array
+
+
+@routine
+def new_clearance(n: int, m: int) -> Clearance:
+    return Clearance(np.full(n, -np.inf), np.zeros(m))
+
+
+@step
+def add_violated(
+    matrix: Array, f: Array, g: Array, cap: float, seen: Clearance, edges: Edges, count: int
+) -> tuple[int, int]:
+    """Append the best pairs of each row that has one with `f + g > cost`.
+
+    `edges` needs room for `LANES` pairs a row. Returns the new count of pairs, and of such rows.
+    """
+    rise, violated = 0.0, 0
+    for j in range(len(g)):
+        rise = max(rise, g[j] - seen.g[j])
+        seen.g[j] = g[j]
+    for i in range(len(f)):
+        seen.floor[i] -= rise
+        if seen.floor[i] >= f[i]:
+            continue
+        best, block, bound = scan(matrix[i], g)
+        least = simd.lowest(best)
+        if least < f[i] - ROUNDING * cap:
+            lanes = simd.lanes_at_most(best, simd.splat(max(bound, least + _NEAR_TIE * cap), best))
+            stop = collect(matrix[i], block, lanes, cap, edges.column, edges.cost, count)
+            for e in range(count, stop):
+                edges.row[e] = i
+            violated += stop > count
+            seen.floor[i], count = bound, stop
+    return count, violated
+
+
+@step
+def useful_cap(costs: Array, cap: float) -> float:
+    """`cap`, or twice the dearest of the flat `costs` if that is less: no mass is rejected then."""
+    dearest = 0.0
+    for start in range(0, len(costs), LANES):
+        dearest = max(dearest, 2.0 * simd.highest(simd.load_tail(costs, start, 0)))
+        if dearest >= cap:
+            return cap
+    return dearest if dearest > 0 else min(cap, 1.0)
+
+
+@step
+def transpose(matrix: Array, out: Array) -> None:
+    n, m = matrix.shape
+    for top in range(0, n - 7, 8):
+        for j in range(m):
+            for i in range(8):
+                out[j, np.uint64(top + i)] = matrix[np.uint64(top + i), j]
+    for i in range(n - n % 8, n):
+        for j in range(m):
+            out[j, i] = matrix[i, j]

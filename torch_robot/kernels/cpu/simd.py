@@ -1,0 +1,197 @@
+"""A vector of `LANES` floats for Numba, for loops that LLVM does not vectorise by itself.
+
+The operations are plain LLVM vector instructions, which it lowers for any processor.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 32
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """The Numba type of `LANES` numbers of one floating-point type."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _constant(values: Any) -> Any:
+    return ir.Constant(ir.VectorType(_INDEX, len(values)), list(values))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, blank, _constant([0] * LANES))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = context.get_value_type(Vector(array_type.dtype))
+    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+@intrinsic
+def splat(_: Any, value: Any, like: Any) -> Any:
+    """`value` in every lane, in the element type of the array or vector `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, context.cast(builder, args[0], value, like.dtype))
+
+    return Vector(like.dtype)(value, like), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """`array[start : start + LANES]` of a contiguous array that is long enough."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=1)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def load_tail(_: Any, array: Any, start: Any, filler: Any) -> Any:
+    """Like `load`, with `filler` in the lanes that lie past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = context.make_array(array)(context, builder, args[0]).nitems
+        left = _broadcast(builder, builder.trunc(builder.sub(size, args[1]), _INDEX))
+        fill = _broadcast(builder, args[2])
+        address = _address(context, builder, array, args[0], args[1])
+        operands = [address, _INDEX(1), builder.icmp_signed("<", _constant(range(LANES)), left)]
+        operands.append(fill)
+        declared = ir.FunctionType(fill.type, [operand.type for operand in operands])
+        name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
+        function = cgutils.get_or_insert_function(builder.module, declared, name)
+        return builder.call(function, operands)
+
+    return Vector(array.dtype)(array, types.intp, array.dtype), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write `vector` to `array[start : start + LANES]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1]), align=1)
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def convert(_: Any, vector: Any, like: Any) -> Any:
+    """`vector` in the element type of the array or vector `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if vector.dtype == like.dtype:
+            return args[0]
+        resize = builder.fpext if vector.dtype.bitwidth < like.dtype.bitwidth else builder.fptrunc
+        return resize(args[0], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype)(vector, like), emit
+
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `left < right`, `otherwise` in the rest."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
+
+    return then(left, right, then, otherwise), emit
+
+
+@intrinsic
+def lanes_at_most(_: Any, left: Any, right: Any) -> Any:
+    """An integer with one bit set for each lane where `left <= right`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(left, right), emit
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    """The number in one lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, types.intp), emit
+
+
+def _lanewise(combine: Callable[..., Any]) -> Any:
+    def typer(_: Any, left: Any, right: Any) -> Any:
+        return left(left, left), lambda context, builder, signature, args: combine(builder, *args)
+
+    return intrinsic(typer)
+
+
+def _across_lanes(combine: Callable[..., Any]) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, width = args[0], LANES
+        while width > 1:
+            halves = (range(width // 2), range(width // 2, width))
+            low, high = (builder.shuffle_vector(vector, vector, _constant(h)) for h in halves)
+            vector, width = combine(builder, low, high), width // 2
+        return builder.extract_element(vector, _INDEX(0))
+
+    def typer(_: Any, vector: Any) -> Any:
+        return vector.dtype(vector), emit
+
+    return intrinsic(typer)
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _lanewise(lambda builder, *args: getattr(builder, instruction)(*args, flags=["contract"]))
+
+    def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba compares signatures.
+        if isinstance(left, Vector) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+    overload(symbol, jit_options={"forceinline": True})(implementation)
+
+
+minimum, maximum = _lanewise(_smaller), _lanewise(_larger)
+lowest, highest = _across_lanes(_smaller), _across_lanes(_larger)
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

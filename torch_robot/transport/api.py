@@ -1,0 +1,128 @@
+"""`solve` and `solve_cost`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.transport import engine, envelope, inputs
+from torch_robot.transport.options import Options, check_options
+from torch_robot.transport.problem import CostFunction, Problem
+from torch_robot.transport.result import Transport
+from torch_robot.transport.solution import Solution
+
+
+def _differentiable_inputs(problem: Problem) -> dict[str, Tensor]:
+    if not torch.is_grad_enabled():
+        return {}
+    # A callable's own graph carries the gradient on to the points.
+    indirect = () if problem.is_metric else ("x", "y")
+    return {k: t for k, t in problem.tensors().items() if t.requires_grad and k not in indirect}
+
+
+def _starting_point(init: Any, problem: Problem) -> Solution | None:
+    if init is None:
+        return None
+    if not isinstance(init, Transport):
+        raise TypeError(f"init must be an earlier Transport; got {type(init).__name__}.")
+    if init._shape != problem.shape:
+        raise ValueError(
+            f"init must come from a problem of the same sizes (B, N, M) = {problem.shape}; "
+            f"got {init._shape}."
+        )
+    return init._solution
+
+
+def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
+    """Solve, and attach the gradients."""
+    start, sources = _starting_point(init, problem), _differentiable_inputs(problem)
+    solution, results = engine.run(problem, options, tuple(sources), start)
+    if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
+        cost = solution.callable_cost(problem)
+        if cost.requires_grad:
+            sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
+    if options.validate and not sources.keys().isdisjoint(("x", "y", "matrix")):
+        engine.warn_if_stuck(solution)
+    gradients = [results[name] for name in sources]
+    value = envelope.attach(results["value"], list(sources.values()), gradients)
+    return Transport(value, solution, problem.shape, batched)
+
+
+def solve(
+    x: Any,
+    y: Any,
+    lam: float | Tensor,
+    *,
+    a: Any = None,
+    b: Any = None,
+    cost: str | CostFunction = "euclidean",
+    p: float = 1,
+    flatten: bool = False,
+    solver: str = "auto",
+    backend: str = "auto",
+    eps: float | None = None,
+    debias: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Transport | None = None,
+    progress: bool = False,
+    validate: bool = True,
+) -> Transport:
+    """Transport x to y at the cost `min(d(x, y) ** p, 2 * lam)`. No root is taken.
+
+    Args:
+        x, y: Points (N, D) and (M, D), batched (B, N, D), or (N,) on the line. A side without a
+            batch axis is shared by all problems.
+        lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
+        a, b: Weights (N,) and (M,), or batched, that sum to one. Zero weights mark padding.
+        cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable (N, D), (M, D) -> (N, M).
+        p: The power of the distance.
+        flatten: Read (N, ...) as N samples, as for images.
+        solver: `"auto"`, `"exact"` or `"sinkhorn"`.
+        backend: `"auto"`, `"numba"`, `"torch"`, `"keops"`, `"geomloss"` or `"triton"`.
+        eps: Sinkhorn's temperature, in cost units. The default scales with the data and `lam`.
+        debias: Have Sinkhorn return the Sinkhorn divergence.
+        tol: The mass that Sinkhorn's plan may put in the wrong place.
+        max_iter: A limit on iterations. At it Sinkhorn warns, and the exact solver raises.
+        init: An earlier result of the same sizes, for Sinkhorn to start from.
+        progress: Show a progress bar during long solves.
+        validate: Check the numbers in the tensors, which costs a GPU one wait.
+
+    Example:
+        >>> solve([0.0, 1.0, 1e30], [0.0, 1.0, 2.0], lam=1.5).value.item()
+        1.0
+    """
+    options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
+    problem, batched = inputs.from_points(x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten))
+    return transport(problem, batched, options, init)
+
+
+def solve_cost(
+    cost_matrix: Any,
+    lam: float | Tensor,
+    *,
+    a: Any = None,
+    b: Any = None,
+    solver: str = "auto",
+    backend: str = "auto",
+    eps: float | None = None,
+    debias: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Transport | None = None,
+    progress: bool = False,
+    validate: bool = True,
+) -> Transport:
+    """Transport at the cost `min(cost_matrix, 2 * lam)`, differentiably in the matrix.
+
+    The matrix is (N, M) or (B, N, M). Other arguments are those of `solve`; `debias` must stay
+    off, because a matrix does not give the costs within each cloud.
+    """
+    options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
+    if options.debias:
+        raise ValueError(
+            "debias=True needs the costs within each cloud, which cost_matrix does not give. "
+            "Use solve with points and a callable cost."
+        )
+    return transport(*inputs.from_matrix(cost_matrix, lam, a, b), options, init)

@@ -1,0 +1,87 @@
+"""The costs that users name or write, in terms of what the solvers know."""
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.transport.problem import CostFunction, Problem
+
+COSTS = ("euclidean", "manhattan", "cosine")
+# A callable's matrix is formed whole, with its graph, up to this many entries a problem.
+_WHOLE_MATRIX = 2**24
+
+
+def check_cost(cost: Any) -> str | CostFunction:
+    if callable(cost) or (isinstance(cost, str) and cost in COSTS):
+        return cost
+    raise ValueError(
+        f"cost must be one of {', '.join(map(repr, COSTS))} or a callable; got {cost!r}. "
+        "For a ready matrix use solve_cost, and for squared distances p=2."
+    )
+
+
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def without_padding(points: Tensor, weights: Tensor | None) -> Tensor:
+    """`points` with the heaviest one in place of those without mass, which may be NaN."""
+    if weights is None:
+        return points
+    heaviest = torch.take_along_dim(points, weights.argmax(-1)[:, None, None], dim=1).detach()
+    return torch.where(weights[..., None] > 0, points, heaviest)
+
+
+def _on_sphere(points: Tensor) -> Tensor:
+    """Points whose squared distance is one minus the cosine.
+
+    The zero vector gets an axis of its own, so its cosine with any other vector is zero.
+    """
+    largest = points.detach().abs().amax(-1, keepdim=True)
+    is_zero = largest == 0
+    scaled = torch.where(is_zero, 0, points) / torch.where(is_zero, 1, largest)
+    lifted = torch.cat([scaled, is_zero.to(points.dtype)], dim=-1)
+    return lifted / (math.sqrt(2) * torch.linalg.vector_norm(lifted, dim=-1, keepdim=True))
+
+
+def call_cost(problem: Problem) -> Tensor:
+    """The matrix (B, N, M) of a callable cost, with its graph."""
+    assert problem.function is not None
+    x, y = problem.points
+    batch, expected = max(x.shape[0], y.shape[0]), (x.shape[1], y.shape[1])
+    x, y = x.expand(batch, -1, -1), y.expand(batch, -1, -1)
+    with no_autocast(x.device):
+        matrices = [problem.function(x[k], y[k]) for k in range(batch)]
+    for matrix in matrices:
+        if not isinstance(matrix, Tensor) or tuple(matrix.shape) != expected:
+            got = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+            raise ValueError(
+                "cost must map points (N, D) and (M, D) to a tensor (N, M), "
+                f"here {expected}; it returned {got}."
+            )
+    matrix = (torch.stack(matrices) if batch > 1 else matrices[0][None]).to(x.dtype)
+    if problem.p == 1:
+        return matrix
+    # The power's slope can be infinite at both ends, and would turn a zero gradient into NaN.
+    at_end = (matrix == 0) | (matrix == math.inf)
+    return torch.where(at_end, matrix.detach(), torch.where(at_end, 1, matrix) ** problem.p)
+
+
+def with_cost(problem: Problem, x: Tensor, y: Tensor, cost: str | CostFunction, p: float) -> Problem:
+    """`problem` with the given cost between `x` (B, N, D) and `y` (B, M, D)."""
+    cost, p = check_cost(cost), _checks.positive("p", p)
+    if isinstance(cost, str) and cost != "cosine":
+        return problem._replace(x=x, y=y, norm=1 if cost == "manhattan" else 2, p=p)
+    x, y = without_padding(x, problem.a), without_padding(y, problem.b)
+    if isinstance(cost, str):
+        return problem._replace(x=_on_sphere(x), y=_on_sphere(y), p=2 * p)
+    problem = problem._replace(x=x, y=y, function=cost, p=p)
+    if x.shape[1] * y.shape[1] > _WHOLE_MATRIX:
+        return problem
+    return problem._replace(matrix=call_cost(problem))

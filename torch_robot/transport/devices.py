@@ -1,0 +1,19 @@
+"""Moving several tensors between devices in one copy."""
+
+import torch
+from torch import Tensor
+
+
+def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    """`tensors` on `device`. Each copy from a GPU waits for it, so they travel as one."""
+    # Wide types go first, which keeps every tensor aligned in the packed bytes.
+    names = sorted(tensors, key=lambda name: -tensors[name].element_size())
+    chunks = [
+        tensors[name].clone(memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
+        for name in names
+    ]
+    arrived = torch.cat(chunks).to(device).split([len(chunk) for chunk in chunks])
+    return {
+        name: chunk.view(tensors[name].dtype).view(tensors[name].shape)
+        for name, chunk in zip(names, arrived, strict=True)
+    }

@@ -1,0 +1,69 @@
+"""The one differentiable step.
+
+By the envelope theorem the gradient of the value is that of the objective with the optimal plan
+and potentials held fixed. Solvers supply these gradients, and this step hands them to autograd.
+The plan itself moves with the inputs, so differentiating a second time is refused.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Passes on a gradient that depends on `inputs` in a way that is not known."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        raise RuntimeError(
+            "The robust Wasserstein distance has no second derivative here: the plan changes with "
+            "the inputs. Detach the first gradient, or take finite differences of it."
+        )
+
+
+def _chain(upstream: Tensor, saved: Sequence[Tensor]) -> list[Tensor]:
+    inputs, gradients = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+    results = []
+    for tensor, gradient in zip(inputs, gradients, strict=True):
+        result = gradient * upstream.reshape(-1, *[1] * (gradient.ndim - 1))
+        if result.shape[0] != tensor.shape[0]:
+            result = result.sum(0, keepdim=True)
+        results.append(_FirstOrderOnly.apply(result, *inputs) if torch.is_grad_enabled() else result)
+    return results
+
+
+class _Envelope(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, *inputs_then_gradients: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs_then_gradients)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
+        results = _chain(upstream[0], ctx.saved_tensors)
+        return None, *results, *[None] * len(results)
+
+
+def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
+    """The gradient in weights (B, N) that are divided by their sum. Padding gets none."""
+    weights = weights.to(potential.dtype)
+    total, potential = weights.sum(-1, keepdim=True), torch.where(weights > 0, potential, 0)
+    mean = (weights * potential).sum(-1, keepdim=True) / total
+    return torch.where(weights > 0, (potential - mean) / total, 0)
+
+
+def attach(value: Tensor, inputs: list[Tensor], gradients: list[Tensor]) -> Tensor:
+    """`value` (B,), whose gradient in each of `inputs` is given for each problem."""
+    return _Envelope.apply(value, *inputs, *gradients) if inputs else value

@@ -1,0 +1,168 @@
+"""From users' arguments to a `Problem`: types, shapes and devices. No value is read here."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.transport import costs
+from torch_robot.transport.problem import CostFunction, Problem
+
+_KEEPS_TYPE = (torch.float32, torch.float64)
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """`value` as a real, dense tensor. Only arrays and lists are put on `device`."""
+    if not isinstance(value, Tensor):
+        if isinstance(value, (list, tuple)) and any(isinstance(v, Tensor) for v in value):
+            raise TypeError(
+                f"{name} is a list of tensors. Join them with torch.stack, or pad clouds of "
+                "unequal size and give the padding zero weight."
+            )
+        try:
+            array = np.array(value, order="C")
+            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be a tensor, or an array or rectangular list of numbers; "
+                f"got {type(value).__name__} ({error})."
+            ) from None
+        if device is not None and device.type != "cpu":
+            value = value.to(device, widest_float(device) if value.dtype.itemsize == 8 else None)
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be real and dense; got {value.dtype}, {value.layout}.")
+    return value
+
+
+def _common_device(given: dict[str, Any]) -> torch.device | None:
+    devices = {name: value.device for name, value in given.items() if isinstance(value, Tensor)}
+    device = None
+    for other in devices.values():
+        if device is not None and other != device:
+            places = ", ".join([f"{name} on {place}" for name, place in devices.items()])
+            raise ValueError(f"Tensors must be on one device; got {places}. Move them with .to().")
+        device = other
+    return device
+
+
+def _working_type(given: list[Any], tensors: list[Tensor]) -> torch.dtype:
+    """The widest float type given, float32 at least. Lists and integers follow the others."""
+    floats = [
+        tensor.dtype
+        for value, tensor in zip(given, tensors, strict=True)
+        if tensor.is_floating_point() and not isinstance(value, (list, tuple))
+    ]
+    if floats:
+        return torch.float64 if torch.float64 in floats else torch.float32
+    small = all([tensor.dtype.itemsize <= 2 for tensor in tensors])
+    return torch.float32 if small else widest_float(tensors[0].device)
+
+
+def as_points(name: str, value: Any) -> Tensor:
+    """A sample (N, ...) as floats of single or double precision."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim == 0:
+        raise ValueError(f"{name} must have an axis of samples; got a single number.")
+    return tensor.to(_working_type([value], [tensor]))
+
+
+def _cloud(name: str, points: Tensor, flatten: bool) -> Tensor:
+    """`points` as (B, N, D)."""
+    shape = tuple(points.shape)
+    if not shape or (len(shape) > 3 and not flatten):
+        raise ValueError(
+            f"{name} must have shape (N,), (N, D) or (B, N, D); got {shape}. "
+            "For images and other samples with several axes, pass flatten=True."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {shape}); it needs at least one point.")
+    if len(shape) == 2:
+        return points.unsqueeze(0)
+    return points.reshape(1, shape[0], -1) if flatten or len(shape) == 1 else points
+
+
+def _weights(name: str, value: Any, size: int, like: Tensor, batches: dict[str, int]) -> Any:
+    if value is None:
+        return None
+    weights = as_tensor(name, value, like.device)
+    if weights.ndim not in (1, 2) or weights.shape[-1] != size:
+        raise ValueError(
+            f"{name} must have one weight for each point: shape ({size},) or (B, {size}); "
+            f"got {tuple(weights.shape)}."
+        )
+    if not weights.is_floating_point():
+        weights = weights.to(like.dtype)
+    if weights.ndim == 1:
+        return weights.unsqueeze(0)
+    batches[name] = weights.shape[0]
+    return weights
+
+
+def check_lam(lam: Any) -> float | Tensor:
+    """`lam` as a positive number, or as a tensor of at most one axis."""
+    if not isinstance(lam, (Tensor, np.ndarray, list, tuple)):
+        return _checks.positive("lam", lam, infinite=True)
+    lam = as_tensor("lam", lam)
+    if lam.ndim > 1 or lam.numel() == 0:
+        raise ValueError(f"lam must be a number or have shape (B,); got {tuple(lam.shape)}.")
+    return lam
+
+
+def _assemble(
+    like: Tensor, n: int, m: int, lam: Any, a: Any, b: Any, batches: dict[str, int]
+) -> Problem:
+    """A problem without its costs. Adds the batch sizes of the weights and `lam` to `batches`."""
+    a, b = _weights("a", a, n, like, batches), _weights("b", b, m, like, batches)
+    lam = check_lam(lam)
+    if isinstance(lam, Tensor):
+        if lam.ndim:
+            batches["lam"] = lam.shape[0]
+        lam = lam.reshape(-1).to(like.device, widest_float(like.device))
+    batch = 1
+    for size in batches.values():
+        if size == 0 or (size != 1 and batch not in (1, size)):
+            sizes = ", ".join([f"{name} has {size}" for name, size in batches.items()])
+            raise ValueError(f"Batch sizes must be equal or 1, and not 0: {sizes}.")
+        batch = max(batch, size)
+    return Problem((batch, n, m), lam, a, b)
+
+
+def from_points(
+    x: Any, y: Any, lam: Any, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
+) -> tuple[Problem, bool]:
+    """The problem between two clouds, and whether any argument had a batch axis."""
+    device = _common_device({"x": x, "y": y, "a": a, "b": b})
+    given, x, y = [x, y], as_tensor("x", x, device), as_tensor("y", y, device)
+    if x.dtype != y.dtype or x.dtype not in _KEEPS_TYPE:
+        dtype = _working_type(given, [x, y])
+        x, y = x.to(dtype), y.to(dtype)
+    batches = {name: t.shape[0] for name, t in (("x", x), ("y", y)) if t.ndim == 3 and not flatten}
+    x, y = _cloud("x", x, flatten), _cloud("y", y, flatten)
+    if x.shape[2] != y.shape[2]:
+        raise ValueError(
+            f"x and y must have the same dimension D; got {x.shape[2]} and {y.shape[2]}. "
+            "Points are (N, D), batched (B, N, D), or (N,) on the line."
+        )
+    problem = _assemble(x, x.shape[1], y.shape[1], lam, a, b, batches)
+    return costs.with_cost(problem, x, y, cost, p), len(batches) > 0
+
+
+def from_matrix(given: Any, lam: Any, a: Any, b: Any) -> tuple[Problem, bool]:
+    """The problem with a given cost matrix, and whether any argument had a batch axis."""
+    device = _common_device({"cost_matrix": given, "a": a, "b": b})
+    matrix = as_tensor("cost_matrix", given, device)
+    if matrix.ndim not in (2, 3) or matrix.numel() == 0:
+        raise ValueError(
+            "cost_matrix must have shape (N, M) or (B, N, M) and not be empty; "
+            f"got {tuple(matrix.shape)}."
+        )
+    batches = {"cost_matrix": matrix.shape[0]} if matrix.ndim == 3 else {}
+    matrix = matrix.to(_working_type([given], [matrix]))
+    problem = _assemble(matrix, matrix.shape[-2], matrix.shape[-1], lam, a, b, batches)
+    return problem._replace(matrix=matrix if matrix.ndim == 3 else matrix[None]), len(batches) > 0

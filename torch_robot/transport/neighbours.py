@@ -1,0 +1,88 @@
+"""Listing the pairs under the cap without forming the cost matrix."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_robot.kernels.cpu.jit import Array
+from torch_robot.transport.matrices import as_array, cost_array
+from torch_robot.transport.problem import Problem
+
+# Past this dimension a k-d tree visits most pairs anyway.
+_TREE_DIMENSION = 8
+_TILE, _TREE_ROWS = 2048, 2**15
+
+
+class NearPairs(NamedTuple):
+    row: Array
+    column: Array
+    cost: Array
+
+
+class TooManyPairsError(Exception):
+    """More pairs lie under the cap than the caller can hold."""
+
+
+def has_tree(problem: Problem) -> bool:
+    """Whether the near pairs can be found without visiting all the others."""
+    return problem.is_metric and problem.points[0].shape[2] <= _TREE_DIMENSION
+
+
+def _scattered(size: int, count: int) -> torch.Tensor:
+    """`count` indices spread by the golden ratio, which no period in the data lines up with."""
+    return torch.from_numpy((np.arange(min(count, size)) * 0.6180339887 % 1 * size).astype(np.int64))
+
+
+def sample_costs(problem: Problem, size: int) -> Array:
+    """The costs (B, size, size) between a fixed sample of each side."""
+    _, n, m = problem.shape
+    sample = problem.restrict(_scattered(n, size), _scattered(m, size))
+    if sample.is_metric:
+        sample = sample.with_tensors({name: t.cpu() for name, t in sample.tensors().items()})
+    return cost_array(sample)
+
+
+def near_share(problem: Problem) -> float:
+    """An estimate of the share of pairs under the cap, in the problem that has most."""
+    size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
+    caps = problem.caps(problem.like.dtype).numpy(force=True)
+    return float((sample_costs(problem, size) < caps[:, None, None]).mean((1, 2)).max())
+
+
+def _from_tree(problem: Problem, cap: float) -> Iterator[NearPairs]:
+    from scipy.spatial import cKDTree  # Slow to import, and most problems do without.
+
+    x, y = (as_array(points[0]).astype(np.float64) for points in problem.points)
+    radius, tree = cap ** (1 / problem.p), cKDTree(y, balanced_tree=False)
+    # Rows that lie together make a tight tree, and small steps let Ctrl-C through.
+    order = cKDTree(x, balanced_tree=False).indices if len(x) > _TREE_ROWS else np.arange(len(x))
+    for start in range(0, len(x), _TREE_ROWS):
+        rows = order[start : start + _TREE_ROWS]
+        part = cKDTree(x[rows], balanced_tree=False)
+        found = part.sparse_distance_matrix(tree, radius, problem.norm, output_type="ndarray")
+        yield NearPairs(rows[found["i"]], found["j"], found["v"] ** problem.p)
+
+
+def _from_tiles(problem: Problem, cap: float) -> Iterator[NearPairs]:
+    _, n, m = problem.shape
+    for top in range(0, n, _TILE):
+        for left in range(0, m, _TILE):
+            tile = cost_array(problem.restrict(slice(top, top + _TILE), slice(left, left + _TILE)))
+            row, column = np.nonzero(tile[0] <= cap)
+            yield NearPairs(row + top, column + left, tile[0, row, column])
+
+
+def near_pairs(problem: Problem, cap: float, limit: int) -> NearPairs:
+    """All pairs of one problem that cost less than `cap`, if there are at most `limit`."""
+    searchable = has_tree(problem) and max(t.abs().max().item() for t in problem.points) < 1e150
+    parts, count = [], 0
+    for row, column, cost in _from_tree(problem, cap) if searchable else _from_tiles(problem, cap):
+        cost = cost.astype(np.float64, copy=False)
+        near = cost < cap
+        parts.append((row[near].astype(np.int32), column[near].astype(np.int32), cost[near]))
+        count += len(parts[-1][0])
+        if count > limit:
+            raise TooManyPairsError
+    return NearPairs(*(np.concatenate(field) for field in zip(*parts, strict=True)))

@@ -1,0 +1,129 @@
+"""The result that users see."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot.transport.inputs import as_tensor
+from torch_robot.transport.solution import Solution
+
+
+class Transport:
+    """A solved problem, as `solve` and `solve_cost` return it.
+
+    Shapes are given for one problem, and gain a leading axis B for a batch. Only `value` is
+    differentiable in the inputs. The other fields are computed when first asked for.
+    """
+
+    def __init__(
+        self, value: Tensor, solution: Solution, shape: tuple[int, int, int], batched: bool
+    ) -> None:
+        self._solution, self._shape, self._batched = solution, shape, batched
+        self._value = value if batched else value.squeeze(0)
+
+    def _present(self, tensor: Tensor) -> Tensor:
+        tensor = tensor.to(self._value.dtype).to(self._value.device)
+        return tensor if self._batched else tensor[0]
+
+    @property
+    def value(self) -> Tensor:
+        """The robust distance, or its entropic version from the Sinkhorn solver. Shape: ()."""
+        return self._value
+
+    @property
+    def solver(self) -> str:
+        """`"exact"` or `"sinkhorn"`."""
+        return self._solution.solver
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran."""
+        return self._solution.backend
+
+    @property
+    def converged(self) -> bool:
+        """Whether every problem of the batch met the tolerance."""
+        return self._solution.converged
+
+    @cached_property
+    def potentials(self) -> tuple[Tensor, Tensor]:
+        """The dual variables f (N,) and g (M,). If exact, f[i] + g[j] <= the capped cost."""
+        f, g = self._solution.potentials()
+        return self._present(f), self._present(g)
+
+    @cached_property
+    def _rejected(self) -> list[Tensor]:
+        return [self._present(side).clamp(0, 1) for side in self._solution.rejected()]
+
+    @property
+    def rejected_x(self) -> Tensor:
+        """The share of each point's mass, 0 to 1, that moves at the cap. Shape: (N,)."""
+        return self._rejected[0]
+
+    @property
+    def rejected_y(self) -> Tensor:
+        """The same for the points of y. Shape: (M,)."""
+        return self._rejected[1]
+
+    @cached_property
+    def _bracket(self) -> list[Tensor]:
+        return [self._present(end) for end in self._solution.bracket()]
+
+    @property
+    def lower(self) -> Tensor:
+        """A lower bound on the exact distance, converged or not, up to rounding. Shape: ()."""
+        return self._bracket[0]
+
+    @property
+    def upper(self) -> Tensor:
+        """An upper bound on the exact distance, converged or not, up to rounding. Shape: ()."""
+        return self._bracket[1]
+
+    def plan(self) -> Tensor:
+        """The mass moved between each pair, rejected mass included. Shape: (N, M)."""
+        return self._present(self._solution.plan())
+
+    def sparse_plan(self) -> Tensor:
+        """`plan()` as a coalesced COO tensor. An exact plan has at most N + M - 1 entries."""
+        return self._present(self._solution.sparse_plan()).coalesce()
+
+    def _carried(self, values: Any, transpose: bool) -> tuple[Tensor, bool]:
+        """`values` as (B, M, K), and whether they had no axis K."""
+        batch, n, m = self._shape
+        size, values = n if transpose else m, as_tensor("values", values, self._value.device)
+        given, flat = tuple(values.shape), values.ndim == 1
+        values = values[:, None] if flat else values
+        if values.ndim < 2 or values.shape[:-1] not in ((size,), (1, size), (batch, size)):
+            raise ValueError(
+                f"values must have shape ({size},), ({size}, K) or ({batch}, {size}, K): one row "
+                f"for each point of {'x' if transpose else 'y'}; got {given}."
+            )
+        return values.detach().to(self._value.dtype).expand(batch, size, -1), flat
+
+    def apply_plan(self, values: Any, *, transpose: bool = False, kept: bool = False) -> Tensor:
+        """`plan() @ values` without the dense plan. Shapes: (M,) -> (N,), or (M, K) -> (N, K).
+
+        `transpose` carries values from x to y instead. `kept` leaves out rejected mass.
+        """
+        values, flat = self._carried(values, transpose)
+        result = self._present(self._solution.apply(values, transpose, kept))
+        return result[..., 0] if flat else result
+
+    def barycentric_map(self, values: Any, *, transpose: bool = False, kept: bool = False) -> Tensor:
+        """For each point, the mean of `values` over where its mass goes; NaN if there is none.
+
+        Arguments and shapes are those of `apply_plan`. With `values=y` it maps x onto y.
+        """
+        values, flat = self._carried(values, transpose)
+        values = torch.cat([values, torch.ones_like(values[..., :1])], dim=-1)
+        sums = self._present(self._solution.apply(values, transpose, kept))
+        means = sums[..., :-1] / sums[..., -1:]
+        return means[..., 0] if flat else means
+
+    def __repr__(self) -> str:
+        return (
+            f"Transport(value={self.value.detach()}, solver={self.solver!r}, "
+            f"backend={self.backend!r}, converged={self.converged})"
+        )
