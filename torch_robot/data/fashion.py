@@ -37,7 +37,9 @@ def _find(folders: list[Path], prefix: str) -> list[Path] | None:
         for place in (folder, folder / "FashionMNIST" / "raw", folder / "raw"):
             found = []
             for stem in (f"{prefix}-images-idx3-ubyte", f"{prefix}-labels-idx1-ubyte"):
-                found += [path for end in ("", ".gz") if (path := place / (stem + end)).is_file()][:1]
+                found += [path for end in ("", ".gz") if (path := place / (stem + end)).is_file()][
+                    :1
+                ]
             if len(found) == 2:
                 return found
     return None

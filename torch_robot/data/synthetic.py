@@ -16,7 +16,9 @@ def _outliers(n: int, contamination: float) -> Tensor:
     return torch.arange(n) >= n - round(n * _checks.share("contamination", contamination))
 
 
-def toy_line(n: int = 1000, *, contamination: float = 0.2, shift: float = 3, seed: int = 0) -> Sample:
+def toy_line(
+    n: int = 1000, *, contamination: float = 0.2, shift: float = 3, seed: int = 0
+) -> Sample:
     """Points (n, 2) on the segment y = x + 1, 0 < x < 1, with outliers above it."""
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
@@ -25,7 +27,12 @@ def toy_line(n: int = 1000, *, contamination: float = 0.2, shift: float = 3, see
 
 
 def gaussian_clouds(
-    n: int = 1000, m: int | None = None, *, contamination: float = 0.2, shift: float = 2, seed: int = 0
+    n: int = 1000,
+    m: int | None = None,
+    *,
+    contamination: float = 0.2,
+    shift: float = 2,
+    seed: int = 0,
 ) -> tuple[Sample, Sample]:
     """Figure 1: unit normals (n, 2) about (-1, -1) with outliers about (-9, -9), and (m, 2) clean.
 

@@ -44,8 +44,9 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
             sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
     if options.validate and not sources.keys().isdisjoint(("x", "y", "matrix")):
         engine.warn_if_stuck(solution)
+    value = results["value"] if batched else results["value"].squeeze_(0)
     gradients = [results[name] for name in sources]
-    value = envelope.attach(results["value"], list(sources.values()), gradients)
+    value = envelope.attach(value, list(sources.values()), gradients)
     return Transport(value, solution, problem.shape, batched)
 
 
@@ -94,7 +95,9 @@ def solve(
         1.0
     """
     options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
-    problem, batched = inputs.from_points(x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten))
+    problem, batched = inputs.from_points(
+        x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten)
+    )
     return transport(problem, batched, options, init)
 
 

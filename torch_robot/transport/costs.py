@@ -73,7 +73,9 @@ def call_cost(problem: Problem) -> Tensor:
     return torch.where(at_end, matrix.detach(), torch.where(at_end, 1, matrix) ** problem.p)
 
 
-def with_cost(problem: Problem, x: Tensor, y: Tensor, cost: str | CostFunction, p: float) -> Problem:
+def with_cost(
+    problem: Problem, x: Tensor, y: Tensor, cost: str | CostFunction, p: float
+) -> Problem:
     """`problem` with the given cost between `x` (B, N, D) and `y` (B, M, D)."""
     cost, p = check_cost(cost), _checks.positive("p", p)
     if isinstance(cost, str) and cost != "cosine":

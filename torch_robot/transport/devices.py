@@ -1,7 +1,15 @@
-"""Moving several tensors between devices in one copy."""
+"""Getting tensors to the CPU kernels and back."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torch_robot.kernels.cpu.jit import Array
+
+
+def as_array(tensor: Tensor) -> Array:
+    """A contiguous array, which is the only layout the kernels are compiled for."""
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
@@ -9,7 +17,11 @@ def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str,
     # Wide types go first, which keeps every tensor aligned in the packed bytes.
     names = sorted(tensors, key=lambda name: -tensors[name].element_size())
     chunks = [
-        tensors[name].clone(memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
+        tensors[name]
+        .detach()
+        .clone(memory_format=torch.contiguous_format)
+        .view(-1)
+        .view(torch.uint8)
         for name in names
     ]
     arrived = torch.cat(chunks).to(device).split([len(chunk) for chunk in chunks])

@@ -16,7 +16,7 @@ from torch_robot.transport.values import check_values
 
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> tuple[Solution, Problem]:
-    if problem.like.device.type != "cpu":
+    if not problem.like.is_cpu:
         problem = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
     if options.validate:
         check_values(problem)
@@ -28,12 +28,12 @@ def run(
 ) -> tuple[Solution, dict[str, Tensor]]:
     """The solution, and its `"value"` and `wanted` gradients on the problem's device."""
     like = problem.like
-    solution, problem = _solve(problem.detached(), options, start)
+    solution, problem = _solve(problem, options, start)
     results = solution.evaluate(wanted)
     for name, weights in (("a", problem.a), ("b", problem.b)):
         if name in results and weights is not None:
-            results[name] = through_normalisation(results[name], weights)
-    results = {name: result.to(like.dtype) for name, result in results.items()}
+            results[name] = through_normalisation(results[name], weights.detach())
+    results = {k: t if t.dtype == like.dtype else t.to(like.dtype) for k, t in results.items()}
     if results["value"].device != like.device:
         results = move_together(results, like.device)
     return solution, results

@@ -37,23 +37,25 @@ def _chain(upstream: Tensor, saved: Sequence[Tensor]) -> list[Tensor]:
     inputs, gradients = saved[: len(saved) // 2], saved[len(saved) // 2 :]
     results = []
     for tensor, gradient in zip(inputs, gradients, strict=True):
-        result = gradient * upstream.reshape(-1, *[1] * (gradient.ndim - 1))
+        scale = upstream.reshape(-1, *[1] * (gradient.ndim - 1)) if upstream.ndim else upstream
+        result = gradient * scale
         if result.shape[0] != tensor.shape[0]:
             result = result.sum(0, keepdim=True)
-        results.append(_FirstOrderOnly.apply(result, *inputs) if torch.is_grad_enabled() else result)
+        results.append(
+            _FirstOrderOnly.apply(result, *inputs) if torch.is_grad_enabled() else result
+        )
     return results
 
 
 class _Envelope(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, *inputs_then_gradients: Tensor) -> Tensor:
-        ctx.save_for_backward(*inputs_then_gradients)
-        return value.clone()
+    def forward(ctx: Any, results: tuple[Tensor, list[Tensor]], *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs, *results[1])
+        return results[0]
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        results = _chain(upstream[0], ctx.saved_tensors)
-        return None, *results, *[None] * len(results)
+        return None, *_chain(upstream[0], ctx.saved_tensors)
 
 
 def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
@@ -65,5 +67,5 @@ def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
 
 
 def attach(value: Tensor, inputs: list[Tensor], gradients: list[Tensor]) -> Tensor:
-    """`value` (B,), whose gradient in each of `inputs` is given for each problem."""
-    return _Envelope.apply(value, *inputs, *gradients) if inputs else value
+    """`value` () or (B,), whose gradient in each of `inputs` is given for each problem."""
+    return _Envelope.apply((value, gradients), *inputs) if inputs else value

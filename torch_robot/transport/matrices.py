@@ -7,17 +7,13 @@ from torch import Tensor
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.costs import call_cost, no_autocast
+from torch_robot.transport.costs import call_cost
+from torch_robot.transport.devices import as_array
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.values import explain_matrix
 
 # From this dimension on, a matrix product is quicker than subtracting points.
 PRODUCT_DIMENSION = 16
-
-
-def as_array(tensor: Tensor) -> Array:
-    """A contiguous array, which is the only layout the kernels are compiled for."""
-    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def full_precision_products() -> bool:
@@ -29,12 +25,16 @@ def full_precision_products() -> bool:
 
 
 def _inner_products(x: Array, y: Array, out: Array) -> None:
-    left, right, products = torch.from_numpy(x), torch.from_numpy(y).mT, torch.from_numpy(out)
-    with no_autocast(left.device):
-        if full_precision_products():
-            torch.bmm(left, right, out=products)
-        else:
-            products.copy_(left.double() @ right.double())
+    left, right, products = (
+        torch.from_numpy(x),
+        torch.from_numpy(y.swapaxes(1, 2)),
+        torch.from_numpy(out),
+    )
+    # Autocast leaves both forms alone.
+    if full_precision_products():
+        torch.bmm(left, right, out=products)
+    else:
+        products.copy_(left.double() @ right.double())
 
 
 def _metric_costs(problem: Problem) -> Array:

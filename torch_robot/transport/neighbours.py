@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport.matrices import as_array, cost_array
+from torch_robot.transport.devices import as_array
+from torch_robot.transport.matrices import cost_array
 from torch_robot.transport.problem import Problem
 
 # Past this dimension a k-d tree visits most pairs anyway.
@@ -32,7 +33,9 @@ def has_tree(problem: Problem) -> bool:
 
 def _scattered(size: int, count: int) -> torch.Tensor:
     """`count` indices spread by the golden ratio, which no period in the data lines up with."""
-    return torch.from_numpy((np.arange(min(count, size)) * 0.6180339887 % 1 * size).astype(np.int64))
+    return torch.from_numpy(
+        (np.arange(min(count, size)) * 0.6180339887 % 1 * size).astype(np.int64)
+    )
 
 
 def sample_costs(problem: Problem, size: int) -> Array:

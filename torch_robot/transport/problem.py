@@ -31,7 +31,8 @@ class Problem(NamedTuple):
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
-        assert self.x is not None and self.y is not None
+        assert self.x is not None
+        assert self.y is not None
         return self.x, self.y
 
     @property

@@ -21,7 +21,7 @@ class Transport:
         self, value: Tensor, solution: Solution, shape: tuple[int, int, int], batched: bool
     ) -> None:
         self._solution, self._shape, self._batched = solution, shape, batched
-        self._value = value if batched else value.squeeze(0)
+        self._value = value
 
     def _present(self, tensor: Tensor) -> Tensor:
         tensor = tensor.to(self._value.dtype).to(self._value.device)
@@ -111,7 +111,9 @@ class Transport:
         result = self._present(self._solution.apply(values, transpose, kept))
         return result[..., 0] if flat else result
 
-    def barycentric_map(self, values: Any, *, transpose: bool = False, kept: bool = False) -> Tensor:
+    def barycentric_map(
+        self, values: Any, *, transpose: bool = False, kept: bool = False
+    ) -> Tensor:
         """For each point, the mean of `values` over where its mass goes; NaN if there is none.
 
         Arguments and shapes are those of `apply_plan`. With `values=y` it maps x onto y.

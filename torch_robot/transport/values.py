@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_robot.kernels.cpu.distances import all_finite
+from torch_robot.transport.devices import as_array
 from torch_robot.transport.problem import Problem
 
 _PADDING_ADVICE = "Remove such points, or give them zero weight."
@@ -98,6 +100,11 @@ def _finite_if_sound(problem: Problem) -> list[Tensor]:
 
 def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
+    unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
+    if unweighted and problem.is_metric and problem.like.is_cpu:  # The same test, in one call.
+        if not all_finite(as_array(problem.points[0]), as_array(problem.points[1])):
+            _explain(problem)
+        return
     first, *others = _finite_if_sound(problem)
     if not math.isfinite(sum(others, first).item()):
         _explain(problem)

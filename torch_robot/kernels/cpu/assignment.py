@@ -5,6 +5,7 @@ favour. A dense matrix is then priced in full, and violated pairs join until the
 """
 
 import numpy as np
+from numba import float64, int64
 
 from torch_robot.kernels.cpu.auction import Bidders, dense_auction, new_bidders, run_auction
 from torch_robot.kernels.cpu.budget import exhausted
@@ -34,7 +35,7 @@ def _record(by_row: Lists, rows: Side, columns: Side, plan: Plan) -> bool:
             reject(plan, i, plan.units[0])
         for e in range(by_row.start[i], by_row.stop[i]):
             if by_row.partner[e] == rows.match[i]:
-                move(plan, i, np.int64(rows.match[i]), plan.units[0], np.float64(by_row.cost[e]))
+                move(plan, i, int64(rows.match[i]), plan.units[0], float64(by_row.cost[e]))
                 break
     return close_plan(plan, rows.ceiling)
 
@@ -44,7 +45,7 @@ def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool
     n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[CAP])
     bidding_rows, bidding_columns = dense_auction(matrix, spare, cap, budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
-    edges, count = new_edges(n * (LANES + 1), matrix), np.int64(0)
+    edges, count = new_edges(n * (LANES + 1), matrix), int64(0)
     for i in range(n):
         if rows.match[i] >= 0:
             put(edges, count, i, rows.match[i], matrix[i, rows.match[i]])
@@ -65,7 +66,13 @@ def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool
 
 @kernel
 def solve_dense(
-    costs: Array, spare: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
+    costs: Array,
+    spare: Array,
+    units: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
 ) -> bool:
     """Solve the problems of a batch (B, n, n) that have a cap to try. True if some still have."""
     again = False
@@ -93,7 +100,7 @@ def solve_sparse(
     by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
     no_matrix = np.empty((0, 0), cost.dtype)
     bidding_rows = new_bidders(no_matrix, by_row, cap)
-    bidding_columns = new_bidders(no_matrix, by_column, np.float64(0))
+    bidding_columns = new_bidders(no_matrix, by_column, float64(0))
     run_auction(bidding_rows, bidding_columns, budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
     complete(by_row, by_column, rows, columns, budget)

@@ -9,6 +9,7 @@ only starts an exact method, so nothing here needs to be exact.
 from typing import NamedTuple
 
 import numpy as np
+from numba import float64, uint32, uint64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.budget import spend
@@ -52,7 +53,9 @@ def _blank_lists(matrix: Array) -> Lists:
     start, stop = np.empty(size, np.int64), np.empty(size, np.int64)
     for i in range(size):
         start[i] = stop[i] = i * LANES
-    return Lists(start, stop, np.empty(size * LANES, np.int32), np.empty(size * LANES, matrix.dtype))
+    return Lists(
+        start, stop, np.empty(size * LANES, np.int32), np.empty(size * LANES, matrix.dtype)
+    )
 
 
 @inline
@@ -68,9 +71,9 @@ def _relist(own: Bidders, other: Bidders, i: int) -> None:
 @inline
 def _best_two(lists: Lists, potential: Array, i: int) -> tuple[float, float, int]:
     best = second = np.inf
-    choice = np.uint64(0)
-    for e in range(np.uint64(lists.start[i]), np.uint64(lists.stop[i])):
-        value = np.float64(lists.cost[e] - potential[np.uint32(lists.partner[e])])
+    choice = uint64(0)
+    for e in range(uint64(lists.start[i]), uint64(lists.stop[i])):
+        value = float64(lists.cost[e] - potential[uint32(lists.partner[e])])
         second = min(second, max(best, value))
         choice = e if value < best else choice
         best = min(best, value)
@@ -169,6 +172,6 @@ def dense_auction(
 ) -> tuple[Bidders, Bidders]:
     """Rows and columns after an auction on a square matrix. `spare` is scratch of its shape."""
     rows = new_bidders(matrix, _blank_lists(matrix), cap)
-    columns = new_bidders(spare, _blank_lists(spare), np.float64(0))
+    columns = new_bidders(spare, _blank_lists(spare), float64(0))
     run_auction(rows, columns, budget)
     return rows, columns

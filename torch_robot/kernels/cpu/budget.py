@@ -8,7 +8,6 @@ from torch_robot.kernels.cpu.jit import Array, inline
 SPENT, LIMIT = 0, 1
 
 
-
 @inline
 def spend(budget: Array) -> bool:
     """Count one iteration, and tell whether it was allowed."""

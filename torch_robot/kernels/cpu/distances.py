@@ -5,6 +5,7 @@ a batch size of one is shared by all problems.
 """
 
 import numpy as np
+from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
 
@@ -21,12 +22,31 @@ def _distance(u: Array, v: Array, norm: int) -> float:
     total = 0.0
     if norm == 1:
         for d in range(len(u)):
-            total += abs(np.float64(u[d]) - v[d])
+            total += abs(float64(u[d]) - v[d])
         return total
     for d in range(len(u)):
-        gap = np.float64(u[d]) - v[d]
+        gap = float64(u[d]) - v[d]
         total += gap * gap
     return np.sqrt(total)
+
+
+@step
+def _count_finite(values: Array) -> int:
+    count = 0
+    for k in range(len(values)):
+        count += abs(values[k]) < np.inf
+    return count
+
+
+@kernel
+def all_finite(x: Array, y: Array) -> bool:
+    return _count_finite(x.reshape(-1)) + _count_finite(y.reshape(-1)) == x.size + y.size
+
+
+@inline
+def _clear(values: Array) -> None:
+    for k in range(len(values)):
+        values[k] = 0
 
 
 @inline
@@ -40,10 +60,11 @@ def raise_to(costs: Array, p: float) -> None:
 
 
 @inline
-def distances_to(point: Array, axes: Array, start: int, norm: int, total: Array, out: Array) -> None:
+def distances_to(
+    point: Array, axes: Array, start: int, norm: int, total: Array, out: Array
+) -> None:
     """From `point` to the columns of `axes` (D, M) from `start` on. `total` is scratch."""
-    for j in range(len(out)):
-        total[j] = 0
+    _clear(total[: len(out)])
     for d in range(len(point)):
         axis, coordinate = axes[d, start:], point[d]
         if norm == 1:
@@ -61,7 +82,9 @@ def distances_to(point: Array, axes: Array, start: int, norm: int, total: Array,
 
 
 @kernel
-def direct_costs(x: Array, axes: Array, norm: int, p: float, out: Array, start: int, stop: int) -> None:
+def direct_costs(
+    x: Array, axes: Array, norm: int, p: float, out: Array, start: int, stop: int
+) -> None:
     """Fill rows `start:stop` of `out` (B, N, M), counted through the batch. `axes`: (B, D, M)."""
     _, n, m = out.shape
     total = np.empty(_STRIP)
@@ -75,32 +98,30 @@ def direct_costs(x: Array, axes: Array, norm: int, p: float, out: Array, start: 
 
 
 @inline
-def _median(a: float, b: float, c: float) -> float:
-    return max(min(a, b), min(max(a, b), c))
+def _median(a: Array, b: Array, c: Array, out: Array) -> None:
+    for d in range(len(out)):
+        out[d] = max(min(a[d], b[d]), min(max(a[d], b[d]), c[d]))
 
 
 @kernel
 def robust_centre(points: Array) -> Array:
     """A point amid each cloud (B, N, D) that a few outliers do not move: a median of medians."""
     batch, n, dim = points.shape
-    centre, middle = np.empty((batch, dim), points.dtype), np.empty(3, points.dtype)
+    centre, middle = np.empty((batch, dim), points.dtype), np.empty((3, dim), points.dtype)
     for k in range(batch):
-        for d in range(dim):
-            for t in range(3):
-                column = points[k, :, d]
-                middle[t] = _median(
-                    column[t * n // 9], column[(t + 3) * n // 9], column[(t + 6) * n // 9]
-                )
-            centre[k, d] = _median(middle[0], middle[1], middle[2])
+        for t in range(3):
+            first, second, third = t * n // 9, (t + 3) * n // 9, (t + 6) * n // 9
+            _median(points[k, first], points[k, second], points[k, third], middle[t])
+        _median(middle[0], middle[1], middle[2], centre[k])
     return centre
 
 
 @reduction
 def _shift(point: Array, centre: Array, out: Array) -> float:
-    total = 0.0
+    total = out.dtype.type(0)
     for d in range(len(point)):
         out[d] = point[d] - centre[d]
-        total += np.float64(out[d]) * out[d]
+        total += out[d] * out[d]
     return total
 
 
@@ -127,7 +148,14 @@ def _expand(products: Array, square: float, squares: Array, trust: float, tiny: 
 
 @kernel
 def costs_from_products(
-    x: Array, y: Array, x_squares: Array, y_squares: Array, p: float, out: Array, start: int, stop: int
+    x: Array,
+    y: Array,
+    x_squares: Array,
+    y_squares: Array,
+    p: float,
+    out: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """Turn rows `start:stop` of the centred points' inner products (B, N, M) into costs."""
     n, limits = out.shape[1], np.finfo(out.dtype)
@@ -150,32 +178,40 @@ def _pull(u: Array, v: Array, norm: int, strength: float, out: Array) -> None:
             out[d] += strength * np.sign(u[d] - v[d])
     else:
         for d in range(len(u)):
-            out[d] += strength * (np.float64(u[d]) - v[d])
+            out[d] += strength * (float64(u[d]) - v[d])
 
 
 @kernel
 def pair_costs(
-    x: Array, y: Array, pairs: Array, mass: Array, norm: int, p: float, grad_x: Array, grad_y: Array
-) -> Array:
-    """The cost (B,) of moving `mass` (B, E) along `pairs` (B, 2, E).
+    x: Array,
+    y: Array,
+    pairs: Array,
+    real: Array,
+    norm: int,
+    p: float,
+    totals: Array,
+    grad_x: Array,
+    grad_y: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Add the cost of plans `start:stop` to `totals` (B,). `pairs` and `real` are as in `plan`.
 
-    Its gradients are added to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
+    The gradients are written to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
     """
-    totals = np.zeros(len(mass))
-    for k in range(len(mass)):
-        rows, columns = pick(x, k), pick(y, k)
-        for e in range(mass.shape[1]):
-            if mass[k, e] == 0:
-                continue
+    for k in range(start, stop):
+        rows, columns, mass = pick(x, k), pick(y, k), real[k, 0]
+        _clear(grad_x[k : k + 1].reshape(-1))
+        _clear(grad_y[k : k + 1].reshape(-1))
+        for e in range(len(mass)):
             i, j = pairs[k, 0, e], pairs[k, 1, e]
-            distance = _distance(rows[i], columns[j], norm)
+            distance = _distance(rows[i], columns[j], norm) if mass[e] else 0.0
             if distance == 0:
                 continue
-            cost = mass[k, e] * (distance if p == 1 else distance**p)
+            cost = mass[e] * (distance if p == 1 else distance**p)
             totals[k] += cost
             strength = p * cost / distance / (distance if norm == 2 else 1.0)
             if len(grad_x):
                 _pull(rows[i], columns[j], norm, strength, grad_x[k, i])
             if len(grad_y):
                 _pull(columns[j], rows[i], norm, strength, grad_y[k, j])
-    return totals

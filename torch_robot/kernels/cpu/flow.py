@@ -5,6 +5,7 @@ full, and violated pairs join until there is none.
 """
 
 import numpy as np
+from numba import int64, uint64
 
 from torch_robot.kernels.cpu.auction import dense_auction
 from torch_robot.kernels.cpu.budget import exhausted
@@ -32,10 +33,10 @@ def _start(plan: Plan, cap: float, room: int, like: Array) -> tuple[Tree, Edges]
 @step
 def _mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
     """Turn pairs into arcs and shuffle them, so that each block priced is a fair sample."""
-    state = np.uint64(stop)
+    state = uint64(stop)
     for e in range(start, stop):
-        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        other = np.int64((state >> np.uint64(32)) * np.uint64(e + 1) >> np.uint64(32))
+        state = state * uint64(6364136223846793005) + uint64(1442695040888963407)
+        other = int64((state >> uint64(32)) * uint64(e + 1) >> uint64(32))
         tail, head, cost = arcs.row[e], arcs.column[e] + n, arcs.cost[e]
         put(arcs, e, arcs.row[other], arcs.column[other], arcs.cost[other])
         put(arcs, other, tail, head, cost)
@@ -51,7 +52,7 @@ def _read_potentials(tree: Tree, plan: Plan) -> None:
 def _record(tree: Tree, plan: Plan, cap: float) -> bool:
     n, root = plan.rows, len(plan.units)
     for node in range(root):
-        parent = np.int64(tree.parent[node])
+        parent = int64(tree.parent[node])
         if parent == root:
             reject(plan, node, tree.flow[node])
         else:

@@ -9,6 +9,7 @@ kinks add up to the cap. A gap adds a kink at S[k], and trims its own length fro
 """
 
 import numpy as np
+from numba import int64
 
 from torch_robot.kernels.cpu import heap
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
@@ -35,7 +36,7 @@ def _net_rejected(position: Array, net: Array, cap: float) -> Array:
     low, high = np.empty(count, np.int64), np.empty(count, np.int64)
     keys, items = np.empty((2, count), np.int64), np.empty((2, count), np.int32)
     weight = np.empty(count, np.float64)
-    left = right = np.int64(0)
+    left = right = int64(0)
     for k in range(count):
         gap = min(position[k] - position[k - 1], cap) if k else cap
         kink = net[k - 1] if k else 0
@@ -43,7 +44,7 @@ def _net_rejected(position: Array, net: Array, cap: float) -> Array:
         if gap == 0:
             continue
         if gap == cap:  # Nothing crosses, so earlier kinks no longer matter.
-            left = right = np.int64(0)
+            left = right = int64(0)
         weight[k] = cap if gap == cap else 2 * gap
         left = heap.push(keys[0], items[0], left, kink, k)
         right = heap.push(keys[1], items[1], right, -kink, k)
@@ -53,7 +54,7 @@ def _net_rejected(position: Array, net: Array, cap: float) -> Array:
             left, low[k] = _trim(keys[0], items[0], left, weight, gap)
             right, negated = _trim(keys[1], items[1], right, weight, gap)
             high[k] = -negated
-    rejected, value = low, np.int64(0)
+    rejected, value = low, int64(0)
     for k in range(count - 1, -1, -1):
         rejected[k], value = value, min(max(value, low[k]), high[k])
     return rejected

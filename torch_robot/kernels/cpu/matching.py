@@ -9,6 +9,7 @@ it, and never goes farther than the cap.
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64, uint32, uint64
 
 from torch_robot.kernels.cpu import heap
 from torch_robot.kernels.cpu.budget import spend
@@ -57,21 +58,21 @@ def _shortest_path(
     """
     distance, keys, items = search.distance, search.keys, search.items
     length, end = np.inf, -1
-    size = count = np.int64(0)
+    size = count = int64(0)
     i, entry, so_far = root, -1, 0.0
     while True:
         offset = so_far - own.potential[i]
         if offset + own.ceiling < length:
             length, end = offset + own.ceiling, entry
-        for e in range(np.uint64(lists.start[i]), np.uint64(lists.stop[i])):
-            j = np.uint32(lists.partner[e])
+        for e in range(uint64(lists.start[i]), uint64(lists.stop[i])):
+            j = uint32(lists.partner[e])
             through = max(offset + (lists.cost[e] - other.potential[j]), so_far)
             if through < min(length, distance[j]):
                 search.reached[count] = j
                 count += distance[j] == np.inf
                 distance[j], search.via[j] = through, i
                 if other.match[j] < 0:
-                    length, end = through, np.int64(j)
+                    length, end = through, int64(j)
                 else:
                     size = heap.push(keys, items, size, through, j)
         while size and keys[0] > distance[items[0]]:

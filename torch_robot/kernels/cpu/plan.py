@@ -6,7 +6,7 @@ Points are numbered with the n rows first, then the m columns. Solvers count mas
 
 from typing import NamedTuple
 
-import numpy as np
+from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
 
@@ -38,7 +38,7 @@ def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int
     for k in range(len(units)):
         real[0, k] = real[2, k] = 0.0
     summary[LOST] = summary[COUNT] = summary[DEAREST] = 0.0
-    return Plan(pairs, real[0], real[1], real[2], summary, units, rows, np.float64(total))
+    return Plan(pairs, real[0], real[1], real[2], summary, units, rows, float64(total))
 
 
 @inline

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges
@@ -108,7 +109,7 @@ def transpose(matrix: Array, out: Array) -> None:
     for top in range(0, n - 7, 8):
         for j in range(m):
             for i in range(8):
-                out[j, np.uint64(top + i)] = matrix[np.uint64(top + i), j]
+                out[j, uint64(top + i)] = matrix[uint64(top + i), j]
     for i in range(n - n % 8, n):
         for j in range(m):
             out[j, i] = matrix[i, j]

@@ -180,7 +180,9 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    apply = _lanewise(lambda builder, *args: getattr(builder, instruction)(*args, flags=["contract"]))
+    apply = _lanewise(
+        lambda builder, *args: getattr(builder, instruction)(*args, flags=["contract"])
+    )
 
     def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba compares signatures.
         if isinstance(left, Vector) and left == right:

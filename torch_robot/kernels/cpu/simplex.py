@@ -12,6 +12,7 @@ Masses are integers, so flows are exact. The potentials are f = height[:n] and g
 from typing import NamedTuple
 
 import numpy as np
+from numba import float64, int64, uint32, uint64
 
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.graph import Edges
@@ -39,7 +40,9 @@ def reject_all(supply: Array, demand: Array, cap: float) -> Tree:
     n, root = len(supply), len(supply) + len(demand)
     index, real = np.empty((6, root + 1), np.uint32), np.empty((2, root + 1), np.float64)
     flow = np.empty(root + 1, np.int64)
-    tree = Tree(n, index[0], index[1], index[2], index[3], flow, real[0], real[1], index[4], index[5])
+    tree = Tree(
+        n, index[0], index[1], index[2], index[3], flow, real[0], real[1], index[4], index[5]
+    )
     for node in range(root + 1):
         tree.parent[node], tree.size[node] = root, 1
         _link(tree, node, (node + 1) % (root + 1))
@@ -96,7 +99,7 @@ def _resize(tree: Tree, node: int, apex: int, change: int) -> None:
 def _lift_out(tree: Tree, top: int, shift: float) -> None:
     """Take the subtree of `top` out of the preorder ring, and shift its heights."""
     node = top
-    for k in range(np.int64(tree.size[top])):
+    for k in range(int64(tree.size[top])):
         tree.moved[k], tree.place[node] = node, k
         tree.height[node] += shift
         node = tree.after[node]
@@ -106,12 +109,12 @@ def _lift_out(tree: Tree, top: int, shift: float) -> None:
 @inline
 def _hang(tree: Tree, top: int, node: int, parent: int, flow: int, cost: float) -> None:
     """Hang the subtree lifted out at `top` from `parent` by `node`, reversing the path between."""
-    total = np.int64(tree.size[top])
+    total = int64(tree.size[top])
     last, rest = parent, tree.after[parent]
-    done_from = done_to = np.int64(tree.place[node]) + tree.size[node]
+    done_from = done_to = int64(tree.place[node]) + tree.size[node]
     while True:
         # What is new of this node's old subtree lies on both sides of the part already hung.
-        start = np.int64(tree.place[node])
+        start = int64(tree.place[node])
         stop = start + tree.size[node]
         _link(tree, last, node)
         last = tree.moved[done_from - 1]
@@ -138,7 +141,7 @@ def _pivot(tree: Tree, tail: int, head: int, cost: float) -> None:
         _send(tree, head, apex, amount)
     reduced = cost - tree.height[tail] + tree.height[head]
     inside, outside = (tail, head) if above_tail else (head, tail)
-    size = np.int64(tree.size[top])
+    size = int64(tree.size[top])
     _resize(tree, tree.parent[top], apex, -size)
     _resize(tree, outside, apex, size)
     _lift_out(tree, top, reduced if above_tail else -reduced)
@@ -163,10 +166,10 @@ def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Arra
     start = clean = pivots = 0
     while clean < count:
         stop = min(start + block, count)
-        worst, choice = -tolerance, np.uint64(count)
-        for e in range(np.uint64(start), np.uint64(stop)):
-            reduced = arcs.cost[e] - tree.height[np.uint32(arcs.row[e])]
-            reduced += tree.height[np.uint32(arcs.column[e])]
+        worst, choice = -tolerance, uint64(count)
+        for e in range(uint64(start), uint64(stop)):
+            reduced = arcs.cost[e] - tree.height[uint32(arcs.row[e])]
+            reduced += tree.height[uint32(arcs.column[e])]
             choice = e if reduced < worst else choice
             worst = min(worst, reduced)
         clean += stop - start
@@ -174,8 +177,8 @@ def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Arra
         if worst < -tolerance:
             if not spend(budget):
                 return
-            tail, head = np.uint32(arcs.row[choice]), np.uint32(arcs.column[choice])
-            _pivot(tree, tail, head, np.float64(arcs.cost[choice]))
+            tail, head = uint32(arcs.row[choice]), uint32(arcs.column[choice])
+            _pivot(tree, tail, head, float64(arcs.cost[choice]))
             clean, pivots = 0, pivots + 1
             if pivots % len(tree.parent) == 0:
                 _recompute_heights(tree)

@@ -10,8 +10,9 @@ from torch_robot.kernels.cpu.budget import LIMIT, SPENT
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import CAP
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.devices import as_array
 from torch_robot.transport.exact.plans import Plans
-from torch_robot.transport.matrices import as_array, cost_array
+from torch_robot.transport.matrices import cost_array
 from torch_robot.transport.neighbours import NearPairs
 from torch_robot.transport.problem import Problem
 
@@ -35,7 +36,8 @@ def _run(task: Callable[[int, int], None], plans: Plans, work: float, progress: 
 
 
 def is_assignment(plans: Plans, n: int) -> bool:
-    return 2 * n == plans.units.shape[1] and bool((plans.units == n).all())
+    """Whether the batch has n points of equal mass on both sides."""
+    return 2 * n == plans.units.shape[1] and not np.count_nonzero(plans.units - n)
 
 
 def solve_line(problem: Problem, plans: Plans) -> None:
@@ -58,8 +60,8 @@ def _lift(costs: Array, plans: Plans) -> tuple[Array, Array]:
 
 
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
-    uncapped = np.isinf(plans.summary[:, CAP])
-    if uncapped.any() and not np.isfinite(2 * costs.max((1, 2))[uncapped].astype(float)).all():
+    caps = plans.summary[:, CAP]
+    if np.inf in caps.tolist() and costs.max((1, 2))[caps == np.inf].max().item() * 2 == np.inf:
         raise ValueError(
             f"The cost between x and y overflows {costs.dtype}. Use a finite lam, or rescale them."
         )

@@ -38,7 +38,7 @@ def _quantised(weights: Array) -> Array:
 
 
 def _fill_units(problem: Problem, units: Array) -> None:
-    batch, n, m = problem.shape
+    _, n, m = problem.shape
     if problem.a is None and problem.b is None:
         units[:, :n], units[:, n:] = m, n
         return

@@ -20,8 +20,8 @@ from torch_robot.transport.problem import Problem
 DENSE_LIMIT, SPARSE_LIMIT = 2**28, 2**26
 # A list beats the matrix below this share of near pairs, once there are this many pairs in all.
 _SPARSE_SHARE, _SPARSE_FROM = 0.02, 2**20
-# Small problems are solved in groups whose matrices have about this many entries.
-_GROUP = 2**23
+# Small problems are solved in groups whose arrays have about this many entries, to stay in cache.
+_GROUP = 2**21
 
 
 class TooLargeError(ValueError):
@@ -77,11 +77,12 @@ def _solve_positive(problem: Problem, plans: Plans, progress: bool) -> None:
     elif m > 2 * n:
         swapped = np.roll(np.arange(n + m), m)
         _solve_subset(problem.transposed(), plans, swapped, n, True, progress)
-    elif n * m >= _SPARSE_FROM and (batch == 1 or n * m > _GROUP // 2):
+    elif n * m >= _SPARSE_FROM and (batch == 1 or n * m > 2 * _GROUP):
         for k in range(batch):
             _solve_large(problem.select(k, k + 1), plans.select(k, k + 1), progress)
     else:
-        size = max(_GROUP // (n * m), torch.get_num_threads())
+        dim = problem.points[0].shape[2] if problem.is_metric else 0
+        size = max(_GROUP // (n * m + (n + m) * dim), 2 * torch.get_num_threads())
         for start in range(0, batch, size):
             stop = min(start + size, batch)
             methods.solve_dense(problem.select(start, stop), plans.select(start, stop), progress)

@@ -1,6 +1,8 @@
 """An exact solution: at most N + M - 1 pairs under the cap, and the mass that is rejected."""
 
+import sys
 from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,9 +11,10 @@ from torch import Tensor
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import COUNT, LOST
+from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.costs import call_cost
+from torch_robot.transport.devices import as_array
 from torch_robot.transport.exact.plans import Plans
-from torch_robot.transport.matrices import as_array
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 
@@ -27,7 +30,11 @@ def _pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
     given, taken = supply[rows].cumsum(), demand[columns].cumsum()
     ends = np.union1d(given, taken)
     ends = ends[ends <= min(given[-1], taken[-1])]
-    return rows[given.searchsorted(ends)], columns[taken.searchsorted(ends)], np.diff(ends, prepend=0)
+    return (
+        rows[given.searchsorted(ends)],
+        columns[taken.searchsorted(ends)],
+        np.diff(ends, prepend=0),
+    )
 
 
 class ExactSolution(Solution):
@@ -43,22 +50,23 @@ class ExactSolution(Solution):
         k, e = mass.nonzero()
         return k, pairs[k, 0, e], pairs[k, 1, e], mass[k, e]
 
-    def _kept_metric_cost(self, wanted: Collection[str], results: dict[str, Array]) -> Array:
-        problem, (x, y) = self._problem, map(as_array, self._problem.points)
-        for name, points in (("x", x), ("y", y)):
-            results[name] = np.zeros((problem.shape[0] * (name in wanted), *points.shape[1:]), x.dtype)
-        mass = np.ascontiguousarray(self._plans.real[:, 0])
-        return distances.pair_costs(
-            x, y, self._plans.pairs, mass, problem.norm, problem.p, results["x"], results["y"]
-        )
+    def _add_metric_cost(self, wanted: Collection[str], results: dict[str, Array]) -> None:
+        problem, plans, batch = self._problem, self._plans, self._problem.shape[0]
+        x, y = as_array(problem.points[0]), as_array(problem.points[1])
+        results["x"] = np.empty((batch * ("x" in wanted), *x.shape[1:]), x.dtype)
+        results["y"] = np.empty((batch * ("y" in wanted), *y.shape[1:]), y.dtype)
+        given = (x, y, plans.pairs, plans.real, problem.norm, problem.p)
+        task = partial(distances.pair_costs, *given, self._value, results["x"], results["y"])
+        spread(task, batch, batch * x[0].size)
 
-    def _kept_matrix_cost(self, wanted: Collection[str], results: dict[str, Array]) -> Array:
+    def _add_matrix_cost(self, wanted: Collection[str], results: dict[str, Array]) -> None:
         matrix, shape = self._problem.like.numpy(force=True), self._problem.shape
         k, rows, columns, mass = self._kept()
         if "matrix" in wanted:
             results["matrix"] = np.zeros(shape, matrix.dtype)
             results["matrix"][k, rows, columns] = mass
-        return np.bincount(k, mass * np.broadcast_to(matrix, shape)[k, rows, columns], shape[0])
+        costs = np.broadcast_to(matrix, shape)[k, rows, columns]
+        self._value += np.bincount(k, mass * costs, shape[0])
 
     def callable_cost(self, problem: Problem) -> Tensor:
         totals = []
@@ -73,21 +81,21 @@ class ExactSolution(Solution):
         return torch.stack(totals)
 
     def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
-        problem, lost = self._problem, self._plans.summary[:, LOST]
-        potential = self._plans.real[:, 1]
-        results = {"a": potential[:, : self._n], "b": potential[:, self._n :], "lam": 2 * lost}
+        problem, lost, real = self._problem, self._plans.summary[:, LOST], self._plans.real
+        self._value = lost * np.minimum(self._caps, sys.float_info.max)
+        results = {"a": real[:, 1, : self._n], "b": real[:, 1, self._n :], "lam": lost + lost}
         if problem.is_metric:
-            kept = self._kept_metric_cost(wanted, results)
+            self._add_metric_cost(wanted, results)
         elif problem.matrix is not None:
-            kept = self._kept_matrix_cost(wanted, results)
+            self._add_matrix_cost(wanted, results)
         else:
             with torch.no_grad():
-                kept = self.callable_cost(problem).numpy(force=True)
-        self._value = results["value"] = kept + lost * np.where(lost > 0, self._caps, 0)
+                self._value += self.callable_cost(problem).numpy(force=True)
+        results["value"] = self._value.astype("f" if problem.like.dtype == torch.float32 else "d")
         return {name: torch.from_numpy(results[name]) for name in ("value", *wanted)}
 
     def all_rejected(self) -> bool:
-        return not self._plans.summary[:, COUNT].all()
+        return 0 in self._plans.summary[:, COUNT].tolist()
 
     def _sides(self, field: int) -> tuple[Tensor, Tensor]:
         values = torch.from_numpy(self._plans.real[:, field].copy())

@@ -1,0 +1,47 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_robot as tr
+from tests.reference import capped
+from torch_robot.transport.devices import move_together
+
+SOLVERS = [{"solver": "exact"}]
+
+
+@pytest.mark.parametrize("options", SOLVERS, ids=str)
+@pytest.mark.parametrize("dim", [1, 2])
+def test_fields_agree_with_the_dense_plan(device, options, dim):
+    x, y = (torch.randn(2, size, dim, dtype=torch.float64, device=device) for size in (7, 18))
+    x[:, 0] += 9
+    result = tr.solve(x, y, 0.4, **options)
+    plan = result.plan()
+    at_cap = torch.stack([torch.from_numpy(capped(x[k], y[k], 0.4) == 0.8) for k in range(2)])
+    kept = plan * ~at_cap.to(device)
+    assert plan.device == result.value.device == result.rejected_x.device == x.device
+    assert_close(result.sparse_plan().to_dense(), plan)
+    assert_close(result.rejected_x, 1 - kept.sum(2) / plan.sum(2), atol=1e-5, rtol=0)
+    assert_close(result.rejected_y, 1 - kept.sum(1) / plan.sum(1), atol=1e-5, rtol=0)
+    assert_close(result.apply_plan(y), plan @ y)
+    assert_close(result.apply_plan(x[0, :, 0], transpose=True, kept=True), kept.mT @ x[0, :, 0])
+    assert_close(result.barycentric_map(y), plan @ y / plan.sum(2, keepdim=True))
+    assert result.barycentric_map(y, kept=True)[:, 0].isnan().all()
+
+
+def test_an_outlier_and_its_partner_are_rejected():
+    result = tr.solve([0, 1, 50], [0.25, 1.25, 2.5], 2)
+    assert result.rejected_x.tolist() == result.rejected_y.tolist() == [0, 0, 1]
+    assert result.lower == result.value == result.upper
+    assert result.value.item() == pytest.approx(1.5)
+    assert (result.solver, result.backend, result.converged) == ("exact", "numba", True)
+    assert_close(result.sparse_plan().to_dense(), torch.eye(3).double() / 3)
+
+
+def test_values_of_the_wrong_length():
+    with pytest.raises(ValueError, match=r"values must have shape \(3,\)"):
+        tr.solve([0, 1], [0, 1, 2], 2).apply_plan([1, 2])
+
+
+def test_tensors_survive_travelling_together(device):
+    tensors = {"a": torch.rand(3).half(), "x": torch.rand(2, 3).T, "lam": torch.rand(1).double()}
+    assert_close(move_together(tensors, device), tensors, rtol=0, atol=0, check_device=False)
