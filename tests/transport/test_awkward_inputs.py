@@ -11,7 +11,9 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import embed, gradients
 
-SOLVERS = {"exact": {"solver": "exact"}}
+# At this temperature the entropic value of these small problems is all but exact.
+COLD = {"solver": "sinkhorn", "eps": 1e-7, "tol": 1e-6}
+SOLVERS = {"exact": {"solver": "exact"}, "sinkhorn": COLD, "torch": {**COLD, "backend": "torch"}}
 dims = pytest.mark.parametrize("dim", [1, 2, 784])
 
 
@@ -20,8 +22,15 @@ def solve(request):
     return lambda x, y, lam=1e3, **more: tr.solve(x, y, lam, **SOLVERS[request.param], **more)
 
 
+@pytest.fixture(params=SOLVERS)
+def solve_warm(request):
+    """For random problems, which Sinkhorn cannot solve cold. The default eps must agree too."""
+    options = {**SOLVERS[request.param], "eps": None, "tol": None}
+    return lambda x, y, lam=1e3, **more: tr.solve(x, y, lam, **options, **more)
+
+
 def near(value):
-    return pytest.approx(value, rel=1e-6, abs=1e-7)
+    return pytest.approx(value, rel=1e-6, abs=1e-6)
 
 
 @dims
@@ -103,13 +112,13 @@ def test_a_point_without_mass_changes_nothing(solve, dim):
 @pytest.mark.parametrize(
     ("dim", "cost"), [(1, "euclidean"), (2, "cosine"), (3, torch.cdist), (784, "euclidean")]
 )
-def test_padded_batch_equals_a_loop(solve, device, padding, dim, cost):
+def test_padded_batch_equals_a_loop(solve_warm, device, padding, dim, cost):
     x, y = torch.randn(2, 5, dim, device=device), torch.randn(2, 3, dim, device=device)
     x[0, 2:] = padding
     a = torch.tensor([[0.5, 0.5, 0, 0, 0], [0.2] * 5], device=device)
-    value, grad_x, grad_a = gradients(lambda x, a: solve(x, y, a=a, cost=cost).value, x, a)
+    value, grad_x, grad_a = gradients(lambda x, a: solve_warm(x, y, a=a, cost=cost).value, x, a)
     for k, size in enumerate((2, 5)):
-        alone = gradients(lambda x, k=k: solve(x, y[k], cost=cost).value, x[k, :size])
+        alone = gradients(lambda x, k=k: solve_warm(x, y[k], cost=cost).value, x[k, :size])
         assert_close((value[k], grad_x[k, :size]), alone, atol=1e-4, rtol=1e-4)
     assert grad_x[0, 2:].eq(0).all()
     assert grad_a[0, 2:].eq(0).all()
@@ -120,13 +129,13 @@ def test_padded_batch_equals_a_loop(solve, device, padding, dim, cost):
     ("x_shape", "y_shape"),
     [((2, 3, 1), (2, 4, 1)), ((1, 3, 2), (1, 4, 2)), ((3, 3, 3), (3, 3, 3)), ((2, 3, 20), (9, 20))],
 )
-def test_batch_equals_a_loop(solve, device, x_shape, y_shape):
+def test_batch_equals_a_loop(solve_warm, device, x_shape, y_shape):
     x, y = torch.randn(x_shape, device=device), torch.randn(y_shape, device=device)
     lam = torch.linspace(3, 4, len(x))
-    result, gradient = solve(x, y, lam), gradients(lambda x: solve(x, y, lam).value, x)[1]
+    result, gradient = solve_warm(x, y, lam), gradients(lambda x: solve_warm(x, y, lam).value, x)[1]
     assert result.value.shape == (len(x),)
     for k, other in enumerate(y.expand(len(x), -1, -1)):
-        alone = solve(leaf := x[k].clone().requires_grad_(), other, lam[k].item())
+        alone = solve_warm(leaf := x[k].clone().requires_grad_(), other, lam[k].item())
         alone.value.backward()
         got = result.value[k], [side[k] for side in result.potentials], gradient[k]
         assert_close(got, (alone.value, alone.potentials, leaf.grad), atol=1e-4, rtol=1e-4)
@@ -142,25 +151,25 @@ def test_half_precision(solve, device, dtype, dim):
 
 
 @pytest.mark.parametrize("cost", ["euclidean", "cosine", lambda u, v: (u @ v.T).abs()])
-def test_autocast_changes_nothing(solve, device, cost):
+def test_autocast_changes_nothing(solve_warm, device, cost):
     x, y = torch.randn(2, 9, 40, device=device)
-    plain = gradients(lambda x: solve(x, y, cost=cost).value, x)
+    plain = gradients(lambda x: solve_warm(x, y, cost=cost).value, x)
     with torch.autocast(device.type, torch.bfloat16):
-        value = solve(leaf := x.clone().requires_grad_(), y, cost=cost).value
+        value = solve_warm(leaf := x.clone().requires_grad_(), y, cost=cost).value
     assert_close((value, *torch.autograd.grad(value, leaf)), plain)
 
 
-def test_other_containers(solve):
+def test_other_containers(solve_warm):
     x, y = torch.randn(5, 3).double(), torch.randn(4, 3)
     frozen = x.numpy().astype(">f8")
     frozen.flags.writeable = False
-    clean = solve(x, y.double()).value
+    clean = solve_warm(x, y.double()).value
     for same in (x, x.numpy(), x.T.contiguous().T, frozen, np.flip(x.flip(0).numpy(), 0)):
-        assert_close(solve(same, y).value, clean)
-    assert_close(solve(x.tolist(), y.tolist()).value, clean)
-    assert solve(torch.tensor([0], dtype=torch.uint8), torch.tensor([200])).value.item() == near(
-        200
-    )
+        assert_close(solve_warm(same, y).value, clean)
+    assert_close(solve_warm(x.tolist(), y.tolist()).value, clean)
+    assert solve_warm(
+        torch.tensor([0], dtype=torch.uint8), torch.tensor([200])
+    ).value.item() == near(200)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +240,7 @@ def test_exact_solver_refuses_what_it_cannot_hold():
 
 
 @pytest.mark.parametrize("grad", [True, False])
-def test_global_state_is_left_alone(solve, grad):
+def test_global_state_is_left_alone(solve_warm, grad):
     def state():
         modes = torch.is_grad_enabled(), torch.get_num_threads(), torch.get_default_dtype()
         return *modes, torch.get_rng_state().tolist()
@@ -239,7 +248,7 @@ def test_global_state_is_left_alone(solve, grad):
     x = torch.randn(30, 20, requires_grad=True)
     with torch.set_grad_enabled(grad):
         before = state()
-        assert solve(x, x + 1).value.requires_grad == grad
+        assert solve_warm(x, x + 1).value.requires_grad == grad
         with pytest.raises(ValueError, match="NaN"):
-            solve(x, x * math.nan)
+            solve_warm(x, x * math.nan)
         assert state() == before

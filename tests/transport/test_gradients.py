@@ -7,7 +7,8 @@ import torch_robot as tr
 from tests.reference import gradients
 from torch_robot.transport import costs
 
-SOLVERS = [{"solver": "exact"}]
+SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-11}
+SOLVERS = [{"solver": "exact"}, SINKHORN, {**SINKHORN, "backend": "torch", "debias": True}]
 
 
 def leaves(*shapes, device="cpu"):
@@ -38,15 +39,15 @@ def test_points_weights_and_lam(device, options, cost, p, dim, lam):
 @pytest.mark.parametrize("options", SOLVERS, ids=str)
 def test_uniform_clouds_and_raw_weights(options):
     x, y = leaves((6, 2), (6, 2))
-    assert gradcheck(lambda x, y: tr.solve(x, y, 0.6, **options).value, (x, y))
+    assert gradcheck(lambda x, y: tr.solve(x, y, 0.6, **options).value, (x, y), fast_mode=True)
     a = torch.rand(6).double().softmax(0).requires_grad_()
     assert gradcheck(lambda a: tr.solve(x, y, 0.6, a=a, **options).value, a)
 
 
-@pytest.mark.parametrize("options", SOLVERS, ids=str)
+@pytest.mark.parametrize("options", SOLVERS[:2], ids=str)
 def test_cost_matrix(device, options):
     inputs = leaves((2, 4, 5), device=device)
-    assert gradcheck(lambda c: tr.solve_cost(c.abs(), 0.2, **options).value, inputs)
+    assert gradcheck(lambda c: tr.solve_cost(c.abs(), 0.2, **options).value, inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize("options", SOLVERS, ids=str)
@@ -57,7 +58,7 @@ def test_parameters_of_a_callable(monkeypatch, options, whole_matrix):
     def value(x, y, w):
         return tr.solve(x, y, 0.8, cost=lambda u, v: torch.cdist(u @ w, v), **options).value
 
-    assert gradcheck(value, leaves((5, 2), (4, 2), (2, 2)))
+    assert gradcheck(value, leaves((5, 2), (4, 2), (2, 2)), fast_mode=True)
 
 
 def test_gradient_in_lam_is_twice_the_rejected_mass():

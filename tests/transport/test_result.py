@@ -6,7 +6,7 @@ import torch_robot as tr
 from tests.reference import capped
 from torch_robot.transport.devices import move_together
 
-SOLVERS = [{"solver": "exact"}]
+SOLVERS = [{"solver": "exact"}, {"solver": "sinkhorn", "eps": 0.1, "tol": 1e-9}]
 
 
 @pytest.mark.parametrize("options", SOLVERS, ids=str)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot.transport import engine, envelope, inputs
+from torch_robot.transport import costs, engine, envelope, inputs
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import CostFunction, Problem
 from torch_robot.transport.result import Transport
@@ -36,6 +36,8 @@ def _starting_point(init: Any, problem: Problem) -> Solution | None:
 
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
+    if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
+        problem = costs.with_small_matrix(problem)
     start, sources = _starting_point(init, problem), _differentiable_inputs(problem)
     solution, results = engine.run(problem, options, tuple(sources), start)
     if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():

@@ -83,7 +83,11 @@ def with_cost(
     x, y = without_padding(x, problem.a), without_padding(y, problem.b)
     if isinstance(cost, str):
         return problem._replace(x=_on_sphere(x), y=_on_sphere(y), p=2 * p)
-    problem = problem._replace(x=x, y=y, function=cost, p=p)
-    if x.shape[1] * y.shape[1] > _WHOLE_MATRIX:
+    return problem._replace(x=x, y=y, function=cost, p=p)
+
+
+def with_small_matrix(problem: Problem) -> Problem:
+    """`problem` with its callable cost evaluated, unless the matrix would be large."""
+    if problem.function is None or problem.shape[1] * problem.shape[2] > _WHOLE_MATRIX:
         return problem
     return problem._replace(matrix=call_cost(problem))

@@ -7,7 +7,7 @@ from numba import uint64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges
-from torch_robot.kernels.cpu.jit import Array, inline, routine, step
+from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.simd import LANES
 
 # Pricing also takes pairs this close (in caps) to a row's best. Between shifted clouds such near
@@ -113,3 +113,9 @@ def transpose(matrix: Array, out: Array) -> None:
     for i in range(n - n % 8, n):
         for j in range(m):
             out[j, i] = matrix[i, j]
+
+
+@kernel
+def transpose_batch(matrices: Array, out: Array) -> None:
+    for k in range(len(matrices)):
+        transpose(matrices[k], out[k])

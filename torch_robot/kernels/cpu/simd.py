@@ -3,6 +3,7 @@
 The operations are plain LLVM vector instructions, which it lowers for any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
 _INDEX = ir.IntType(32)
+_FUSE = ["contract"]
 
 
 class Vector(types.Type):
@@ -44,6 +46,11 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(Vector(array_type.dtype))
     return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+
+
+def _call(builder: Any, name: str, returns: Any, operands: Any) -> Any:
+    declared = ir.FunctionType(returns, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), operands)
 
 
 def _smaller(builder: Any, left: Any, right: Any) -> Any:
@@ -85,10 +92,8 @@ def load_tail(_: Any, array: Any, start: Any, filler: Any) -> Any:
         address = _address(context, builder, array, args[0], args[1])
         operands = [address, _INDEX(1), builder.icmp_signed("<", _constant(range(LANES)), left)]
         operands.append(fill)
-        declared = ir.FunctionType(fill.type, [operand.type for operand in operands])
         name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
-        function = cgutils.get_or_insert_function(builder.module, declared, name)
-        return builder.call(function, operands)
+        return _call(builder, name, fill.type, operands)
 
     return Vector(array.dtype)(array, types.intp, array.dtype), emit
 
@@ -157,6 +162,43 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.intp), emit
 
 
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}", args[0].type, args)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def exp2(_: Any, vector: Any) -> Any:
+    """`2 ** vector` to about one rounding error, and zero where that is below 2 ** -100."""
+    bits = vector.dtype.bitwidth
+    mantissa, degree = (23, 6) if bits == 32 else (52, 12)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value,) = args
+        reals, integers = value.type, ir.VectorType(ir.IntType(bits), LANES)
+
+        def real(number: float) -> Any:
+            return ir.Constant(reals, [number] * LANES)
+
+        # Adding this constant rounds to an integer, and leaves that integer in the low bits.
+        rounder = real(1.5 * 2.0**mantissa)
+        shifted = builder.fadd(value, rounder)
+        fraction = builder.fsub(value, builder.fsub(shifted, rounder))
+        series, *terms = (real(math.log(2) ** k / math.factorial(k)) for k in range(degree, -1, -1))
+        for term in terms:
+            series = builder.fadd(builder.fmul(series, fraction, flags=_FUSE), term, flags=_FUSE)
+        exponent = builder.shl(
+            builder.bitcast(shifted, integers), ir.Constant(integers, [mantissa] * LANES)
+        )
+        power = builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), reals)
+        return builder.select(builder.fcmp_ordered(">", value, real(-100)), power, real(0))
+
+    return vector(vector), emit
+
+
 def _lanewise(combine: Callable[..., Any]) -> Any:
     def typer(_: Any, left: Any, right: Any) -> Any:
         return left(left, left), lambda context, builder, signature, args: combine(builder, *args)
@@ -180,9 +222,7 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    apply = _lanewise(
-        lambda builder, *args: getattr(builder, instruction)(*args, flags=["contract"])
-    )
+    apply = _lanewise(lambda builder, *args: getattr(builder, instruction)(*args, flags=_FUSE))
 
     def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba compares signatures.
         if isinstance(left, Vector) and left == right:
@@ -194,6 +234,8 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 
 minimum, maximum = _lanewise(_smaller), _lanewise(_larger)
 lowest, highest = _across_lanes(_smaller), _across_lanes(_larger)
+total = _across_lanes(lambda builder, left, right: builder.fadd(left, right))
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

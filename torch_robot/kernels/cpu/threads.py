@@ -43,7 +43,8 @@ def spread(
     if threads <= 1 and watch is None:
         task(0, count)
         return
-    parts = min(count, _PIECES_PER_THREAD * threads)
+    # More pieces even out the load, but each one takes the GIL again.
+    parts = min(count, threads * (_PIECES_PER_THREAD if work > 10 * _WORTH_A_THREAD else 1))
     pieces = iter([(k * count // parts, (k + 1) * count // parts) for k in range(parts)])
     helpers = [_pool().submit(_drain, task, pieces) for _ in range(threads - (watch is None))]
     try:

@@ -1,0 +1,86 @@
+"""Time and memory of `auto` on large inputs, and the sizes at which it switches solver."""
+
+import argparse
+import multiprocessing
+import resource
+
+import torch
+from common import describe, header, ms, once, row, with_backward
+from exact import fashion, gaussians
+
+import torch_robot as tr
+from torch_robot.transport.entropic.fused import Fused
+from torch_robot.transport.problem import Problem
+
+
+def cube(n, dim):
+    return torch.rand(2, n, dim, generator=torch.Generator().manual_seed(0))
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure(n, dim, lam, solver):
+    """Runs in a new process, so that the peak of its memory is its own."""
+    imported, results = peak_mib(), []
+
+    def run(size):
+        x, y = cube(size, dim)
+        result = tr.solve(x.requires_grad_(), y, lam, solver=solver)
+        result.value.backward()
+        results.append(result)
+
+    run(min(n, 10_000))  # Loads the kernels.
+    seconds = once(lambda: run(n))
+    return results[-1].solver, seconds, peak_mib() - imported
+
+
+def scaling():
+    header("Points", "λ", "Option", "n", "Solver", "Time (ms)", "Peak beyond import (MiB)")
+    cases = [("cube", 3, 0.02, 10_000, "auto"), ("cube", 3, 0.02, 10_000, "sinkhorn")]
+    cases += [("line", 1, 0.02, 100_000, "auto")]
+    for name, dim, lam, n, solver in cases:
+        for size in (n, 10 * n):
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                ran, seconds, memory = pool.apply(measure, (size, dim, lam, solver))
+            row(name, lam, solver, f"{size:,}", ran, ms(seconds), f"{memory:.0f}")
+    x, y = cube(100_000, 3)[:, None]
+    backend = Fused(Problem((1, 100_000, 100_000), 0.02, x=x, y=y))
+    seconds = once(lambda: backend.logsumexp(torch.zeros(1, 100_000), torch.ones(1)))
+    print(f"\nOne fused pass over all 100,000 x 100,000 pairs: {ms(seconds)} ms")
+
+
+def crossover():
+    header("Data", "Size", "Exact (ms)", "Sinkhorn (ms)", "Exact", "Sinkhorn", "Bracket")
+    sets = [
+        ("Figure 1", gaussians(2), 3),
+        ("unshifted", gaussians(0.1), 3),
+        ("Fashion", fashion(), 5),
+    ]
+    for name, draw, lam in sets:
+        for n, m in ((2048, 2048), (8192, 8192), (8192, 6000)):
+            x, y = draw(n, m)
+            results, times = {}, []
+            for solver in ("exact", "sinkhorn"):
+
+                def loss(x, solver=solver, y=y, lam=lam, results=results):
+                    results[solver] = tr.solve(x, y[: len(x)], lam, solver=solver)
+                    return results[solver].value
+
+                with_backward(loss, x[:300])()
+                times.append(ms(once(with_backward(loss, x))))
+            exact, entropic = results.values()
+            values = (f"{result.value:.3f}" for result in (exact, entropic))
+            row(
+                name, f"{n} x {m}", *times, *values, f"{entropic.lower:.3f} to {entropic.upper:.3f}"
+            )
+
+
+if __name__ == "__main__":
+    parts = {"scaling": scaling, "crossover": crossover}
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    describe(torch.device("cpu"))
+    for part in arguments.parse_args().parts:
+        parts[part]()

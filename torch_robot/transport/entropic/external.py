@@ -1,0 +1,93 @@
+"""Potentials from GeomLoss's public solver, run on the capped cost."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.kernels import keops
+from torch_robot.transport.entropic import geometry
+from torch_robot.transport.entropic.sinkhorn import Marginal
+from torch_robot.transport.problem import Problem
+
+# Up to this many pairs GeomLoss holds the matrix. Beyond it uses KeOps, multiscale if D <= 3.
+_TENSORIZED = 5000**2
+_FIRST_STEPS, _CLUSTERS = 50, 2000
+
+
+def _layout(problem: Problem, x: Tensor, y: Tensor) -> dict[str, Any]:
+    """GeomLoss's back end and cost, for points scaled so that a finite cap is one."""
+    cap = 1.0 if problem.caps(x.dtype).isfinite().all() else math.inf
+
+    def costs(u: Tensor, v: Tensor) -> Tensor:
+        pair = problem._replace(x=u.view(1, *u.shape[-2:]), y=v.view(1, *v.shape[-2:]))
+        pair = pair._replace(shape=(1, u.shape[-2], v.shape[-2]))
+        return geometry.pairwise(pair, may_wait=True).clamp(max=cap).view(*u.shape[:-1], -1)
+
+    if len(x) * len(y) <= _TENSORIZED:
+        return {"backend": "tensorized", "cost": costs}
+    # Its formulas take no parameters and no float literals.
+    numerator, denominator = round(problem.p * 10**6), 10**6
+    formula = keops.cost_formula(
+        problem.norm, problem.p, f"IntCst({numerator})*IntInv({denominator})"
+    )
+    formula = f"Min(Concat({formula}, IntCst(1)))" if cap == 1 else formula
+    both = torch.cat([x, y])
+    extent = (both.amax(0) - both.amin(0)).max().item()
+    if x.shape[1] > 3 or not 0 < extent < 1e6:
+        return {"backend": "online", "cost": formula}
+    size = extent / _CLUSTERS ** (1 / x.shape[1])
+    return {"backend": "multiscale", "cost": (formula, costs), "cluster_scale": size}
+
+
+def _potential(
+    problem: Problem, a: Tensor, b: Tensor, hot: float, eps: float, steps: int
+) -> Tensor:
+    """g (M,) for a batch of one, after cooling from `hot` to `eps` in `steps` steps."""
+    cap = problem.caps(a.dtype).item()
+    unit = cap if cap < math.inf else 1.0
+    x, y = problem.points[0][0], problem.points[1][0]
+    x, y = ((points - y.median(0).values) / unit ** (1 / problem.p) for points in (x, y))
+    hot = max(hot, 2 * eps)
+    # GeomLoss switches autograd on and leaves it so.
+    with keops.quietly(), torch.no_grad():
+        loss = _checks.require("geomloss", "keops").SamplesLoss(
+            p=1,
+            blur=eps / unit,
+            diameter=hot / unit,
+            scaling=(eps / hot) ** (1 / steps),
+            truncate=20,
+            debias=False,
+            potentials=True,
+            **_layout(problem, x, y),
+        )
+        return unit * loss(a.to(x), x, b.to(x), y)[1].reshape(-1).to(b)
+
+
+def run_geomloss(
+    rows: Marginal,
+    columns: Marginal,
+    g: Tensor,
+    hot: Tensor,
+    target: Tensor,
+    tol: float,
+    max_iter: int,
+    report: Callable[[Tensor], object],
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun more slowly as needed."""
+    problem, g, steps = rows.backend.problem, g.clone(), min(_FIRST_STEPS, max_iter)
+    pending = list(range(len(g)))
+    while True:
+        for k in pending:
+            one, weights = problem.select(k, k + 1), (rows.weights[k], columns.weights[k])
+            g[k] = _potential(one, *weights, hot[k].item(), target[k].item(), steps)
+        f = rows.softmin(columns, g, target)
+        image = columns.softmin(rows, f, target)
+        report(error := columns.misplaced(g, image, target))
+        pending = (~(error[:, 0] <= tol)).nonzero()[:, 0].tolist()
+        if not pending or steps == max_iter:
+            return f, g, image, error
+        steps = min(4 * steps, max_iter)

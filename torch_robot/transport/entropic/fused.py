@@ -1,0 +1,128 @@
+"""The Numba back end: costs, exponentials and sums in one threaded pass."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot.kernels.cpu import scans, softmin
+from torch_robot.kernels.cpu.jit import Array
+from torch_robot.kernels.cpu.simd import LANES
+from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.devices import as_array
+from torch_robot.transport.entropic import geometry
+from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
+from torch_robot.transport.matrices import PRODUCT_DIMENSION, cost_array
+from torch_robot.transport.problem import Problem
+
+
+# Kept terms stop at 2 ** -100, so they serve only while v has moved by less than this.
+_DRIFT = 16
+
+
+class _Pass(NamedTuple):
+    v: Array
+    beta: Array
+    top: Array
+
+
+def _padded(values: Array, filler: float, dtype: np.dtype) -> Array:
+    """`values` with their last axis filled up to whole vectors."""
+    size = values.shape[-1]
+    out = np.empty((*values.shape[:-1], size + -size % LANES), dtype)
+    out[..., :size], out[..., size:] = values, filler
+    return out
+
+
+class Fused(Tiled):
+    name = "numba"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._cap = as_array(self.cap)
+        self._simple = problem.is_metric and problem.p in (1, 2)
+        self._points: tuple[Array, Array] | None = None
+        batch, n, m = problem.shape
+        self._terms = np.empty((batch * self._keeps, n, m + -m % LANES), self._cap.dtype)
+        self._last: _Pass | None = None
+        # In few dimensions a cost is made again about as quickly as it is read from memory.
+        if self._simple and problem.points[0].shape[2] < PRODUCT_DIMENSION:
+            x, y = map(as_array, problem.points)
+            self._points, self._keeps = (x, _padded(y.swapaxes(1, 2), 0, y.dtype)), False
+
+    def _costs(self, problem: Problem) -> Tensor:
+        costs, cap = torch.from_numpy(cost_array(problem)), self.cap[:, None, None]
+        return costs.clamp_(max=cap) if problem.is_metric else torch.fmin(costs, cap)
+
+    def _transposed_costs(self, costs: Tensor) -> Tensor:
+        given = as_array(costs)
+        out = np.empty_like(given.swapaxes(1, 2), order="C")
+        scans.transpose_batch(given, out)
+        return torch.from_numpy(out)
+
+    def _arguments(self, v: Tensor, beta: Tensor) -> tuple[Array, Array, Array]:
+        dtype = self._cap.dtype
+        return _padded(v.numpy(), -np.inf, dtype), beta.numpy().astype(dtype), self._cap
+
+    def _full_pass(self, v: Array, beta: Array, cap: Array) -> Array:
+        """The two parts (B, N, 2) of the log-sum-exp. Fills `_terms`, if they are kept."""
+        (batch, n, m), given = self.problem.shape, (v, beta, cap, self._terms)
+        if self._points is not None:
+            out, metric = np.empty((batch, n, 2)), (self.problem.norm, self.problem.p)
+            task = partial(softmin.points_logsumexp, *self._points, *metric, *given, out)
+            spread(task, batch * n, batch * n * m / 2)
+            return out
+        kept, parts = self.kept_costs(), []
+        for _, costs in self.tiles() if kept is None else [(slice(None), kept)]:
+            parts.append(out := np.empty((*costs.shape[:2], 2)))
+            task = partial(softmin.matrix_logsumexp, as_array(costs), *given, out)
+            spread(task, out.size // 2, costs.numel() / 2)
+        return np.concatenate(parts, axis=1)
+
+    def _from_kept_terms(self, v: Array, beta: Array) -> Array | None:
+        """The log-sum-exp by one matrix product, if the last full pass was for a similar v."""
+        if self._last is None or not np.array_equal(beta, self._last.beta):
+            return None
+        drift = np.subtract(v, self._last.v, out=np.zeros_like(v), where=v > -np.inf)
+        highest = drift.max(1, keepdims=True)
+        if (drift - highest).min() < -_DRIFT:
+            return None
+        sums = np.empty(self._last.top.shape)
+        task = partial(softmin.matrix_times, self._terms, np.exp(drift - highest), sums)
+        spread(task, sums.size, self._terms.size / 4)
+        return self._last.top + highest + np.log(sums)
+
+    def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
+        logs, rate, cap = self._arguments(v, beta)
+        result = self._from_kept_terms(logs, rate)
+        if result is None:
+            parts = self._full_pass(logs, rate, cap)
+            result = parts[..., 0] + parts[..., 1]
+            self._last = _Pass(logs, rate, parts[..., 0]) if len(self._terms) else None
+        return torch.from_numpy(result)
+
+    def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
+        problem, given = self.problem, self._arguments(plan.v, plan.beta)
+        euclidean = self._simple and problem.norm == 2
+        if gradient and not euclidean:
+            return super().moments(plan, gradient)
+        (batch, n, m), u = problem.shape, plan.u.to(self.dtype)
+        if self._points is not None and euclidean:
+            out = np.empty((batch, n, 3 + self._points[0].shape[2]))
+            task = partial(softmin.points_moments, *self._points, problem.p, as_array(u), *given)
+            spread(partial(task, out), batch * n, batch * n * m)
+            sums = torch.from_numpy(out)
+            return Moments(sums[..., 0], sums[..., 1], sums[..., 2], sums[..., 3:])
+        parts, pulls = [], []
+        for rows, costs in self.tiles():
+            parts.append(out := np.empty((*costs.shape[:2], 3)))
+            weights = np.empty((*costs.shape[:2], given[0].shape[1]), self._cap.dtype)
+            task = partial(softmin.matrix_moments, as_array(costs), problem.p, as_array(u[:, rows]))
+            spread(partial(task, *given, weights, out), out.size // 3, weights.size)
+            if gradient:
+                part = problem.restrict(rows, slice(None))
+                pulls.append(geometry.pull(part, torch.from_numpy(weights)[..., :m]))
+        kept, lost, cost = torch.from_numpy(np.concatenate(parts, axis=1)).unbind(2)
+        return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)
