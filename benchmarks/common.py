@@ -1,12 +1,15 @@
 """Timing and reporting that the benchmarks share."""
 
 import argparse
+import json
+import multiprocessing
 import platform
 import statistics
 import time
 from pathlib import Path
 
 import torch
+from tqdm import tqdm
 
 
 def parser(description):
@@ -77,3 +80,30 @@ def header(*cells):
 
 def ms(seconds):
     return "-" if seconds is None else f"{1e3 * seconds:,.{2 if seconds < 0.01 else 0}f}"
+
+
+def _run_job(job):
+    function, folder, arguments = job
+    path = folder / ("_".join(map(str, arguments)) + ".json")
+    if not path.exists():
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps(function(*arguments)))
+        partial.replace(path)
+    return json.loads(path.read_text())
+
+
+def run_all(function, cases, folder, workers):
+    """`function(*case)` for each case, in single-threaded processes. Finished cases are reused."""
+    folder.mkdir(parents=True, exist_ok=True)
+    jobs = [(function, folder, case) for case in cases]
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(workers, torch.set_num_threads, (1,)) as pool:
+        results = list(tqdm(pool.imap(_run_job, jobs), total=len(jobs)))
+    return dict(zip(cases, results, strict=True))
+
+
+def experiment_parser(description, name):
+    result = parser(description)
+    result.add_argument("--out", type=Path, default=Path("runs") / name, help="keeps finished runs")
+    result.add_argument("--workers", type=int, default=2)
+    return result

@@ -3,14 +3,15 @@
 import argparse
 import multiprocessing
 import resource
+import warnings
+from unittest import mock
 
 import torch
 from common import describe, header, ms, once, row, with_backward
 from exact import fashion, gaussians
 
 import torch_robot as tr
-from torch_robot.transport.entropic.fused import Fused
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.entropic import backends
 
 
 def cube(n, dim):
@@ -45,10 +46,11 @@ def scaling():
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 ran, seconds, memory = pool.apply(measure, (size, dim, lam, solver))
             row(name, lam, solver, f"{size:,}", ran, ms(seconds), f"{memory:.0f}")
-    x, y = cube(100_000, 3)[:, None]
-    backend = Fused(Problem((1, 100_000, 100_000), 0.02, x=x, y=y))
-    seconds = once(lambda: backend.logsumexp(torch.zeros(1, 100_000), torch.ones(1)))
-    print(f"\nOne fused pass over all 100,000 x 100,000 pairs: {ms(seconds)} ms")
+    x, y = cube(100_000, 3)
+    # Visiting all pairs until convergence takes many minutes, so this stops after two iterations.
+    with mock.patch.object(backends, "_NEAR_SHARE", 0):
+        loss = with_backward(lambda x: tr.solve(x, y, 0.02, solver="sinkhorn", max_iter=2).value, x)
+        row("cube", 0.02, "all pairs, 2 iterations", "100,000", "sinkhorn", ms(once(loss)), "-")
 
 
 def crossover():
@@ -81,6 +83,7 @@ if __name__ == "__main__":
     parts = {"scaling": scaling, "crossover": crossover}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    warnings.simplefilter("ignore", UserWarning)
     describe(torch.device("cpu"))
     for part in arguments.parse_args().parts:
         parts[part]()

@@ -72,6 +72,19 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def device(value: Any) -> torch.device:
+    """The device named by `value`, where `"auto"` is the accelerator if there is one."""
+    if value == "auto":
+        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    try:
+        return torch.empty(0, device=value).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"device={value!r} is not available ({str(error).splitlines()[0]}). "
+            "Use 'auto', 'cpu', or a device that this machine has."
+        ) from None
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or explain which extra installs it."""
     try:

@@ -1,4 +1,4 @@
-"""Random numbers that leave the caller's random state alone, and the laws that two layers share."""
+"""Random numbers that leave the caller's random state alone, and the stable law."""
 
 import contextlib
 import math
@@ -10,44 +10,42 @@ from torch import Tensor
 from torch_robot import _checks
 
 
-@contextlib.contextmanager
-def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+class Stream:
+    """A random stream for the CPU and `device`, which stands in for torch's own while active."""
+
+    def __init__(self, seed: int, device: torch.device | None = None) -> None:
+        self._seed = _checks.count("seed", seed, least=0)
+        self._device = None if device is None or device.type == "cpu" else device
+        self.state: dict[str, Tensor] = {}
+
+    def _swap(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Give torch's generators `state`, or the seed where it has none. Returns what they had."""
+
+        def next_state(device: torch.device) -> Tensor:
+            if device.type in state:
+                return state[device.type]
+            return torch.Generator(device).manual_seed(self._seed).get_state()
+
+        before = {"cpu": torch.get_rng_state()}
+        torch.set_rng_state(next_state(torch.device("cpu")))
+        if (device := self._device) is not None:
+            module = torch.get_device_module(device)
+            before[device.type] = module.get_rng_state(device)
+            module.set_rng_state(next_state(device), device)
+        return before
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        outer = self._swap(self.state)
+        try:
+            yield
+        finally:
+            self.state = self._swap(outer)
+
+
+def seeded(seed: int, device: torch.device | None = None) -> contextlib.AbstractContextManager[None]:
     """Seed torch's generators for the CPU and `device`, and put their state back afterwards."""
-    seed = _checks.count("seed", seed, least=0)
-    with preserved(device):
-        torch.default_generator.manual_seed(seed)
-        if device is not None and device.type != "cpu":
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
-        yield
-
-
-def get_state(device: torch.device | None = None) -> dict[str, Tensor]:
-    state = {"cpu": torch.get_rng_state()}
-    if device is not None and device.type != "cpu":
-        state[device.type] = torch.get_device_module(device).get_rng_state(device)
-    return state
-
-
-def set_state(state: dict[str, Tensor], device: torch.device | None = None) -> None:
-    torch.set_rng_state(state["cpu"])
-    if device is not None and device.type != "cpu" and device.type in state:
-        torch.get_device_module(device).set_rng_state(state[device.type], device)
-
-
-@contextlib.contextmanager
-def preserved(device: torch.device | None = None) -> Iterator[None]:
-    state = get_state(device)
-    try:
-        yield
-    finally:
-        set_state(state, device)
-
-
-def lognormal_sum_noise(size: int, terms: int, sigma: float | Tensor, like: Tensor) -> Tensor:
-    """Sums of `terms` values exp(sigma * Z), with Z standard normal. Shape: (size,)."""
-    normal = torch.randn(size, terms, dtype=like.dtype, device=like.device)
-    return (sigma * normal).exp().sum(-1)
+    return Stream(seed, device).active()
 
 
 def stable_noise(size: int, alpha: float, beta: float, like: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def lognormal_sums(
     """Table 1: sums (n,) of ten standard log-normals. Outliers have log-mean `shift`."""
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
-        noise = _random.lognormal_sum_noise(n, 10, 1.0, torch.empty(0))
+        noise = torch.randn(n, 10).exp().sum(1)
     return Sample(noise * (float(shift) * outlier).exp(), outlier)
 
 

@@ -21,9 +21,11 @@ def _differentiable_inputs(problem: Problem) -> dict[str, Tensor]:
     return {k: t for k, t in problem.tensors().items() if t.requires_grad and k not in indirect}
 
 
-def _starting_point(init: Any, problem: Problem) -> Solution | None:
+def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
     if init is None:
         return None
+    if options.solver == "exact" or options.backend == "geomloss":
+        raise ValueError("init has no effect on solver='exact' or backend='geomloss'. Leave it out.")
     if not isinstance(init, Transport):
         raise TypeError(f"init must be an earlier Transport; got {type(init).__name__}.")
     if init._shape != problem.shape:
@@ -38,7 +40,7 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
     """Solve, and attach the gradients."""
     if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
         problem = costs.with_small_matrix(problem)
-    start, sources = _starting_point(init, problem), _differentiable_inputs(problem)
+    start, sources = _starting_point(init, problem, options), _differentiable_inputs(problem)
     solution, results = engine.run(problem, options, tuple(sources), start)
     if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
         cost = solution.callable_cost(problem)

@@ -167,7 +167,7 @@ def test_near_pairs_give_every_field_of_the_dense_solve(force):
 
 def test_debiasing():
     x, y = torch.randn(2, 30, 2).double()
-    cross, within_x, within_y = (pot_truth(u, v, 1, 0.3)[0] for u, v in ((x, y), (x, x), (y, y)))
+    cross, within_x, within_y = (pot_truth(u, v, 1, 0.3)[0].item() for u, v in ((x, y), (x, x), (y, y)))
     loss = tr.RobustWassersteinLoss(1, solver="sinkhorn", eps=0.3, debias=True)
     assert loss(x, y).item() == pytest.approx(cross - (within_x + within_y) / 2, rel=1e-4)
     assert loss(x, x).item() == pytest.approx(0, abs=1e-6)

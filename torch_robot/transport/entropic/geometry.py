@@ -70,7 +70,7 @@ def direction(gap: Tensor, norm: int) -> Tensor:
 
 def pull(problem: Problem, weights: Tensor) -> Tensor:
     """The gradient (B, N, D) in x from `pull_weights` (B, N, M), which may be overwritten."""
-    x, y = problem.points
+    x, y = (points.expand(len(weights), -1, -1) for points in problem.points)
     if not _uses_products(problem):
         sums = [
             (weights * direction(left[:, :, None] - right[:, None], problem.norm)).sum(2)

@@ -76,7 +76,7 @@ class Near(Tiled):
     def _products(self, plan: Scaling, values: Tensor) -> tuple[Tensor, Tensor]:
         """The kept and the lost part of the plan, each times `values` (B, M, K)."""
         batch, n, _ = self.problem.shape
-        shares = plan.v.softmax(1)[..., None] * values
+        shares = plan.v.softmax(1).nan_to_num(0)[..., None] * values
         kept = values.new_zeros(batch * n, values.shape[2])
         far = shares.sum(1).repeat_interleave(n, dim=0)
         for row, column, cost in self._chunks(values.shape[2]):

@@ -87,7 +87,10 @@ def _within(side: Marginal, hot: Tensor, eps: Tensor, options: Options) -> Entro
     problem = side.backend.problem
     batch, n, _ = problem.shape
     itself = _rows(problem._replace(shape=(batch, n, n), y=problem.x, b=problem.a), options)
-    return _solve(itself, itself, None, hot if options.backend == "geomloss" else eps, eps, options)
+    if problem.is_metric and options.backend != "geomloss":
+        return _solve(itself, itself, None, eps, eps, options)
+    # A callable need not be symmetric.
+    return _solve(itself, itself._replace(backend=itself.backend.transposed()), None, hot, eps, options)
 
 
 def solve_entropic(problem: Problem, options: Options, start: Solution | None) -> Solution:

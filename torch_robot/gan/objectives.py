@@ -1,0 +1,263 @@
+"""What a critic and a generator minimise. Batches are (N, ...), and every loss is a scalar."""
+
+import math
+import os
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torch_robot import _checks, _distributed
+from torch_robot.nn.critics import BoundedCritic, hinge_gap, penalty_between, scores
+from torch_robot.transport import solve
+
+
+class Objective(nn.Module):
+    """Two losses, with the parameters that each one trains.
+
+    In a loop, step `critic_parameters()` on `critic_loss(real, fake.detach())` if there are any.
+    Then step the generator and `generator_parameters()` on `generator_loss(real, fake)`.
+
+    Attributes:
+        lam: Half the cap, which can be set between steps; None if the objective has none.
+        rejected: The share of the last real batch that was set aside.
+        distributed: Whether the losses are over the batches of all ranks. A `Trainer` sets it.
+    """
+
+    def __init__(self, lam: float | None = None) -> None:
+        super().__init__()
+        self.lam = None if lam is None else _checks.positive("lam", lam, infinite=True)
+        self.rejected, self.distributed = torch.zeros(()), False
+
+    def critic_parameters(self) -> list[nn.Parameter]:
+        return []
+
+    def generator_parameters(self) -> list[nn.Parameter]:
+        return []
+
+    def critic_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        raise TypeError(f"{type(self).__name__} has no critic; only generator_loss applies.")
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        raise NotImplementedError("An Objective must define generator_loss(real, fake).")
+
+    def _whole(self, values: Tensor) -> Tensor:
+        return _distributed.gather(values) if self.distributed else values
+
+    def _lam(self) -> float:
+        return _checks.positive("lam", self.lam, infinite=True)
+
+
+class Primal(Objective):
+    """No critic: the exact robust distance between the two batches."""
+
+    def __init__(self, lam: float) -> None:
+        super().__init__(lam)
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        result = solve(self._whole(fake), self._whole(real), self._lam(), flatten=True)
+        self.rejected = result.rejected_y.mean()
+        return result.value
+
+
+class WGAN(Objective):
+    """The critic maximises mean f(real) - mean f(fake), less `penalty` times its excess slope.
+
+    Use `penalty=0` with a critic that is Lipschitz by construction, or whose weights you clip.
+    """
+
+    def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
+        super().__init__()
+        self.critic, self.penalty = critic, _checks.share("penalty", penalty, below=math.inf)
+
+    def critic_parameters(self) -> list[nn.Parameter]:
+        return list(self.critic.parameters())
+
+    def _raw(self, x: Tensor) -> Tensor:
+        return scores(self.critic, x)
+
+    def _score(self, x: Tensor) -> Tensor:
+        return self._whole(self._raw(x))
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        """What the critic maximises, from its scores and this rank's samples."""
+        return f_real.mean() - f_fake.mean()
+
+    def _slope_penalty(self, real: Tensor, fake: Tensor) -> Tensor:
+        size = min(len(real), len(fake))
+        if self.distributed:
+            mix = torch.rand(size * _distributed.rank_and_size()[1], device=real.device)
+            mix = _distributed.shard(mix)
+        else:
+            mix = torch.rand(size, device=real.device)
+        return self._whole(penalty_between(self._raw, real, fake, mix, False)[0][None]).mean()
+
+    def critic_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        if real.shape[1:] != fake.shape[1:]:
+            raise ValueError(
+                f"The generator makes samples of shape {tuple(fake.shape[1:])}, but the real ones "
+                f"have {tuple(real.shape[1:])}."
+            )
+        fake = fake.detach()
+        both = self._raw(torch.cat([real, fake])).split([len(real), len(fake)])
+        loss = -self._gap(self._whole(both[0]), self._whole(both[1]), real, fake)
+        return loss + self.penalty * self._slope_penalty(real, fake) if self.penalty else loss
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        return -self._score(fake).mean()
+
+
+class RWGAN1(WGAN):
+    """The dual form: a critic of range 2 * lam, trained through the hinge.
+
+    The generator follows the score before the bound, so a sample beyond it is still drawn back.
+    """
+
+    def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
+        bounded = critic if isinstance(critic, BoundedCritic) else BoundedCritic(critic, lam)
+        super().__init__(bounded, penalty=penalty)
+        self.lam = bounded.lam = lam
+
+    critic: BoundedCritic
+
+    def _raw(self, x: Tensor) -> Tensor:
+        return self.critic.unbounded(x)
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        lam = self.critic.lam = self._lam()
+        self.rejected = (f_real >= lam).float().mean()
+        return hinge_gap(f_real, f_fake, lam)
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        if os.environ.get("CLAMP"):
+            return -self._score(fake).clamp(min=-self._lam()).mean()
+        return -self._score(fake).mean()
+
+
+class _Reweighted(WGAN):
+    """A second network, `weigher`, lowers the weight of real samples at a price."""
+
+    def __init__(self, critic: nn.Module, weigher: nn.Module, penalty: float) -> None:
+        super().__init__(critic, penalty=penalty)
+        self.weigher = weigher
+
+    def generator_parameters(self) -> list[nn.Parameter]:
+        return list(self.weigher.parameters())
+
+    def _weights(self, real: Tensor) -> Tensor:
+        """Weights (N,) of mean one."""
+        logits = self._whole(scores(self.weigher, real))
+        # Bounded above, so that no single sample can take all the weight.
+        return functional.logsigmoid(logits).softmax(0) * len(logits)
+
+    def _price(self, weights: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        with torch.no_grad():
+            weights = self._weights(real)
+        self.rejected = (1 - weights).relu().mean()
+        return (weights * f_real).mean() - f_fake.mean()
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        with torch.no_grad():
+            f_real = self._score(real)
+        weights = self._weights(real)
+        return (weights * f_real).mean() - self._score(fake).mean() + self._price(weights)
+
+
+class RWGAN2(_Reweighted):
+    """The primal form: the weights pay `lam` times their L1 distance from uniform."""
+
+    def __init__(
+        self, critic: nn.Module, weigher: nn.Module, lam: float, *, penalty: float = 10
+    ) -> None:
+        super().__init__(critic, weigher, penalty)
+        self.lam = _checks.positive("lam", lam)
+
+    def _price(self, weights: Tensor) -> Tensor:
+        return self._lam() * (weights - 1).abs().mean()
+
+
+class RWGANB(_Reweighted):
+    """Balaji et al. (2020): weights in a chi-squared ball that lets them drop `contamination`.
+
+    They stay uniform for the first `warmup` calls of `generator_loss`.
+    """
+
+    calls: Tensor
+
+    def __init__(
+        self,
+        critic: nn.Module,
+        weigher: nn.Module,
+        contamination: float,
+        *,
+        warmup: int = 200,
+        penalty: float = 10,
+    ) -> None:
+        super().__init__(critic, weigher, penalty)
+        self.contamination = _checks.share("contamination", contamination)
+        self.warmup = _checks.count("warmup", warmup, least=0)
+        self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
+
+    def _weights(self, real: Tensor) -> Tensor:
+        return torch.where(self.calls >= self.warmup, super()._weights(real), 1)
+
+    def _price(self, weights: Tensor) -> Tensor:
+        self.calls += self.training
+        radius = self.contamination / (2 * (1 - self.contamination))
+        return 100 * ((weights - 1).square().mean() / 2 - radius).relu()
+
+
+class RWGANN(WGAN):
+    """Nietert et al. (2022): the critic pays `contamination` times its range over the batches."""
+
+    def __init__(self, critic: nn.Module, contamination: float, *, penalty: float = 10) -> None:
+        super().__init__(critic, penalty=penalty)
+        self.contamination = _checks.share("contamination", contamination)
+        self.rejected = torch.tensor(self.contamination)
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        return f_real.mean() - f_fake.mean() - self.contamination * (f_real.max() - f_fake.min())
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        f_fake = self._score(fake)
+        return self.contamination * f_fake.min() - f_fake.mean()
+
+
+class RWGAND(WGAN):
+    """Dudley's distance: f = h / (1 + r), with h of slope one and within a learnt bound r."""
+
+    def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
+        super().__init__(critic, penalty=penalty)
+        self.log_bound = nn.Parameter(next(critic.parameters()).new_zeros(()))
+
+    def critic_parameters(self) -> list[nn.Parameter]:
+        return [*self.critic.parameters(), self.log_bound]
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        bound = self.log_bound.exp()
+        self.rejected = (f_real >= bound).float().mean()
+        return hinge_gap(f_real, f_fake, bound) / (1 + bound)
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        return -self._score(fake).mean() / (1 + self.log_bound.detach().exp())
+
+
+class RWGANMatched(WGAN):
+    """A WGAN whose critic sees only the real mass that an exact solve with the fake batch keeps.
+
+    If nothing is kept it sees all of it, so a generator that is far from the data still moves.
+    """
+
+    def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
+        super().__init__(critic, penalty=penalty)
+        self.lam = _checks.positive("lam", lam, infinite=True)
+
+    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        with torch.no_grad():
+            result = solve(self._whole(real), self._whole(fake), self._lam(), flatten=True)
+        self.rejected = result.rejected_x.mean()
+        kept = torch.where(self.rejected < 1, 1 - result.rejected_x, 1)
+        return (kept * f_real).sum() / kept.sum() - f_fake.mean()

@@ -1,0 +1,56 @@
+"""One player's update: its loss, backward pass and optimiser step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+
+def default_optimizer(parameters: list[nn.Parameter], lr: float = 5e-4) -> Optimizer | None:
+    return torch.optim.Adam(parameters, lr, betas=(0.5, 0.9), fused=True) if parameters else None
+
+
+class _Holder(nn.Module):
+    """Shows DDP a whole loss as one forward pass, however often it calls the networks."""
+
+    def __init__(self, parameters: list[nn.Parameter]) -> None:
+        super().__init__()
+        self.held = nn.ParameterList(parameters)
+
+    def forward(self, loss: Callable[[], Tensor]) -> Tensor:
+        return loss()
+
+
+class Phase:
+    def __init__(
+        self, optimizer: Optimizer, device: torch.device, precision: torch.dtype | None, ranks: int
+    ) -> None:
+        groups = optimizer.param_groups
+        self.parameters = [p for group in groups for p in group["params"] if p.requires_grad]
+        self._optimizer, self._device, self._precision = optimizer, device, precision
+        self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
+        self._evaluate: Callable[[Callable[[], Tensor]], Tensor] = lambda loss: loss()
+        if ranks > 1:
+            holder = _Holder(self.parameters)
+            self._evaluate = DistributedDataParallel(holder, find_unused_parameters=True)
+
+    def update(self, loss: Callable[[], Tensor]) -> Tensor:
+        for parameter in self.parameters:
+            parameter.grad = None
+        with torch.autocast(self._device.type, self._precision, self._precision is not None):
+            value = self._evaluate(loss)
+        self._scaler.scale(value).backward(inputs=self.parameters)
+        self._scaler.step(self._optimizer)
+        self._scaler.update()
+        return value.detach()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"optimizer": self._optimizer.state_dict(), "scaler": self._scaler.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._optimizer.load_state_dict(state["optimizer"])
+        if state["scaler"]:
+            self._scaler.load_state_dict(state["scaler"])

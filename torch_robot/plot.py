@@ -1,0 +1,114 @@
+"""Figures. Each function draws on the Matplotlib axes given, or on new ones, and returns them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot import _checks, _pictures
+from torch_robot.stats import ConcentrationCurves, sensitivity_curve
+from torch_robot.transport import Transport
+from torch_robot.transport.inputs import as_points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["history", "lambda_selection", "sample_grid", "sensitivity", "transport_plan"]
+
+_MOST_LINES = 5000
+
+
+def _axes(given: Any, count: int) -> Any:
+    if given is None:
+        pyplot = _checks.require("matplotlib.pyplot", "plot")
+        size = (5.5, 4.5) if count == 1 else (4 * count, 3.2)
+        return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+    if np.size(given) != count:
+        raise ValueError(f"axes must be {count} Matplotlib axes; got {np.size(given)}.")
+    return given
+
+
+def _plane(name: str, values: Any, size: int, height: float) -> Tensor:
+    points = as_points(name, values).detach().cpu().double()
+    if len(points) != size:
+        raise ValueError(f"{name} must be the {size} points that were solved; got {len(points)}.")
+    points = points.reshape(size, -1)
+    return torch.cat([points, torch.full_like(points[:, :1], height)], dim=1)[:, :2]
+
+
+def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Both clouds in their first two coordinates, a line for each move, and crosses for rejections."""
+    if result.value.ndim:
+        raise ValueError("result must be of one problem, not a batch. Solve the one to be drawn.")
+    axes = _axes(ax, 1)
+    gone_x, gone_y = (share.cpu() > 0.5 for share in (result.rejected_x, result.rejected_y))
+    x, y = _plane("x", x, len(gone_x), 1), _plane("y", y, len(gone_y), 0)
+    plan = result.sparse_plan().cpu()
+    rows, columns = plan.indices()
+    mass = plan.values() * ~(gone_x[rows] | gone_y[columns])
+    mass, heaviest = mass.topk(min(_MOST_LINES, int(mass.count_nonzero())))
+    lines = torch.stack([x[rows[heaviest]], y[columns[heaviest]]], dim=1).numpy()
+    if len(lines):
+        collection = _checks.require("matplotlib.collections", "plot").LineCollection
+        widths = (0.8 * mass / mass.max()).numpy()
+        axes.add_collection(collection(lines, colors="0.65", linewidths=widths, zorder=1))
+    for name, points, gone, colour in (("x", x, gone_x, "C0"), ("y", y, gone_y, "C1")):
+        axes.scatter(*points[~gone].numpy().T, s=14, color=colour, label=name, zorder=2)
+        if gone.any():
+            style = {"marker": "x", "color": colour, "label": f"{name}, rejected", "zorder": 3}
+            axes.scatter(*points[gone].numpy().T, s=36, **style)
+    axes.set_title(f"Robust distance {result.value.item():.3g}")
+    axes.legend()
+    return axes
+
+
+def sensitivity(x: Any, positions: Any, lams: Sequence[float], *, ax: "Axes | None" = None) -> "Axes":
+    """`stats.sensitivity_curve` of numbers `x` (N,) at `positions`, for each of `lams`."""
+    axes, positions = _axes(ax, 1), as_points("positions", positions).cpu()
+    for lam in lams:
+        label = "$W_1$" if lam == math.inf else f"λ = {lam:g}"
+        axes.plot(positions.numpy(), sensitivity_curve(x, positions, lam).cpu().numpy(), label=label)
+    axes.set(xlabel="Position of the outlier", ylabel="n times the distance")
+    axes.legend()
+    return axes
+
+
+def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequence["Axes"]:
+    """Q and its slope from `stats.concentration_curves`, on two axes, with the choice marked."""
+    axes = _axes(axes, 2)
+    for ax, values, label in zip(axes, (curves.q, curves.slope), ("Q", "|slope of Q|"), strict=True):
+        ax.semilogx(curves.lam.numpy(), values.numpy())
+        ax.axvline(curves.selected, color="C3", linestyle="--", label=f"λ = {curves.selected:.3g}")
+        ax.set(xlabel="λ", ylabel=label)
+    axes[1].axhline(curves.tolerance, color="0.5", linestyle=":", label="tolerance")
+    axes[1].legend()
+    return axes
+
+
+def history(record: Mapping[str, Sequence[float]], *, axes: Any = None) -> Sequence["Axes"]:
+    """A trainer's `history` on three axes: the losses, the rejected share, and lam."""
+    axes = _axes(axes, 3)
+    panels = {"Loss": ("critic_loss", "generator_loss"), "Rejected share": ("rejected",), "λ": ("lam",)}
+    for ax, (label, names) in zip(axes, panels.items(), strict=True):
+        for name in names:
+            values = np.asarray(record[name], float)
+            if np.isfinite(values).any():
+                width = max(len(values) // 50, 1)
+                smooth = np.convolve(values, np.full(width, 1 / width), "valid")
+                ax.plot(np.arange(len(smooth)) + (width + 1) / 2, smooth, label=name.split("_")[0])
+        ax.set(xlabel="Step", ylabel=label)
+    if axes[0].lines:
+        axes[0].legend()
+    return axes
+
+
+def sample_grid(images: Any, *, columns: int | None = None, ax: "Axes | None" = None) -> "Axes":
+    """`images` (N, H, W) or (N, C, H, W) in a grid. Values outside [0, 1] are scaled into it."""
+    columns = None if columns is None else _checks.count("columns", columns)
+    picture, axes = _pictures.grid(as_points("images", images), columns), _axes(ax, 1)
+    axes.imshow(picture.expand(3, -1, -1).permute(1, 2, 0).numpy())
+    axes.set_axis_off()
+    return axes

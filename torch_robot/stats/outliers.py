@@ -1,0 +1,45 @@
+"""Finding the points of a sample that a reference cannot account for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.transport import scale, solve
+
+_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """For each point (N,): a flag, and a score from 0 to 1, which is 1 where mass is rejected."""
+
+    flags: Tensor
+    scores: Tensor
+    lam: float
+    converged: bool
+
+
+def find_outliers(x: Any, reference: Any, lam: float | None = None) -> Outliers:
+    """Flag the points of `x` (N, ...) of whose mass most is rejected on the way to `reference`.
+
+    That happens to points far from the reference, and to a surplus where `x` is denser than it.
+    The score is a point's potential over the cap: the cost that more mass there would add, if it
+    were taken from the cheapest place. By default `lam` is chosen from the reference.
+    """
+    x = scale.checked_sample("x", x)
+    if lam is None:
+        reference = scale.checked_sample("reference", reference, least=4, varied=True)
+        lam = scale.suitable_lam(reference, 0, min(len(x), _BATCH))
+    reference, lam = scale.checked_sample("reference", reference), _checks.positive("lam", lam)
+    if x[0].numel() != reference[0].numel():
+        raise ValueError(
+            "x and reference must hold points of one shape; "
+            f"got {tuple(x.shape[1:])} and {tuple(reference.shape[1:])}."
+        )
+    result = solve(x, reference, lam, flatten=True)
+    f, g = result.potentials
+    scores = torch.maximum((f + g.max()) / (2 * lam), result.rejected_x).clamp(0, 1)
+    return Outliers(result.rejected_x > 0.5, scores, lam, result.converged)

@@ -1,0 +1,74 @@
+"""Choosing lam from one sample, which may be contaminated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.stats.bounds import deviation
+from torch_robot.transport import scale
+
+_GRID, _BATCH = 1000, 256
+
+
+@dataclass(frozen=True)
+class ConcentrationCurves:
+    """The paper's rule on a grid `lam` (K,): the ratio `q`, its absolute `slope`, and the choice."""
+
+    lam: Tensor
+    q: Tensor
+    slope: Tensor
+    tolerance: float
+    selected: float
+
+
+def concentration_curves(
+    x: Any, contamination: float = 0.1, *, t: float = 1.0, tolerance: float = 1e-3
+) -> ConcentrationCurves:
+    """Q, the clean concentration bound over the contaminated one, as lam grows.
+
+    The rule selects the least lam beyond which the slope of Q stays within `tolerance`. That is in
+    inverse units of the data, so the choice does not scale with them. The bounds are those that
+    fail with probability 2 exp(-t).
+    """
+    points = scale.checked_sample("x", x, least=4, varied=True)
+    contamination = _checks.positive("contamination", _checks.share("contamination", contamination))
+    t, tolerance = _checks.positive("t", t), _checks.positive("tolerance", tolerance)
+    sample = scale.subsample(points)
+    radii = scale.distances_to(sample, scale.geometric_median(sample))
+    radius = scale.bulk_radius(radii, 0.5) or 1.0
+    # Q stays between 0 and 1, so its slope has died down long before the end of this grid.
+    ends = min(radius, 1 / tolerance) / 100, 10 * max(radius, 1 / tolerance)
+    lam = torch.from_numpy(np.geomspace(*ends, _GRID + 1))
+    sigma = torch.minimum(radii, 2 * lam[:, None]).square().mean(1).sqrt()
+    q = deviation(len(points), lam, sigma, t, 0) / deviation(len(points), lam, sigma, t, contamination)
+    slope = q.diff().abs() / lam.diff()
+    steep = (slope > tolerance).nonzero()
+    if not len(steep):
+        _checks.warn(
+            f"The slope of Q is below tolerance={tolerance:g} for every lam, so the rule gives the "
+            f"start of its grid. Use a tolerance under {slope.max():.2g}, or the default method.",
+            _checks.ConvergenceWarning,
+        )
+    selected = lam[steep[-1, 0] + 1 if len(steep) else 0].item()
+    return ConcentrationCurves(lam[:-1], q[:-1], slope, tolerance, selected)
+
+
+def select_lambda(
+    x: Any, contamination: float = 0.1, method: str = "bulk", *, batch_size: int | None = None
+) -> float:
+    """A value of lam for the Euclidean cost on `x` (N, ...), of which `contamination` may be bad.
+
+    `"bulk"` makes the cap just wide enough for the bulk of the data, when they are compared
+    `batch_size` points at a time (256 by default). It scales with the data. `"concentration"` is
+    the paper's rule, which does not: see `concentration_curves`.
+    """
+    if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
+        points = scale.checked_sample("x", x, least=4, varied=True)
+        return scale.suitable_lam(points, contamination, _BATCH if batch_size is None else batch_size)
+    if batch_size is not None:
+        raise ValueError("batch_size has no meaning for method='concentration'. Leave it out.")
+    return concentration_curves(x, contamination).selected

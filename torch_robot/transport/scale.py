@@ -1,0 +1,88 @@
+"""The scale of a sample, measured so that outliers do not inflate it, and a lam to suit it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot.transport.api import solve
+from torch_robot.transport.inputs import as_points
+
+_MOST_POINTS, _MEDIAN_STEPS = 8192, 200
+# The bulk is this share of the points that are believed clean.
+_BULK = 0.8
+# The cap leaves this much room above the bulk's matched costs.
+_ROOM = 1.25
+
+
+def checked_sample(name: str, values: Any, least: int = 1, varied: bool = False) -> Tensor:
+    """`values` (N, ...) as floats, if there are `least` finite points, which differ if `varied`."""
+    points = as_points(name, values).detach()
+    if len(points) < least or points.numel() == 0:
+        raise ValueError(f"{name} has too few points: {len(points)}, and needs {least} at least.")
+    if not all(math.isfinite(end) for end in points.aminmax()):
+        bad = (~points.reshape(len(points), -1).isfinite().all(1)).nonzero()[:, 0]
+        raise ValueError(
+            f"{name} has NaN or infinite values in {len(bad)} points, first at index {bad[0]}. "
+            "Remove or fill them."
+        )
+    if varied and (points[1] == points[0]).all() and (points == points[0]).all():
+        raise ValueError(f"{name} is constant, so it has no scale. It needs points that differ.")
+    return points
+
+
+def subsample(points: Tensor) -> Tensor:
+    """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
+    order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))[:_MOST_POINTS]
+    return points[order].reshape(len(order), -1).cpu().double()
+
+
+def geometric_median(points: Tensor) -> Tensor:
+    """The point (D,) with the least total distance to `points` (N, D), by Weiszfeld's method."""
+    centre = points.median(0).values
+    for _ in range(_MEDIAN_STEPS if points.shape[1] > 1 else 0):
+        gaps = points - centre
+        radii = torch.linalg.vector_norm(gaps, dim=1)
+        pulls = torch.where(radii > 0, 1 / radii, 0)
+        force = pulls @ gaps
+        # Points at the centre itself hold it back, with one unit of force each.
+        excess = force.norm() - (radii == 0).sum()
+        if excess <= 1e-6 * len(points):
+            break
+        centre = centre + force * (excess / force.norm() / pulls.sum())
+    return centre
+
+
+def distances_to(points: Tensor, centre: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(points - centre, dim=1)
+
+
+def bulk_radius(radii: Tensor, level: float) -> float:
+    """A quantile of `radii`. If that many are zero, it is taken among the others."""
+    radius = radii.quantile(level).item()
+    return radius if radius > 0 or not radii.any() else radii[radii > 0].quantile(level / 2).item()
+
+
+def _matched_costs(points: Tensor, batch_size: int) -> Tensor:
+    size = min(batch_size, len(points) // 2)
+    batches = min(len(points) // (2 * size), max(1024 // size, 1))
+    x, y = points[: 2 * batches * size].view(2, batches, size, -1)
+    partners = solve(x, y, math.inf, solver="exact").barycentric_map(y)
+    return torch.linalg.vector_norm(x - partners, dim=2).flatten()
+
+
+def suitable_lam(points: Tensor, contamination: float, batch_size: int) -> float:
+    """Half the larger of two lengths of the bulk of `points` (N, ...).
+
+    One is its radius, which rules in few dimensions, where matched points are very close. The other
+    is the cost of matching two batches, which rules in many, where all points are far apart.
+    """
+    level = _BULK * (1 - _checks.share("contamination", contamination, below=0.5))
+    sample = subsample(points)
+    radius = bulk_radius(distances_to(sample, geometric_median(sample)), level)
+    matched = _matched_costs(sample, _checks.count("batch_size", batch_size)).quantile(level).item()
+    if radius == 0:
+        raise ValueError("The data are all but constant, so they have no scale. Give lam yourself.")
+    return max(radius, _ROOM * matched) / 2
