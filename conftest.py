@@ -29,6 +29,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.getoption("--device") == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
     # Set here, because naming these classes in pyproject.toml would import Numba too early.
     for category in ("ConvergenceWarning", "ZeroGradientWarning"):
         config.addinivalue_line("filterwarnings", f"error::torch_robot.{category}")

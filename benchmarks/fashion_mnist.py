@@ -19,7 +19,14 @@ PRESETS = {
     "gpu": {"networks": "conv", "steps": 20_000},
 }
 # Chosen on seeds from 100 up. rwgan-matched is left to the default rule.
-LAMS = {"wgan": None, "rwgan-1": 1.0, "rwgan-2": 4.0, "rwgan-b": None, "primal": 4.0, "rwgan-matched": None}
+LAMS = {
+    "wgan": None,
+    "rwgan-1": 1.0,
+    "rwgan-2": 1.0,
+    "rwgan-b": None,
+    "primal": 4.0,
+    "rwgan-matched": None,
+}
 SAMPLES = 5000
 
 
@@ -111,7 +118,9 @@ def report_judges(folder):
     first = (polarity(test.points).argmax(1) == test.is_outlier).float().mean()
     second = (classes(test.clean).argmax(1) == test.targets[:10_000]).float().mean()
     floor = judge(tr.data.fashion_mnist().points[:SAMPLES], folder)["frechet"]
-    print(f"Test accuracy: negatives {first:.4f}, classes {second:.3f}. Real images: Fréchet {floor:.1f}")
+    print(
+        f"Test accuracy: negatives {first:.4f}, classes {second:.3f}. Real images: Fréchet {floor:.1f}"
+    )
 
 
 def main():
@@ -120,7 +129,9 @@ def main():
     arguments.add_argument("--steps", type=int, help="instead of the preset's")
     arguments.add_argument("--methods", nargs="+", choices=LAMS, default=list(LAMS))
     arguments.add_argument("--negatives", nargs="+", type=int, default=[6000, 3000, 0])
-    arguments.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="for the most negatives")
+    arguments.add_argument(
+        "--seeds", nargs="+", type=int, default=[0, 1, 2], help="for the most negatives"
+    )
     args = arguments.parse_args()
     args.out /= args.preset + (f"-{args.steps}" if args.steps else "")
     report_judges(args.out)
@@ -129,10 +140,23 @@ def main():
         (method, negatives, seed)
         for negatives in args.negatives
         for method in args.methods
-        for seed in (args.seeds if negatives == most or (method, negatives) == ("wgan", 0) else args.seeds[:1])
+        for seed in (
+            args.seeds
+            if negatives == most or (method, negatives) == ("wgan", 0)
+            else args.seeds[:1]
+        )
     ]
     results = run_all(functools.partial(run, args), cases, args.out, args.workers)
-    header("Negatives", "Method", "λ", "Normal share", "Fréchet distance", "Classes", "Rarest class", "Seconds")
+    header(
+        "Negatives",
+        "Method",
+        "λ",
+        "Normal share",
+        "Fréchet distance",
+        "Classes",
+        "Rarest class",
+        "Seconds",
+    )
     for key in dict.fromkeys(case[:2] for case in cases):
         runs = [result for case, result in results.items() if case[:2] == key]
 
@@ -141,7 +165,16 @@ def main():
 
         lam = f"{runs[0]['lam']:.1f}".replace("nan", "-")
         seconds = f"{statistics.mean(result['seconds'] for result in runs):.0f}"
-        row(key[1], key[0], lam, each("normal", ".3f"), each("frechet", ".1f"), each("classes", "d"), each("rarest", ".1%"), seconds)
+        row(
+            key[1],
+            key[0],
+            lam,
+            each("normal", ".3f"),
+            each("frechet", ".1f"),
+            each("classes", "d"),
+            each("rarest", ".1%"),
+            seconds,
+        )
     draw(args, most)
 
 

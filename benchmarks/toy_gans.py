@@ -19,10 +19,22 @@ VARIANTS |= {f"rwgan-n {s}": {"method": "rwgan-n", "contamination": s} for s in 
 def line(device, variant, contamination, shift, seed):
     data = tr.data.toy_line(contamination=contamination, shift=shift, seed=seed).points
     told = {"contamination": contamination} if variant == "rwgan-b" else {}
-    trainer = tr.gan.fit(data, **VARIANTS[variant], **told, seed=seed, device=device, progress=False)
+    trainer = tr.gan.fit(
+        data, **VARIANTS[variant], **told, seed=seed, device=device, progress=False
+    )
     samples = trainer.sample(1000, seed=seed).cpu()
     clean = tr.data.toy_line(contamination=0, seed=seed + 1000).points
     return {"w1": tr.solve(samples, clean, math.inf).value.item(), "points": samples[:200].tolist()}
+
+
+def floor(contamination, seeds):
+    """What a perfect copy of the training set's clean points scores."""
+    values = []
+    for seed in seeds:
+        kept = tr.data.toy_line(contamination=contamination, seed=seed).clean
+        clean = tr.data.toy_line(contamination=0, seed=seed + 1000).points
+        values.append(tr.solve(kept, clean, math.inf).value.item())
+    return f"{statistics.median(values):.3f} ({max(values):.3f})"
 
 
 def shape(name, n):
@@ -38,7 +50,12 @@ def shape(name, n):
     }[name]
 
 
-SHAPES = ["ring at 1e6, radius 1e3", "8 clusters", "normal in 20-D, scale 1e-6", "log-normal on the line"]
+SHAPES = [
+    "ring at 1e6, radius 1e3",
+    "8 clusters",
+    "normal in 20-D, scale 1e-6",
+    "log-normal on the line",
+]
 
 
 def other(device, name, method):
@@ -75,8 +92,9 @@ def main():
     results = run_all(functools.partial(line, args.device), cases, args.out, args.workers)
     header("Median (worst)", *(f"ε={share}, η={shift}" for share, shift in SETTINGS))
     for variant in args.methods:
-        cells = [[results[variant, *s, seed]["w1"] for seed in args.seeds] for s in SETTINGS]
+        cells = [[results[(variant, *s, seed)]["w1"] for seed in args.seeds] for s in SETTINGS]
         row(variant, *(f"{statistics.median(cell):.3f} ({max(cell):.3f})" for cell in cells))
+    row("the clean data themselves", *(floor(share, args.seeds) for share, _ in SETTINGS))
     draw(results, args.methods, args.seeds[0], args.out / "toy.png")
     methods = [m for m in ("wgan", "rwgan-1", "primal", "rwgan-matched") if m in args.methods]
     cases = [(name, method) for name in SHAPES for method in methods]

@@ -49,7 +49,12 @@ def scatter(data: Tensor, samples: Tensor) -> Tensor:
 
 def write_png(path: Path, picture: Tensor) -> None:
     def chunk(kind: bytes, content: bytes) -> bytes:
-        return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content))
+        return (
+            struct.pack(">I", len(content))
+            + kind
+            + content
+            + struct.pack(">I", zlib.crc32(kind + content))
+        )
 
     channels, height, width = picture.shape
     # Each row starts with a zero, which says that it is not filtered.

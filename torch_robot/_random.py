@@ -43,7 +43,9 @@ class Stream:
             self.state = self._swap(outer)
 
 
-def seeded(seed: int, device: torch.device | None = None) -> contextlib.AbstractContextManager[None]:
+def seeded(
+    seed: int, device: torch.device | None = None
+) -> contextlib.AbstractContextManager[None]:
     """Seed torch's generators for the CPU and `device`, and put their state back afterwards."""
     return Stream(seed, device).active()
 

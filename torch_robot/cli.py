@@ -40,7 +40,9 @@ def _save_comparison(path: Path, data: Tensor, results: dict[str, Tensor]) -> No
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4.6), layout="constrained")
-    for ax, (title, samples) in zip(figure.subplots(1, 2, sharey=True), results.items(), strict=True):
+    for ax, (title, samples) in zip(
+        figure.subplots(1, 2, sharey=True), results.items(), strict=True
+    ):
         ax.set_title(title)
         if samples.ndim > 2:
             tr.plot.sample_grid(samples[:_GRID], ax=ax)
@@ -85,7 +87,8 @@ def _ranks(name: str) -> Iterator[torch.device]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"])))
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    if not dist.is_initialized():
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield device
     finally:
@@ -110,7 +113,9 @@ def _train(args: argparse.Namespace) -> None:
         if trainer.step % args.checkpoint_every == 0:
             draw(trainer)
 
-    names = "method lam contamination steps batch_size networks seed precision checkpoint_every resume"
+    names = (
+        "method lam contamination steps batch_size networks seed precision checkpoint_every resume"
+    )
     with _ranks(args.device) as device:
         first = _distributed.rank_and_size()[0] == 0
         logging.getLogger("torch_robot").setLevel(logging.INFO if first else logging.ERROR)
@@ -136,7 +141,9 @@ def _sample(args: argparse.Namespace) -> None:
         with out.open("wb") as file:
             np.save(file, samples.numpy())
     else:
-        _pictures.write_png(out, _pictures.grid(samples) if samples.ndim > 2 else _picture(samples, samples))
+        _pictures.write_png(
+            out, _pictures.grid(samples) if samples.ndim > 2 else _picture(samples, samples)
+        )
     print(f"Saved {len(samples)} samples to {out}")
 
 
@@ -148,15 +155,25 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--data", choices=_DEMOS, default="toy")
     demo.add_argument("--out", type=Path, help="the picture (default: demo-DATA.png)")
     train = commands.add_parser("train", help="train a robust generator")
-    train.add_argument("--data", default="toy", help="toy, fashion-mnist, an .npy file or an image folder")
-    train.add_argument("--out", type=Path, default=Path("runs/train"), help="folder for the results")
+    train.add_argument(
+        "--data", default="toy", help="toy, fashion-mnist, an .npy file or an image folder"
+    )
+    train.add_argument(
+        "--out", type=Path, default=Path("runs/train"), help="folder for the results"
+    )
     train.add_argument("--method", choices=tr.gan.METHODS, default="rwgan-1")
-    train.add_argument("--lam", type=float, help="half the cap, in the data's units (default: chosen)")
-    train.add_argument("--contamination", type=float, help="expected share of outliers (default: 0.1)")
+    train.add_argument(
+        "--lam", type=float, help="half the cap, in the data's units (default: chosen)"
+    )
+    train.add_argument(
+        "--contamination", type=float, help="expected share of outliers (default: 0.1)"
+    )
     train.add_argument("--negatives", type=int, help="negatives to add to fashion-mnist")
     train.add_argument("--image-size", type=int, help="side to scale a folder's images to")
     train.add_argument("--batch-size", type=int, help="over all processes")
-    train.add_argument("--networks", choices=("mlp", "conv"), help="default: conv for images on a GPU")
+    train.add_argument(
+        "--networks", choices=("mlp", "conv"), help="default: conv for images on a GPU"
+    )
     train.add_argument("--precision", choices=("float32", "bfloat16", "float16"), default="float32")
     train.add_argument("--checkpoint-every", type=int, default=500, metavar="STEPS")
     train.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")

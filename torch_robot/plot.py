@@ -65,12 +65,16 @@ def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = Non
     return axes
 
 
-def sensitivity(x: Any, positions: Any, lams: Sequence[float], *, ax: "Axes | None" = None) -> "Axes":
+def sensitivity(
+    x: Any, positions: Any, lams: Sequence[float], *, ax: "Axes | None" = None
+) -> "Axes":
     """`stats.sensitivity_curve` of numbers `x` (N,) at `positions`, for each of `lams`."""
     axes, positions = _axes(ax, 1), as_points("positions", positions).cpu()
     for lam in lams:
         label = "$W_1$" if lam == math.inf else f"λ = {lam:g}"
-        axes.plot(positions.numpy(), sensitivity_curve(x, positions, lam).cpu().numpy(), label=label)
+        axes.plot(
+            positions.numpy(), sensitivity_curve(x, positions, lam).cpu().numpy(), label=label
+        )
     axes.set(xlabel="Position of the outlier", ylabel="n times the distance")
     axes.legend()
     return axes
@@ -79,7 +83,9 @@ def sensitivity(x: Any, positions: Any, lams: Sequence[float], *, ax: "Axes | No
 def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequence["Axes"]:
     """Q and its slope from `stats.concentration_curves`, on two axes, with the choice marked."""
     axes = _axes(axes, 2)
-    for ax, values, label in zip(axes, (curves.q, curves.slope), ("Q", "|slope of Q|"), strict=True):
+    for ax, values, label in zip(
+        axes, (curves.q, curves.slope), ("Q", "|slope of Q|"), strict=True
+    ):
         ax.semilogx(curves.lam.numpy(), values.numpy())
         ax.axvline(curves.selected, color="C3", linestyle="--", label=f"λ = {curves.selected:.3g}")
         ax.set(xlabel="λ", ylabel=label)
@@ -91,7 +97,11 @@ def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequen
 def history(record: Mapping[str, Sequence[float]], *, axes: Any = None) -> Sequence["Axes"]:
     """A trainer's `history` on three axes: the losses, the rejected share, and lam."""
     axes = _axes(axes, 3)
-    panels = {"Loss": ("critic_loss", "generator_loss"), "Rejected share": ("rejected",), "λ": ("lam",)}
+    panels = {
+        "Loss": ("critic_loss", "generator_loss"),
+        "Rejected share": ("rejected",),
+        "λ": ("lam",),
+    }
     for ax, (label, names) in zip(axes, panels.items(), strict=True):
         for name in names:
             values = np.asarray(record[name], float)

@@ -39,7 +39,9 @@ def _open_image(path: Path) -> Any:
                 image = pillow.fromarray((np.asarray(image) / 257).clip(0, 255).astype(np.uint8))
             grey = image.mode in ("1", "L", "LA", "F")
             white = pillow.new("RGBA", image.size, "white")
-            return pillow.alpha_composite(white, image.convert("RGBA")).convert("L" if grey else "RGB")
+            return pillow.alpha_composite(white, image.convert("RGBA")).convert(
+                "L" if grey else "RGB"
+            )
     except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError):
         return None
 
@@ -72,7 +74,9 @@ def load(path: str | os.PathLike[str], *, image_size: int | None = None) -> Tens
     """
     path = Path(path).expanduser()
     if path.is_dir():
-        return _read_images(path, None if image_size is None else _checks.count("image_size", image_size))
+        return _read_images(
+            path, None if image_size is None else _checks.count("image_size", image_size)
+        )
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Give an .npy file or a folder of images.")
     if image_size is not None:

@@ -24,7 +24,9 @@ def _samples_of(batch: Any) -> Tensor:
         batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
     samples = as_tensor("A batch of data", batch)
     if samples.ndim == 0:
-        raise ValueError("data must yield batches (N, ...), or tuples or dicts that start with one.")
+        raise ValueError(
+            "data must yield batches (N, ...), or tuples or dicts that start with one."
+        )
     return samples
 
 

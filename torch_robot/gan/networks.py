@@ -1,6 +1,7 @@
 """The networks that `fit` builds. Checkpoints rely on their layout staying as it is."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ def latent_dim(shape: Shape) -> int:
 
 def _perceptron(*widths: int) -> list[nn.Module]:
     layers: list[nn.Module] = []
-    for width_in, width_out in zip(widths, widths[1:], strict=False):
+    for width_in, width_out in pairwise(widths):
         layers += [nn.Linear(width_in, width_out), nn.LeakyReLU(0.2)]
     return layers[:-1]
 
@@ -69,8 +70,12 @@ def _convolutional_generator(shape: Shape) -> list[nn.Module]:
     stages = _doublings(shape)
     depths = [min(32 << stage, 256) for stage in range(stages, -1, -1)]
     seed = (depths[0], *(math.ceil(size / 2**stages) for size in shape[-2:]))
-    layers = [nn.Linear(latent_dim(shape), math.prod(seed)), nn.LeakyReLU(0.2), nn.Unflatten(1, seed)]
-    for depth_in, depth_out in zip(depths, depths[1:], strict=False):
+    layers = [
+        nn.Linear(latent_dim(shape), math.prod(seed)),
+        nn.LeakyReLU(0.2),
+        nn.Unflatten(1, seed),
+    ]
+    for depth_in, depth_out in pairwise(depths):
         layers += [nn.ConvTranspose2d(depth_in, depth_out, 4, 2, 1), nn.LeakyReLU(0.2)]
     return [*layers, nn.Conv2d(depths[-1], _channels(shape), 3, padding=1)]
 
@@ -88,7 +93,10 @@ def critic(shape: Shape, kind: str) -> nn.Sequential:
     """From samples of `shape` to one number each."""
     if kind == "mlp":
         size = math.prod(shape)
-        return nn.Sequential(_Reshape((size,)) if len(shape) < 2 else nn.Flatten(), *_perceptron(size, *_hidden(shape), 1))
+        return nn.Sequential(
+            _Reshape((size,)) if len(shape) < 2 else nn.Flatten(),
+            *_perceptron(size, *_hidden(shape), 1),
+        )
     depth, height, width = _channels(shape), *shape[-2:]
     layers: list[nn.Module] = [_Reshape((depth, height, width))]
     for stage in range(_doublings(shape) + 1):

@@ -1,7 +1,6 @@
 """What a critic and a generator minimise. Batches are (N, ...), and every loss is a scalar."""
 
 import math
-import os
 
 import torch
 from torch import Tensor, nn
@@ -108,10 +107,7 @@ class WGAN(Objective):
 
 
 class RWGAN1(WGAN):
-    """The dual form: a critic of range 2 * lam, trained through the hinge.
-
-    The generator follows the score before the bound, so a sample beyond it is still drawn back.
-    """
+    """The dual form: a critic of range 2 * lam, trained through the hinge."""
 
     def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
         bounded = critic if isinstance(critic, BoundedCritic) else BoundedCritic(critic, lam)
@@ -129,9 +125,7 @@ class RWGAN1(WGAN):
         return hinge_gap(f_real, f_fake, lam)
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        if os.environ.get("CLAMP"):
-            return -self._score(fake).clamp(min=-self._lam()).mean()
-        return -self._score(fake).mean()
+        return -self._score(fake).clamp(min=-self._lam()).mean()
 
 
 class _Reweighted(WGAN):
@@ -242,7 +236,8 @@ class RWGAND(WGAN):
         return hinge_gap(f_real, f_fake, bound) / (1 + bound)
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        return -self._score(fake).mean() / (1 + self.log_bound.detach().exp())
+        bound = self.log_bound.detach().exp()
+        return -self._score(fake).clamp(min=-bound).mean() / (1 + bound)
 
 
 class RWGANMatched(WGAN):

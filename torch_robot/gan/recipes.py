@@ -55,7 +55,7 @@ def _objective(recipe: Recipe, lam: float) -> objectives.Objective:
 
 
 def _build(recipe: Recipe, units: Units, device: torch.device, precision: str) -> Trainer:
-    shape, lam, rate = tuple(recipe["shape"]), recipe["lam"], recipe["learning_rate"]
+    shape, lam = tuple(recipe["shape"]), recipe["lam"]
     with _random.seeded(recipe["seed"]):
         generator = nets.generator(shape, recipe["networks"]).to(device)
         objective = _objective(recipe, (lam or 1) / units.scale.item()).to(device)
@@ -67,8 +67,8 @@ def _build(recipe: Recipe, units: Units, device: torch.device, precision: str) -
         generator,
         objective,
         nets.latent_dim(shape),
-        generator_optimizer=default_optimizer(generating, rate * TUNE.get("g", 1)),
-        critic_optimizer=default_optimizer(objective.critic_parameters(), rate),
+        generator_optimizer=default_optimizer(generating, recipe["generator_rate"]),
+        critic_optimizer=default_optimizer(objective.critic_parameters(), recipe["critic_rate"]),
         critic_steps=recipe["critic_steps"],
         batch_size=recipe["batch_size"],
         schedule=schedule,
@@ -106,9 +106,20 @@ def _check_settings(method: str, lam: Any, contamination: Any) -> None:
 
 def _resumed(path: PathLike, recipe: Recipe, device: torch.device, precision: str) -> Trainer:
     trainer = load(path, device=device, precision=precision)
-    for key in ("method", "shape", "networks", "batch_size", "seed", "contamination", "lam", "radius"):
+    for key in (
+        "method",
+        "shape",
+        "networks",
+        "batch_size",
+        "seed",
+        "contamination",
+        "lam",
+        "radius",
+    ):
         before, now = (trainer._recipe or {})[key], recipe[key]
-        if before != now and not (isinstance(now, float) and math.isclose(before, now, rel_tol=1e-4)):
+        if before != now and not (
+            isinstance(now, float) and math.isclose(before, now, rel_tol=1e-4)
+        ):
             raise CheckpointError(
                 f"{path} is from a run with {key}={before!r}, and this one has {now!r}. "
                 "Resume with the same data and arguments, or choose another checkpoint."
@@ -159,9 +170,9 @@ def fit(
     images = data.ndim > 2
     networks = networks or ("conv" if images and device.type != "cpu" else "mlp")
     _checks.one_of("networks", networks, ("mlp", "conv") if images else ("mlp",))
-    steps = _checks.count("steps", (4000 if images else 1500) if steps is None else steps)
+    steps = _checks.count("steps", (4000 if images else 1000) if steps is None else steps)
     if batch_size is None:
-        batch_size = 64 if images and method != "primal" else 256
+        batch_size = 256 if method == "primal" else 64 if images else 128
     contamination = 0.1 if contamination is None else _checks.share("contamination", contamination)
     if lam is not None:
         lam = _checks.positive("lam", lam, infinite=True)
@@ -180,8 +191,9 @@ def fit(
         "radius": radius,
         "first_lam": TUNE.get("first", _FIRST_LAM) * radius,
         "anneal_steps": round(_ANNEALED_SHARE * steps),
-        "learning_rate": 1e-3,
-        "critic_steps": 2,
+        "generator_rate": 1e-3 if method == "primal" else 5e-4 if images else 2.5e-4,
+        "critic_rate": 1e-3,
+        "critic_steps": 1 if images else 2,
         "penalty": 10.0 if images else 1.0,
         **TUNE,
     }
@@ -203,7 +215,9 @@ def fit(
     )
 
 
-def load(path: PathLike, *, device: str | torch.device = "cpu", precision: str = "float32") -> Trainer:
+def load(
+    path: PathLike, *, device: str | torch.device = "cpu", precision: str = "float32"
+) -> Trainer:
     """The trainer in a checkpoint that `fit` or `torch-robot train` wrote."""
     state = files.read(path)
     if state.get("recipe") is None:

@@ -72,7 +72,10 @@ class Trainer:
         self.generator, self.objective = generator.to(self.device), objective.to(self.device)
         self.latent_dim, self.schedule = _checks.count("latent_dim", latent_dim), schedule
         self.critic_steps = _checks.count("critic_steps", critic_steps)
-        self.batch_size, self._decay = _checks.count("batch_size", batch_size), _checks.share("average", average)
+        self.batch_size, self._decay = (
+            _checks.count("batch_size", batch_size),
+            _checks.share("average", average),
+        )
         self._rank, ranks = _distributed.rank_and_size()
         objective.distributed = ranks > 1
         self._phases = self._make_phases(generator_optimizer, critic_optimizer, precision, ranks)
@@ -86,7 +89,11 @@ class Trainer:
         self.history: dict[str, list[float]] = {name: [] for name in _HISTORY}
 
     def _make_phases(
-        self, for_generator: Optimizer | None, for_critic: Optimizer | None, precision: str, ranks: int
+        self,
+        for_generator: Optimizer | None,
+        for_critic: Optimizer | None,
+        precision: str,
+        ranks: int,
     ) -> dict[str, Phase]:
         autocast = _PRECISIONS[_checks.one_of("precision", precision, _PRECISIONS)]
         generating = [*self.generator.parameters(), *self.objective.generator_parameters()]
@@ -101,7 +108,9 @@ class Trainer:
             if optimizer := optimizer or default_optimizer(parameters):
                 phases[name] = Phase(optimizer, self.device, autocast, ranks)
         held = {id(parameter) for parameter in phases["generator"].parameters}
-        if any(p.requires_grad and id(p) not in held for p in self.objective.generator_parameters()):
+        if any(
+            p.requires_grad and id(p) not in held for p in self.objective.generator_parameters()
+        ):
             raise ValueError("generator_optimizer must also hold objective.generator_parameters().")
         return phases
 
@@ -154,7 +163,9 @@ class Trainer:
     def _update_average(self) -> None:
         # Early on the average is shorter, so that it forgets the untrained generator.
         rate = 1 - min(self._decay, self.step / (self.step + 9))
-        for mean, value in zip(self._averaged.parameters(), self.generator.parameters(), strict=True):
+        for mean, value in zip(
+            self._averaged.parameters(), self.generator.parameters(), strict=True
+        ):
             mean.lerp_(value, rate)
         for mean, value in zip(self._averaged.buffers(), self.generator.buffers(), strict=True):
             mean.copy_(value)
@@ -191,7 +202,10 @@ class Trainer:
         with the samples. Each callback gets the trainer after every step, and stops the training
         by returning True. `checkpoint` is written every `checkpoint_every` steps and at the end.
         """
-        steps, every = _checks.count("steps", steps), _checks.count("checkpoint_every", checkpoint_every)
+        steps, every = (
+            _checks.count("steps", steps),
+            _checks.count("checkpoint_every", checkpoint_every),
+        )
         if self.batch_size % (ranks := _distributed.rank_and_size()[1]):
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
         batches = batches_of(data, self.batch_size, self._position, self._seed)
@@ -206,14 +220,20 @@ class Trainer:
                 bar.set_postfix(rejected=f"{self.history['rejected'][-1]:.0%}", refresh=False)
                 bar.update()
                 stop = True in [callback(self) is True for callback in callbacks]
-                if checkpoint is not None and (stop or self.step in (steps, 1) or not self.step % every):
+                if checkpoint is not None and (
+                    stop or self.step in (steps, 1) or not self.step % every
+                ):
                     self.save(checkpoint)
                 if stop:
                     break
         return self
 
     def _modules(self) -> dict[str, nn.Module]:
-        modules = {"generator": self.generator, "averaged": self._averaged, "objective": self.objective}
+        modules = {
+            "generator": self.generator,
+            "averaged": self._averaged,
+            "objective": self.objective,
+        }
         return modules if self._units is None else {**modules, "units": self._units}
 
     def _state(self) -> dict[str, Any]:
@@ -243,12 +263,14 @@ class Trainer:
         self._stream.state, self._position = state["random"], state["position"]
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint. Under `torch.distributed` only rank 0 does."""
+        """Write a checkpoint. Under `torch.distributed` all ranks call this, and rank 0 writes."""
         modules = self._modules().values()
         if not all(p.isfinite().all() for module in modules for p in module.parameters()):
             raise self._stop("A parameter is not finite")
         if self._rank == 0:
             files.write(path, self._state())
+        if self.objective.distributed:  # So that no rank reads the file before it is there.
+            torch.distributed.barrier()
 
     def load(self, path: PathLike) -> "Trainer":
         """Take up a checkpoint of a trainer built like this one. On an error nothing changes."""

@@ -67,7 +67,9 @@ class _Fold(nn.Module):
     """Halves the height and width by moving pixels into channels."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return functional.pixel_unshuffle(functional.pad(x, (0, x.shape[3] % 2, 0, x.shape[2] % 2)), 2)
+        return functional.pixel_unshuffle(
+            functional.pad(x, (0, x.shape[3] % 2, 0, x.shape[2] % 2)), 2
+        )
 
 
 def _even_widths(name: str, widths: Sequence[int]) -> list[int]:
@@ -101,7 +103,9 @@ class LipschitzMLP(_Certified):
     def __init__(
         self, in_features: int, hidden: Sequence[int] = (64, 64, 64), out_features: int = 1
     ) -> None:
-        super().__init__(_dense_layers(_checks.count("in_features", in_features), hidden, out_features))
+        super().__init__(
+            _dense_layers(_checks.count("in_features", in_features), hidden, out_features)
+        )
 
 
 class LipschitzConvNet(_Certified):

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_robot import _checks
+from torch_robot import _checks, _distributed
 from torch_robot.transport import inputs
 from torch_robot.transport.api import transport
 from torch_robot.transport.costs import check_cost
@@ -18,7 +18,9 @@ class RobustWassersteinLoss(nn.Module):
     """The least cost of moving one cloud onto another, with each move capped at `2 * lam`.
 
     `lam` can be set between steps, and may be a `Parameter`. `reduction` is `"mean"`, `"sum"` or
-    `"none"`, over the problems of a batch. The other arguments are those of `torch_robot.solve`.
+    `"none"`, over the problems of a batch. With `distributed`, each cloud is the union of those
+    of all ranks, and gradients are scaled for DDP's averaging; weights sum to one on each rank.
+    The other arguments are those of `torch_robot.solve`.
 
     Example:
         >>> loss = RobustWassersteinLoss(lam=3)
@@ -39,6 +41,7 @@ class RobustWassersteinLoss(nn.Module):
         eps: float | None = None,
         debias: bool = False,
         validate: bool = True,
+        distributed: bool = False,
     ) -> None:
         super().__init__()
         check_options(solver, backend, eps, debias, validate=validate)
@@ -47,7 +50,7 @@ class RobustWassersteinLoss(nn.Module):
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = _checks.one_of("reduction", reduction, _REDUCTIONS)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
-        self.validate = validate
+        self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "lam":
@@ -56,12 +59,22 @@ class RobustWassersteinLoss(nn.Module):
                 self._parameters.pop("lam", None)
         super().__setattr__(name, value)
 
+    def _from_all_ranks(self, name: str, points: Any, weights: Any) -> tuple[Tensor, Tensor | None]:
+        points = inputs.as_tensor(name, points)
+        everyone = _distributed.gather(points, 1 if points.ndim == 3 and not self.flatten else 0)
+        if weights is None:
+            return everyone, None
+        weights = inputs.as_tensor(f"The weights of {name}", weights, points.device)
+        return everyone, _distributed.gather(weights, -1) / _distributed.rank_and_size()[1]
+
     def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
         """Shapes: (N, D), (M, D) -> (); or (B, N, D), (B, M, D) -> (B,) before the reduction."""
         reduction = _checks.one_of("reduction", self.reduction, _REDUCTIONS)
         options = check_options(
             self.solver, self.backend, self.eps, self.debias, validate=self.validate
         )
+        if self.distributed:
+            (x, a), (y, b) = self._from_all_ranks("x", x, a), self._from_all_ranks("y", y, b)
         problem, batched = inputs.from_points(x, y, self.lam, a, b, self.cost, self.p, self.flatten)
         value = transport(problem, batched, options).value
         if reduction == "none" or not batched:

@@ -37,7 +37,9 @@ class DomainAdapter(learners.Wrapper):
         y = learners.checked_targets("targets", targets, len(x))
         new = learners.checked_features("new_features", new_features, least=4)
         if new.shape[1:] != x.shape[1:]:
-            raise ValueError(f"new_features must have rows of shape {x.shape[1:]}; got {new.shape[1:]}.")
+            raise ValueError(
+                f"new_features must have rows of shape {x.shape[1:]}; got {new.shape[1:]}."
+            )
         labels, tol = torch.from_numpy(y).reshape(len(y), -1), _checks.positive("tol", self.tol)
         apart = _checks.positive("alpha", self.alpha) * _distances(x, new)
         spread = scale.bulk_radius(scale.distances_to(labels, labels.median(0).values), 0.5)
@@ -46,7 +48,7 @@ class DomainAdapter(learners.Wrapper):
             self.lam_ = (apart.median().item() + spread**2) / 2
         model, history = self._fresh_estimator(learners.KernelRidge()), []
         model.fit(x, y)
-        for rounds in range(1, _checks.count("max_iter", self.max_iter) + 1):
+        for _ in range(_checks.count("max_iter", self.max_iter)):
             history.append(learners.predictions(model, new, y))
             result = solve_cost(apart + _distances(y, history[-1]).square(), self.lam_)
             arrived = result.barycentric_map(labels, transpose=True, kept=True).numpy()
@@ -56,10 +58,12 @@ class DomainAdapter(learners.Wrapper):
                 raise ValueError(f"lam={self.lam_:g} rejects nearly every pair. Raise it.")
             model.fit(new[labelled], arrived[labelled].reshape(-1, *y.shape[1:]))
             now = learners.predictions(model, new, y)
-            if converged := any(np.square(now - old).mean() < (tol * spread) ** 2 for old in history):
+            if converged := any(
+                np.square(now - old).mean() < (tol * spread) ** 2 for old in history
+            ):
                 break
         self.outliers_ = result.rejected_x.numpy() > 0.5
-        self._finish(model, x, y, rounds, converged and result.converged)
+        self._finish(model, x, y, len(history), converged and result.converged)
         return self
 
 

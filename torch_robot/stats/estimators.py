@@ -69,8 +69,12 @@ def _limits(bounds: Any, start: Tensor) -> Array:
     limits = np.where(np.isnan(ends), [[-math.inf], [math.inf]], ends)
     theta = start.flatten().double().numpy(force=True)
     slack = torch.finfo(start.dtype).eps * abs(theta)
-    if not ((limits[0] < limits[1]) & (limits[0] <= theta + slack) & (theta - slack <= limits[1])).all():
-        raise ValueError(f"bounds (low, high) must have low < high and contain init; got {bounds!r}.")
+    if not (
+        (limits[0] < limits[1]) & (limits[0] <= theta + slack) & (theta - slack <= limits[1])
+    ).all():
+        raise ValueError(
+            f"bounds (low, high) must have low < high and contain init; got {bounds!r}."
+        )
     return limits
 
 
@@ -209,7 +213,9 @@ def bootstrap(
     """Refit to `resamples` resamples of the data, at the same lam. It shows spread, not bias."""
     tail, data = (1 - _checks.share("confidence", confidence)) / 2, estimate._data
     with _random.seeded(seed):
-        picks = torch.randint(len(data), (_checks.count("resamples", resamples, least=2), len(data)))
+        picks = torch.randint(
+            len(data), (_checks.count("resamples", resamples, least=2), len(data))
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _checks.ConvergenceWarning)
         rounds = trange(resamples, desc="bootstrap", disable=not progress)

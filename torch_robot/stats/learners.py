@@ -75,7 +75,9 @@ class KernelRidge:
         across, within = self._kernel(features), self._kernel(sample.numpy())
         system = across.T @ across + _RIDGE * len(features) * within
         system.diagonal().add_(1e-10 * len(features))
-        self._weights = torch.linalg.solve(system, across.T @ torch.from_numpy(targets - self._level))
+        self._weights = torch.linalg.solve(
+            system, across.T @ torch.from_numpy(targets - self._level)
+        )
 
     def predict(self, features: Array) -> Array:
         return (self._kernel(features) @ self._weights).numpy() + self._level
@@ -126,7 +128,9 @@ class Wrapper:
             )
         return copy.deepcopy(self.estimator)
 
-    def _finish(self, fitted: Regressor, features: Array, targets: Array, rounds: int, converged: bool) -> None:
+    def _finish(
+        self, fitted: Regressor, features: Array, targets: Array, rounds: int, converged: bool
+    ) -> None:
         self._fitted, self._shape, self._like = fitted, features.shape[1:], targets[:0]
         self.estimator_ = fitted.module if isinstance(fitted, ModuleRegressor) else fitted
         self.n_iter_, self.converged_ = rounds, converged
@@ -143,12 +147,16 @@ class Wrapper:
             raise RuntimeError(f"This {type(self).__name__} has not been fitted. Call fit first.")
         rows = checked_features("features", features)
         if rows.shape[1:] != self._shape:
-            raise ValueError(f"features must have rows of shape {self._shape}; got {rows.shape[1:]}.")
+            raise ValueError(
+                f"features must have rows of shape {self._shape}; got {rows.shape[1:]}."
+            )
         return predictions(self._fitted, rows, self._like)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        inner = self.estimator.get_params() if deep and hasattr(self.estimator, "get_params") else {}
+        inner = (
+            self.estimator.get_params() if deep and hasattr(self.estimator, "get_params") else {}
+        )
         return own | {f"estimator__{name}": value for name, value in inner.items()}
 
     def set_params(self: Self, **settings: Any) -> Self:

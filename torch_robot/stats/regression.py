@@ -11,13 +11,16 @@ from torch_robot.stats import learners
 from torch_robot.transport import solve
 
 
+_MAD_TO_DEVIATION = 1.4826
+
+
 @dataclass(eq=False)
 class RobustRegressor(learners.Wrapper):
     """The paper's pre-processing: fit, drop residuals that a normal law cannot absorb, and repeat.
 
     Args:
         estimator: Anything with `fit` and `predict`, or a torch module. Least squares by default.
-        lam: In the targets' units. By default the standard deviation of the kept residuals.
+        lam: In the targets' units. By default a robust deviation of the kept residuals.
         tol: It stops when predictions move by less than this share of that deviation.
 
     After `fit`: `estimator_`, the mask `outliers_` (N,), `lam_`, `n_iter_` and `converged_`.
@@ -33,22 +36,29 @@ class RobustRegressor(learners.Wrapper):
         y = learners.checked_targets("targets", targets, len(x))
         if y[0].size != 1:
             raise ValueError(f"targets must be one number a row; got shape {y.shape}.")
-        tol, model = _checks.positive("tol", self.tol), self._fresh_estimator(learners.LeastSquares())
+        tol, model = (
+            _checks.positive("tol", self.tol),
+            self._fresh_estimator(learners.LeastSquares()),
+        )
         normal = torch.special.ndtri((torch.arange(len(y), dtype=torch.float64) + 0.5) / len(y))
         kept, history = np.ones(len(y), bool), []
         # Below this, residuals are the rounding error of a perfect fit.
         floor = 1e-6 * np.quantile(abs(y - np.median(y)), 0.75) + 1e-300
-        for rounds in range(1, _checks.count("max_iter", self.max_iter) + 1):
+        for _ in range(_checks.count("max_iter", self.max_iter)):
             model.fit(x[kept], y[kept])
             residuals = (y - learners.predictions(model, x, y)).ravel()
-            spread = max(residuals[kept].std(), floor)
+            centred = residuals - np.median(residuals[kept])
+            spread = max(_MAD_TO_DEVIATION * np.median(abs(centred[kept])), floor)
             self.outliers_, self.lam_ = ~kept, spread if self.lam is None else self.lam
             # A point on the border can go in and out for ever, so any earlier round counts.
-            if converged := any((residuals - old).std() + abs((residuals - old).mean()) < tol * spread for old in history):
+            if converged := any(
+                (residuals - old).std() + abs((residuals - old).mean()) < tol * spread
+                for old in history
+            ):
                 break
             history.append(residuals)
-            kept = solve(residuals, spread * normal, self.lam_).rejected_x.numpy() < 1
-            if kept.sum() < 4:
-                raise ValueError(f"lam={self.lam_:g} rejects nearly every point. Raise it.")
-        self._finish(model, x, y, rounds, converged)
+            rejected = solve(centred, spread * normal, self.lam_).rejected_x.numpy() == 1
+            # Central residuals are rejected only for being too many, which is no fault.
+            kept = ~rejected | (abs(centred) <= spread)
+        self._finish(model, x, y, len(history) + converged, converged)
         return self

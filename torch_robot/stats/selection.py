@@ -44,7 +44,9 @@ def concentration_curves(
     ends = min(radius, 1 / tolerance) / 100, 10 * max(radius, 1 / tolerance)
     lam = torch.from_numpy(np.geomspace(*ends, _GRID + 1))
     sigma = torch.minimum(radii, 2 * lam[:, None]).square().mean(1).sqrt()
-    q = deviation(len(points), lam, sigma, t, 0) / deviation(len(points), lam, sigma, t, contamination)
+    q = deviation(len(points), lam, sigma, t, 0) / deviation(
+        len(points), lam, sigma, t, contamination
+    )
     slope = q.diff().abs() / lam.diff()
     steep = (slope > tolerance).nonzero()
     if not len(steep):
@@ -68,7 +70,9 @@ def select_lambda(
     """
     if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
         points = scale.checked_sample("x", x, least=4, varied=True)
-        return scale.suitable_lam(points, contamination, _BATCH if batch_size is None else batch_size)
+        return scale.suitable_lam(
+            points, contamination, _BATCH if batch_size is None else batch_size
+        )
     if batch_size is not None:
         raise ValueError("batch_size has no meaning for method='concentration'. Leave it out.")
     return concentration_curves(x, contamination).selected

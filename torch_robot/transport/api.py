@@ -4,9 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_robot import _checks
-from torch_robot.transport import costs, engine, envelope, inputs
+from torch_robot.transport import costs, engine, envelope, inputs, operators
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import CostFunction, Problem
 from torch_robot.transport.result import Transport
@@ -14,18 +15,27 @@ from torch_robot.transport.solution import Solution
 
 
 def _differentiable_inputs(problem: Problem) -> dict[str, Tensor]:
+    tensors = problem.tensors()
+    if forward_ad._current_level >= 0 and any(map(_has_tangent, tensors.values())):
+        raise RuntimeError("The robust distance has no forward-mode derivative. Use backward mode.")
     if not torch.is_grad_enabled():
         return {}
     # A callable's own graph carries the gradient on to the points.
     indirect = () if problem.is_metric else ("x", "y")
-    return {k: t for k, t in problem.tensors().items() if t.requires_grad and k not in indirect}
+    return {k: t for k, t in tensors.items() if k not in indirect and operators.needs_gradient(t)}
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return operators.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
     if init is None:
         return None
     if options.solver == "exact" or options.backend == "geomloss":
-        raise ValueError("init has no effect on solver='exact' or backend='geomloss'. Leave it out.")
+        raise ValueError(
+            "init has no effect on solver='exact' or backend='geomloss'. Leave it out."
+        )
     if not isinstance(init, Transport):
         raise TypeError(f"init must be an earlier Transport; got {type(init).__name__}.")
     if init._shape != problem.shape:
@@ -41,17 +51,21 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
     if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
         problem = costs.with_small_matrix(problem)
     start, sources = _starting_point(init, problem, options), _differentiable_inputs(problem)
-    solution, results = engine.run(problem, options, tuple(sources), start)
-    if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
-        cost = solution.callable_cost(problem)
-        if cost.requires_grad:
-            sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
-    if options.validate and not sources.keys().isdisjoint(("x", "y", "matrix")):
-        engine.warn_if_stuck(solution)
-    value = results["value"] if batched else results["value"].squeeze_(0)
-    gradients = [results[name] for name in sources]
-    value = envelope.attach(value, list(sources.values()), gradients)
-    return Transport(value, solution, problem.shape, batched)
+    solved: Solution | tuple[Problem, Options]
+    if traced := operators.is_traced(problem.like):
+        results, solved = operators.run(problem, options, list(sources)), (problem, options)
+    else:
+        solved, results = engine.run(problem, options, tuple(sources), start)
+        if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
+            cost = solved.callable_cost(problem)
+            if cost.requires_grad:
+                sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
+        engine.warn_if_stuck(solved, options, sources)
+    value = results["value"]
+    if not batched:  # In place where that is allowed, because autograd is slower with a view.
+        value = value[0] if traced else value.squeeze_(0)
+    value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], traced)
+    return Transport(value, solved, problem.shape, batched)
 
 
 def solve(

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.kernels.cpu.jit import Array
+from torch_robot.transport.problem import Problem
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -29,3 +30,13 @@ def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str,
         name: chunk.view(tensors[name].dtype).view(tensors[name].shape)
         for name, chunk in zip(names, arrived, strict=True)
     }
+
+
+def on_cpu(problem: Problem) -> Problem:
+    if problem.like.is_cpu:
+        return problem
+    moved = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
+    function, device = problem.function, problem.like.device
+    if function is None:
+        return moved
+    return moved._replace(function=lambda x, y: function(x.to(device), y.to(device)).cpu())

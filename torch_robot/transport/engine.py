@@ -2,51 +2,61 @@
 
 from collections.abc import Collection
 
-import torch
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot.transport import neighbours
-from torch_robot.transport.devices import move_together
-from torch_robot.transport.envelope import through_normalisation
+from torch_robot.transport import neighbours, trust
+from torch_robot.transport.devices import move_together, on_cpu
 from torch_robot.transport.entropic import solve_entropic
-from torch_robot.transport.exact import TooLargeError, is_line, solve_exact
+from torch_robot.transport.envelope import through_normalisation
+from torch_robot.transport.exact.on_device import Assignment, is_small_assignment
+from torch_robot.transport.exact.route import TooLargeError, is_line, solve_exact
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 from torch_robot.transport.values import check_values
-
 
 # `auto` is exact up to this many pairs a problem: where the two solvers take equally long on a
 # CPU, and, from another device, while the trip to the CPU stays short.
 _EXACT_PAIRS, _EXACT_PAIRS_OFF_CPU = 8192**2, 2048**2
 # It is also exact for larger problems with at most this many pairs under the cap.
 _EXACT_NEAR_PAIRS = 2**24
+# A GPU solves one problem with one warp, so it takes many small ones to beat the CPU.
+_TRITON_BATCH, _TRITON_SIZE = 32, 512
 
 
 def _prefers_exact(problem: Problem) -> bool:
-    pairs = problem.shape[1] * problem.shape[2]
-    if is_line(problem) or pairs <= (_EXACT_PAIRS if problem.like.is_cpu else _EXACT_PAIRS_OFF_CPU):
+    pairs, local = problem.shape[1] * problem.shape[2], problem.like.is_cpu
+    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU) or is_line(problem):
         return True
-    if not (problem.like.is_cpu or neighbours.has_tree(problem)):
+    if not (local or neighbours.has_tree(problem)):
         return False
     return pairs * neighbours.near_share(problem) <= min(_EXACT_NEAR_PAIRS, pairs / 50)
 
 
-def _on_cpu(problem: Problem) -> Problem:
-    if problem.like.is_cpu:
-        return problem
-    moved = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
-    function, device = problem.function, problem.like.device
-    if function is None:
-        return moved
-    return moved._replace(function=lambda x, y: function(x.to(device), y.to(device)).cpu())
+def _assigns_on_device(problem: Problem, options: Options) -> bool:
+    # The kernel counts no iterations: it ends within N^2 steps.
+    if options.backend == "triton":
+        if suits := is_small_assignment(problem) and options.max_iter is None:
+            trust.demand("triton", Assignment.check, problem.like.device)
+        return suits
+    if options.backend != "auto" or not problem.like.is_cuda or options.max_iter is not None:
+        return False
+    many_small = problem.shape[0] >= _TRITON_BATCH and problem.shape[1] <= _TRITON_SIZE
+    suits = many_small and is_small_assignment(problem) and not is_line(problem)
+    return suits and trust.usable("triton", Assignment.check, problem.like.device)
 
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:
     exact = options.solver == "exact" or (options.solver == "auto" and _prefers_exact(problem))
-    if exact or options.backend == "numba":
-        problem = _on_cpu(problem)
+    assigns = exact and _assigns_on_device(problem, options)
+    if (exact and not assigns) or options.backend == "numba":
+        problem = on_cpu(problem)
+    if assigns:
+        solution = Assignment(problem)
+        if options.validate:
+            solution.validate()
+        return solution
     if options.validate:
         check_values(problem)
     if exact:
@@ -62,8 +72,7 @@ def run(
     problem: Problem, options: Options, wanted: Collection[str], start: Solution | None = None
 ) -> tuple[Solution, dict[str, Tensor]]:
     """The solution, and its `"value"` and `wanted` gradients on the problem's device."""
-    like = problem.like
-    solution = _solve(problem, options, start)
+    like, solution = problem.like, _solve(problem, options, start)
     results = solution.evaluate(wanted)
     for name, weights in (("a", problem.a), ("b", problem.b)):
         if name in results and weights is not None:
@@ -76,8 +85,9 @@ def run(
     return solution, results
 
 
-def warn_if_stuck(solution: Solution) -> None:
-    if solution.all_rejected():
+def warn_if_stuck(solution: Solution, options: Options, wanted: Collection[str]) -> None:
+    moves_points = "x" in wanted or "y" in wanted or "matrix" in wanted
+    if moves_points and options.validate and solution.all_rejected():
         _checks.warn(
             "Every pair of points is beyond the cap 2 * lam, so the distance is 2 * lam and its "
             "gradient is zero. Raise lam, or anneal it from a larger value with "

@@ -58,6 +58,25 @@ class _Envelope(torch.autograd.Function):
         return None, *_chain(upstream[0], ctx.saved_tensors)
 
 
+class _TracedEnvelope(torch.autograd.Function):
+    """The same in the form that transforms need, which costs more for each call."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, *inputs_then_gradients: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
+        results = _chain(upstream[0], ctx.saved_tensors)
+        return None, *results, *[None] * len(results)
+
+
 def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
     """The gradient in weights (B, N) that are divided by their sum. Padding gets none."""
     weights = weights.to(potential.dtype)
@@ -66,6 +85,10 @@ def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
     return torch.where(weights > 0, (potential - mean) / total, 0)
 
 
-def attach(value: Tensor, inputs: list[Tensor], gradients: list[Tensor]) -> Tensor:
+def attach(value: Tensor, inputs: list[Tensor], gradients: list[Tensor], traced: bool) -> Tensor:
     """`value` () or (B,), whose gradient in each of `inputs` is given for each problem."""
-    return _Envelope.apply((value, gradients), *inputs) if inputs else value
+    if not inputs:
+        return value
+    if traced:
+        return _TracedEnvelope.apply(value, *inputs, *gradients)
+    return _Envelope.apply((value, gradients), *inputs)

@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_robot.transport import engine, operators
 from torch_robot.transport.inputs import as_tensor
+from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 
 
@@ -18,10 +21,22 @@ class Transport:
     """
 
     def __init__(
-        self, value: Tensor, solution: Solution, shape: tuple[int, int, int], batched: bool
+        self,
+        value: Tensor,
+        solved: Solution | tuple[Problem, Options],
+        shape: tuple[int, int, int],
+        batched: bool,
     ) -> None:
-        self._solution, self._shape, self._batched = solution, shape, batched
-        self._value = value
+        self._value, self._solved, self._shape, self._batched = value, solved, shape, batched
+
+    @property
+    def _solution(self) -> Solution:
+        # The operator returns only what autograd needs, so other fields take a second solve.
+        if not isinstance(self._solved, Solution):
+            if operators.is_transformed():
+                raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
+            self._solved = engine.run(*self._solved, wanted=())[0]
+        return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
         tensor = tensor.to(self._value.dtype).to(self._value.device)

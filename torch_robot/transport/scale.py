@@ -14,7 +14,7 @@ _MOST_POINTS, _MEDIAN_STEPS = 8192, 200
 # The bulk is this share of the points that are believed clean.
 _BULK = 0.8
 # The cap leaves this much room above the bulk's matched costs.
-_ROOM = 1.25
+_ROOM = 1.4
 
 
 def checked_sample(name: str, values: Any, least: int = 1, varied: bool = False) -> Tensor:

@@ -67,7 +67,8 @@ def explain_matrix(problem: Problem, matrix: Tensor) -> None:
         )
 
 
-def _explain(problem: Problem) -> None:
+def explain(problem: Problem) -> None:
+    """Look for a bad number in full, and raise if there is one."""
     if isinstance(problem.lam, Tensor) and not (problem.lam > 0).all():
         raise ValueError(f"lam must be positive (inf is allowed); got {problem.lam.min().item()}.")
     for name, weights in (("a", problem.a), ("b", problem.b)):
@@ -80,8 +81,8 @@ def _explain(problem: Problem) -> None:
         explain_matrix(problem, problem.matrix)
 
 
-def _finite_if_sound(problem: Problem) -> list[Tensor]:
-    """Scalars that are all finite only if the problem is sound, and nearly always if it is."""
+def finite_if_sound(problem: Problem) -> Tensor:
+    """A scalar that is finite only if the problem is sound, and nearly always if it is."""
     signs = []
     for points, weights in ((problem.x, problem.a), (problem.y, problem.b)):
         if points is not None and weights is None:
@@ -95,7 +96,13 @@ def _finite_if_sound(problem: Problem) -> list[Tensor]:
         signs.append(problem.matrix.sum())
     if isinstance(problem.lam, Tensor):
         signs.append(1 / (problem.lam.min() > 0))
-    return signs
+    return sum(signs[1:], signs[0])
+
+
+def overflow_error(dtype: object) -> ValueError:
+    return ValueError(
+        f"The cost between x and y overflows {dtype}. Use a finite lam, or rescale them."
+    )
 
 
 def check_values(problem: Problem) -> None:
@@ -103,8 +110,7 @@ def check_values(problem: Problem) -> None:
     unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
     if unweighted and problem.is_metric and problem.like.is_cpu:  # The same test, in one call.
         if not all_finite(as_array(problem.points[0]), as_array(problem.points[1])):
-            _explain(problem)
+            explain(problem)
         return
-    first, *others = _finite_if_sound(problem)
-    if not math.isfinite(sum(others, first).item()):
-        _explain(problem)
+    if not math.isfinite(finite_if_sound(problem).item()):
+        explain(problem)

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import array, awkward_problem, capped, embed, emd, gradients, seeds, uniform
 from torch_robot.kernels import keops
-from torch_robot.transport import engine
+from torch_robot.transport import engine, trust
 from torch_robot.transport.entropic import backends, external, sinkhorn, tiled
 from torch_robot.transport.entropic.near import Near
 
@@ -126,7 +126,7 @@ def test_compiled_back_ends_on_awkward_input(backend):
 def test_a_missing_back_end_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "pykeops.torch", None)
     monkeypatch.setattr(keops, "_reduction", keops._reduction.__wrapped__)
-    monkeypatch.setattr(backends, "_failure", backends._failure.__wrapped__)
+    monkeypatch.setattr(trust, "failure", trust.failure.__wrapped__)
     x, y = torch.randn(2, 20, 2)
     with pytest.raises(ImportError, match=r"backend='keops'.*'keops' extra"):
         tr.solve(x, y, 3, backend="keops")
@@ -167,7 +167,9 @@ def test_near_pairs_give_every_field_of_the_dense_solve(force):
 
 def test_debiasing():
     x, y = torch.randn(2, 30, 2).double()
-    cross, within_x, within_y = (pot_truth(u, v, 1, 0.3)[0].item() for u, v in ((x, y), (x, x), (y, y)))
+    cross, within_x, within_y = (
+        pot_truth(u, v, 1, 0.3)[0].item() for u, v in ((x, y), (x, x), (y, y))
+    )
     loss = tr.RobustWassersteinLoss(1, solver="sinkhorn", eps=0.3, debias=True)
     assert loss(x, y).item() == pytest.approx(cross - (within_x + within_y) / 2, rel=1e-4)
     assert loss(x, x).item() == pytest.approx(0, abs=1e-6)

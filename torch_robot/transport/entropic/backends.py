@@ -1,39 +1,17 @@
 """Choosing the back end of the Sinkhorn loop."""
 
-import functools
-import importlib.util
-from collections.abc import Callable
-
-import torch
-
-from torch_robot import _checks
-from torch_robot.transport import neighbours
+from torch_robot.transport import neighbours, trust
 from torch_robot.transport.entropic.fused import Fused
 from torch_robot.transport.entropic.near import Near
-from torch_robot.transport.entropic.symbolic import Symbolic
-from torch_robot.transport.entropic.tiled import Scaling, Tiled
+from torch_robot.transport.entropic.streamed import Keops, Triton
+from torch_robot.transport.entropic.tiled import Tiled
 from torch_robot.transport.problem import Problem
 
 # A listed pair costs as much as some tens of fused ones, and takes about 50 bytes.
 _NEAR_SHARE, _NEAR_FROM, _NEAR_LIMIT = 0.02, 2**22, 2**26
 # On a GPU, streaming beats a kept matrix from this many pairs, and products up to this dimension.
 _STREAM_FROM, _STREAM_DIMENSION = 2**22, 64
-_COMPILED: dict[str, Callable[[Problem], Tiled]] = {"keops": Symbolic}
-
-
-@functools.cache
-def _failure(name: str, device: torch.device) -> Exception | None:
-    """What goes wrong, if anything, when a compiled back end meets a small problem."""
-    points = torch.arange(3 * 70, dtype=torch.float32).sin().view(1, 70, 3).to(device)
-    problem = Problem((1, 37, 33), 0.7, x=points[:, :37], y=points[:, 37:])
-    plan = Scaling(-points[:, :37, 0], points[:, 37:, 1], points.new_full((1,), 3))
-    try:
-        for method in (lambda b: b.logsumexp(plan.v, plan.beta), lambda b: b.moments(plan, True)):
-            got, expected = method(_COMPILED[name](problem)), method(Tiled(problem))
-            torch.testing.assert_close(got, expected, rtol=1e-3, atol=1e-3, check_dtype=False)
-    except Exception as error:  # A compiler can fail in any way at all.
-        return error
-    return None
+_COMPILED: dict[str, type[Triton | Keops]] = {"triton": Triton, "keops": Keops}
 
 
 def _on_cpu(problem: Problem) -> Tiled:
@@ -54,12 +32,9 @@ def _automatic(problem: Problem) -> Tiled:
         return _on_cpu(problem)
     streams = problem.is_metric and problem.points[0].shape[2] <= _STREAM_DIMENSION
     if device.type == "cuda" and streams and batch * n * m >= _STREAM_FROM:
-        for name, module in (("keops", "pykeops"),):
-            if importlib.util.find_spec(module) is None:
-                continue
-            if (failure := _failure(name, device)) is None:
-                return _COMPILED[name](problem)
-            _checks.warn(f"The {name} back end failed its check and is not used: {failure}")
+        for name, backend in _COMPILED.items():
+            if trust.usable(name, backend.check, device):
+                return backend(problem)
     return Tiled(problem)
 
 
@@ -74,7 +49,5 @@ def choose(problem: Problem, name: str) -> Tiled:
         return Tiled(problem)
     if name not in _COMPILED:
         return _automatic(problem)
-    if (failure := _failure(name, problem.like.device)) is not None:
-        kind = ImportError if isinstance(failure, ImportError) else RuntimeError
-        raise kind(f"backend={name!r} cannot run here; 'auto' can. {failure}") from failure
+    trust.demand(name, _COMPILED[name].check, problem.like.device)
     return _COMPILED[name](problem)

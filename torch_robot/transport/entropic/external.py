@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot.kernels import keops
-from torch_robot.transport.entropic import geometry
+from torch_robot.transport import geometry
 from torch_robot.transport.entropic.sinkhorn import Marginal
 from torch_robot.transport.problem import Problem
 

@@ -11,12 +11,11 @@ from torch_robot.kernels.cpu import scans, softmin
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport import geometry
 from torch_robot.transport.devices import as_array
-from torch_robot.transport.entropic import geometry
 from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
 from torch_robot.transport.matrices import PRODUCT_DIMENSION, cost_array
 from torch_robot.transport.problem import Problem
-
 
 # Kept terms stop at 2 ** -100, so they serve only while v has moved by less than this.
 _DRIFT = 16

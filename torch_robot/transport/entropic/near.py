@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_robot.kernels.cpu import softmin
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport import geometry
 from torch_robot.transport.devices import as_array
-from torch_robot.transport.entropic import geometry
 from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
 from torch_robot.transport.neighbours import NearPairs, near_pairs
 from torch_robot.transport.problem import Problem

@@ -15,6 +15,7 @@ from torch_robot.transport.inputs import widest_float
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
+from torch_robot.transport.values import overflow_error
 
 # The default eps, as a share of the mean capped cost.
 _EPS_SHARE = 0.01
@@ -90,7 +91,9 @@ def _within(side: Marginal, hot: Tensor, eps: Tensor, options: Options) -> Entro
     if problem.is_metric and options.backend != "geomloss":
         return _solve(itself, itself, None, eps, eps, options)
     # A callable need not be symmetric.
-    return _solve(itself, itself._replace(backend=itself.backend.transposed()), None, hot, eps, options)
+    return _solve(
+        itself, itself._replace(backend=itself.backend.transposed()), None, hot, eps, options
+    )
 
 
 def solve_entropic(problem: Problem, options: Options, start: Solution | None) -> Solution:
@@ -106,9 +109,7 @@ def solve_entropic(problem: Problem, options: Options, start: Solution | None) -
                 break
             dtype = widest
         if options.validate and not scale.isfinite().all():
-            raise ValueError(
-                "The cost between x and y overflows. Use a finite lam, or rescale them."
-            )
+            raise overflow_error(dtype)
         b = problem.weights(widest)[1]
         columns = Marginal(b, b.log(), rows.backend.transposed())
         g = None if start is None else start.potentials()[1].to(b)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot.transport.entropic import geometry
+from torch_robot.transport import geometry
 from torch_robot.transport.problem import Problem
 
 # Entries in one tile: within a CPU's last cache, or enough to keep a GPU busy.

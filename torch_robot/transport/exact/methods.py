@@ -15,6 +15,7 @@ from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.matrices import cost_array
 from torch_robot.transport.neighbours import NearPairs
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.values import overflow_error
 
 # Work, in elementary operations, from which a solve may last long enough to want Ctrl-C.
 _LONG_WORK = 2e7
@@ -62,9 +63,7 @@ def _lift(costs: Array, plans: Plans) -> tuple[Array, Array]:
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
     caps = plans.summary[:, CAP]
     if np.inf in caps.tolist() and costs.max((1, 2))[caps == np.inf].max().item() * 2 == np.inf:
-        raise ValueError(
-            f"The cost between x and y overflows {costs.dtype}. Use a finite lam, or rescale them."
-        )
+        raise overflow_error(costs.dtype)
 
 
 def solve_dense(problem: Problem, plans: Plans, progress: bool) -> None:

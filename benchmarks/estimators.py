@@ -1,0 +1,108 @@
+"""Tables 1 and 2 of the paper, and the time of one fit beside the same search over POT."""
+
+import math
+import statistics
+from unittest import mock
+
+import ot
+import torch
+from common import experiment_parser, header, ms, once, race, row, run_all
+
+import torch_robot as tr
+from torch_robot.stats import search
+
+SETTINGS = [(0.1, 1), (0.1, 4), (0.2, 1), (0.2, 4), (0, 0)]
+# Mean absolute errors in the paper, for each setting: MERWE, then MEWE.
+PAPER = {
+    (None, 100): [(0.049, 0.092), (0.035, 0.090), (0.071, 0.157), (0.046, 0.204), (0.036, 0.034)],
+    (None, 200): [(0.042, 0.093), (0.029, 0.097), (0.086, 0.178), (0.035, 0.203), (0.022, 0.022)],
+    (None, 1000): [(0.037, 0.086), (0.013, 0.100), (0.081, 0.172), (0.017, 0.195), (0.012, 0.010)],
+    (1, 1000): [(0.084, 1.531), (0.205, 1.529), (0.181, 1.502), (0.459, 1.820), (0.046, 1.551)],
+    (0.5, 1000): [(0.088, 3.179), (0.164, 3.174), (0.171, 3.155), (0.384, 3.140), (0.045, 3.118)],
+    (1.1, 1000): [(0.090, 0.658), (0.207, 0.746), (0.181, 0.676), (0.485, 1.072), (0.042, 0.613)],
+}
+PAPER |= {(alpha, 100): PAPER[alpha, 1000] for alpha in (1, 0.5, 1.1)}
+LAMS = {"MERWE": 5, "MEWE": math.inf, "default": None}
+
+
+def fit(alpha, n, contamination, shift, lam, seed):
+    """The true value is 0. The search starts from the estimate that the sample's median gives."""
+    setting = {"contamination": contamination, "shift": shift, "seed": seed}
+    if alpha is None:
+        data, simulate = tr.data.lognormal_sums(n, **setting).points, tr.stats.LognormalSum()
+        start = (data.median() / 15).log()
+    else:
+        data, simulate = tr.data.stable(n, alpha=alpha, **setting).points, tr.stats.Stable(alpha)
+        start = data.median()
+    return tr.stats.merwe(data.double(), simulate, start.double(), lam, seed=10**6 + seed)
+
+
+def cell(alpha, n, contamination, shift, estimator, replications):
+    fits = [fit(alpha, n, contamination, shift, LAMS[estimator], s) for s in range(replications)]
+    return [(result.theta.item(), result.converged) for result in fits]
+
+
+def with_error(values, digits):
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return f"{statistics.mean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def tables(args):
+    cases = [
+        (*model, *setting, estimator, args.replications)
+        for model in PAPER
+        for setting in SETTINGS
+        for estimator in LAMS
+        if estimator != "default" or model[0] is None
+    ]
+    results = run_all(cell, cases, args.out, args.workers)
+    columns = ("ε, η", "MERWE error", "Paper", "MERWE MSE", "MEWE error", "Paper", "MEWE MSE")
+    for (alpha, n), paper in PAPER.items():
+        name = "Log-normal" if alpha is None else f"Stable {alpha}"
+        header(f"{name}, n={n}: {columns[0]}", *columns[1:], *["Default λ / λ=5"] * (alpha is None))
+        for setting, published in zip(SETTINGS, paper, strict=True):
+            errors = {
+                estimator: [abs(theta) for theta, _ in results[key]]
+                for estimator in LAMS
+                if (key := (alpha, n, *setting, estimator, args.replications)) in results
+            }
+            cells = []
+            for estimator, figure in zip(LAMS, published, strict=False):
+                squares = [error**2 for error in errors[estimator]]
+                cells += [with_error(errors[estimator], 3), f"{figure:.3f}", with_error(squares, 4)]
+            if "default" in errors:
+                cells.append(f"{sum(errors['default']) / sum(errors['MERWE']):.2f}")
+            row("{}, {}".format(*setting), *cells)
+    flags = [converged for fits in results.values() for _, converged in fits]
+    print(f"\n{sum(flags):,} of {len(flags):,} fits converged; all are counted.")
+
+
+def pot_distance(clouds, data, lam):
+    a, b = (data.new_full((size,), 1 / size) for size in (clouds.shape[1], len(data)))
+    costs = (torch.cdist(cloud.double(), data).clamp(max=2 * lam) for cloud in clouds)
+    return torch.stack([ot.emd2(a, b, cost, numItermax=10**8) for cost in costs]).mean()
+
+
+def speed(args):
+    fits = []
+
+    def one_fit():
+        fits.append(fit(None, 1000, 0.1, 4, 5, seed=0))
+
+    ours = race({"ours": one_fit})["ours"]
+    with mock.patch.object(search, "distance", pot_distance):
+        theirs = once(one_fit)
+    header("One fit, n=m=1000, k=20", "Time (ms)", "Evaluations", "Estimate")
+    row("Ours", ms(ours), fits[0].evaluations, f"{fits[0].theta:.4f}")
+    row("Over POT", ms(theirs), fits[-1].evaluations, f"{fits[-1].theta:.4f}")
+    print(f"\n{theirs / ours:.0f} times quicker")
+
+
+if __name__ == "__main__":
+    parts = {"tables": tables, "speed": speed}
+    arguments = experiment_parser(__doc__, "estimators")
+    arguments.add_argument("--replications", type=int, default=200, help="the paper has 1000")
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    args = arguments.parse_args()
+    for part in args.parts:
+        parts[part](args)

@@ -1,0 +1,91 @@
+import logging
+import math
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_robot as tr
+from tests.gan.small import DATA, outcome
+
+QUIET = {"progress": False, "device": "cpu"}
+RELEASED = Path(__file__).with_name("checkpoint_v1.pt")
+
+
+@pytest.mark.parametrize(("method", "steps"), [("primal", 200), ("rwgan-1", 400)])
+def test_leaves_the_outliers_out(device, method, steps):
+    trained = tr.gan.fit(
+        tr.data.toy_line().points, method, steps=steps, progress=False, device=device
+    )
+    clean = tr.data.toy_line(contamination=0, seed=1).points
+    assert tr.solve(trained.sample(1000).cpu(), clean, math.inf).value < 0.1
+    assert sum(trained.history["rejected"][-50:]) / 50 == pytest.approx(0.2, abs=0.04)
+
+
+@pytest.mark.parametrize("method", tr.gan.METHODS)
+def test_units_and_offset_do_not_matter(method):
+    def samples(scale, offset):
+        lam = 0.4 * scale if method in ("rwgan-1", "rwgan-2", "primal", "rwgan-matched") else None
+        trained = tr.gan.fit(DATA.double() * scale + offset, method, lam, steps=3, **QUIET)
+        return (trained.sample(20, seed=0) - offset) / scale
+
+    assert_close(samples(1e-4, 1e3), samples(1, 0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "networks"),
+    [((), None), ((7,), None), ((5, 6), None), ((5, 6), "conv"), ((3, 19, 9), "conv")],
+)
+def test_shapes_and_loading(tmp_path, shape, networks):
+    data, path = torch.randint(100, 200, (30, *shape), dtype=torch.uint8), tmp_path / "run.pt"
+    trained = tr.gan.fit(data, steps=2, batch_size=8, networks=networks, checkpoint=path, **QUIET)
+    samples = trained.sample(4, seed=0)
+    assert samples.shape == (4, *shape)
+    assert 100 <= samples.min() <= samples.max() <= 200
+    assert_close(outcome(tr.gan.load(path)), outcome(trained), rtol=0, atol=0)
+
+
+def test_resume(tmp_path):
+    options = {"steps": 8, "checkpoint": tmp_path / "run.pt", **QUIET}
+    tr.gan.fit(DATA, callbacks=[lambda run: run.step == 3], **options)
+    with pytest.raises(FileExistsError):
+        tr.gan.fit(DATA, **options)
+    with pytest.raises(tr.gan.CheckpointError, match="method='rwgan-1', and this one has 'wgan'"):
+        tr.gan.fit(DATA, "wgan", resume=True, **options)
+    with pytest.raises(tr.gan.CheckpointError, match="same data"):
+        tr.gan.fit(2 * DATA, resume=True, **options)
+    resumed = tr.gan.fit(DATA, resume=True, **options)
+    assert_close(outcome(resumed), outcome(tr.gan.fit(DATA, steps=8, **QUIET)), rtol=0, atol=0)
+
+
+def test_a_released_checkpoint_opens_and_trains_on():
+    trained = tr.gan.load(RELEASED)
+    assert_close(trained.sample(2, seed=0), torch.tensor(EXPECTED), atol=1e-4, rtol=0)
+    assert trained.train(DATA, 6, progress=False).step == 6
+
+
+def test_says_which_lam_it_chose(caplog):
+    with caplog.at_level(logging.INFO, "torch_robot"):
+        trained = tr.gan.fit(DATA, "primal", steps=3, batch_size=20, **QUIET)
+    chosen = tr.select_lambda(DATA, batch_size=20)
+    assert f"lam={chosen:.4g}" in caplog.text
+    assert trained.history["lam"][-1] == pytest.approx(chosen)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"method": "rwgan"}, "method must be one of"),
+        ({"method": "wgan", "lam": 1}, "lam has no meaning"),
+        ({"lam": 1, "contamination": 0.1}, "contamination has no effect"),
+        ({"networks": "conv"}, "networks must be one of 'mlp'"),
+        ({"resume": True}, "needs checkpoint"),
+        ({"data": torch.ones(9, 2)}, "data is constant"),
+        ({"data": DATA[:2]}, "data has too few points"),
+        ({"data": DATA / 0}, "data has NaN or infinite"),
+    ],
+)
+def test_errors(change, message):
+    with pytest.raises(ValueError, match=message):
+        tr.gan.fit(**{"data": DATA, **change})

@@ -1,0 +1,108 @@
+import importlib.util
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+
+import torch_robot as tr
+from torch_robot.cli import main
+from torch_robot.data import fashion
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_demo(capsys):
+    assert main(["demo", "--steps", "200"]) == 0
+    plain, robust = map(float, re.findall(r"W1 to clean data: (\S+)", capsys.readouterr().out))
+    assert robust < 0.07 < 0.4 < plain
+    assert Image.open("demo-toy.png").format == "PNG"
+
+
+@pytest.mark.skipif(not fashion._DEBIAN_FOLDER.exists(), reason="needs dataset-fashion-mnist")
+def test_image_demo_without_matplotlib(monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda n, *a: None if n == "matplotlib" else find(n, *a)
+    )
+    assert main(["demo", "--data", "fashion-mnist", "--steps", "2", "--out", "new/grids.png"]) == 0
+    assert np.asarray(Image.open("new/grids.png")).shape == (240, 480)
+
+
+def test_train_and_sample_an_array(capsys):
+    np.save("data.npy", 500 + np.random.default_rng(0).normal(size=(40, 3)))
+    train = ["train", "--data", "data.npy", "--steps", "3", "--out", "run"]
+    assert main(train) == 0
+    assert "Chose lam=" in capsys.readouterr().out
+    assert main(train) == 1
+    assert "Add --resume" in capsys.readouterr().err
+    assert main(["sample", "run", "-n", "7"]) == 0
+    np.testing.assert_allclose(np.load("samples.npy"), np.full((7, 3), 500.0), atol=3)
+    assert Image.open("run/samples.png").mode == "RGB"
+
+
+def test_image_folder(tmp_path, capsys):
+    (folder := tmp_path / "pictures" / "inner").mkdir(parents=True)
+    Image.new("L", (12, 30), 51).save(folder / "a.PNG")
+    Image.new("RGB", (8, 8), (255, 0, 0)).save(folder / "b.bmp")
+    Image.new("RGBA", (10, 10), (0, 0, 0, 0)).save(folder / "c.png")
+    Image.fromarray(np.full((10, 10), 257 * 102, np.uint16)).save(folder / "d.png")
+    Image.new("L", (40, 10), 204).save(folder / "e.JPG")
+    (folder / "cut.png").write_bytes((folder / "a.PNG").read_bytes()[:45])
+    (folder / "notes.txt").write_text("not an image")
+    colours = torch.tensor([[0.2] * 3, [1, 0, 0], [1] * 3, [0.4] * 3, [0.8] * 3])
+    assert_close(tr.data.load("pictures"), colours[..., None, None].expand(5, 3, 10, 10))
+    assert main(["train", "--data", "pictures", "--image-size", "6", "--steps", "2"]) == 0
+    assert "Skipped 2 files" in capsys.readouterr().out
+    assert main(["sample", "runs/train/checkpoint.pt", "-n", "4"]) == 0
+    assert Image.open("samples.png").size == (16, 16)
+
+
+def test_resumes_after_a_kill(tmp_path):
+    train = [
+        "train",
+        "--method",
+        "wgan",
+        "--steps",
+        "60",
+        "--device",
+        "cpu",
+        "--checkpoint-every",
+        "2",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "torch_robot", *train], stderr=subprocess.DEVNULL
+    ) as process:
+        while not (tmp_path / "runs/train/checkpoint.pt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert tr.gan.load("runs/train/checkpoint.pt").step < 60
+    assert main([*train, "--resume"]) == main([*train[:-2], "--out", "whole"]) == 0
+    resumed, whole = (tr.gan.load(f"{name}/checkpoint.pt") for name in ("runs/train", "whole"))
+    assert torch.equal(resumed.sample(9, seed=0), whole.sample(9, seed=0))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("train --data missing.npy", "missing.npy does not exist"),
+        ("train --data notes.txt", "not an .npy file"),
+        ("train --data .", "no image that can be read"),
+        ("train --negatives 5", "--negatives is for --data fashion-mnist"),
+        ("train --lam -1", "lam must be positive"),
+        ("demo --device cuda:99", "device='cuda:99' is not available"),
+        ("sample notes.txt", "damaged or is not a checkpoint"),
+    ],
+)
+def test_errors(tmp_path, capsys, arguments, message):
+    (tmp_path / "notes.txt").write_text("hello")
+    assert main(arguments.split()) == 1
+    assert message in capsys.readouterr().err

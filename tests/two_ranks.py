@@ -1,0 +1,66 @@
+"""What each of two gloo ranks runs. A single process runs the same, and the results are compared."""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_robot as tr
+from tests.gan import small
+
+
+def loss_and_gradients(rank, size, weighted):
+    torch.manual_seed(0)
+    model, lam = small.net(2, 2), torch.nn.Parameter(torch.tensor(0.8))
+    x, y, a = torch.randn(9, 2), torch.randn(6, 2), torch.rand(9)
+    a = torch.cat([a[:5].softmax(0), a[5:].softmax(0)])
+    loss = tr.RobustWassersteinLoss(lam, distributed=size > 1)
+    if size > 1:  # The ranks hold five and four points.
+        x, y, a = (tensor.tensor_split(2)[rank] for tensor in (x, y, a))
+    wrapped = DistributedDataParallel(model) if size > 1 else model
+    value = loss(wrapped(x), y, a=a * size / 2 if weighted else None)
+    value.backward()
+    return value.detach(), lam.grad, [parameter.grad for parameter in model.parameters()]
+
+
+def penalty_gradients(rank, size):
+    torch.manual_seed(0)
+    critic, x = small.net(), torch.randn(8, 2).tensor_split(size)[rank]
+    wrapped = DistributedDataParallel(critic) if size > 1 else critic
+    for _ in range(2):  # A parameter left without a gradient breaks the second pass.
+        tr.nn.gradient_penalty(wrapped, x, x, two_sided=True).backward()
+    return [parameter.grad for parameter in critic.parameters()]
+
+
+def training(method, folder, size):
+    def make(init):
+        # Plain gradient descent, because Adam would hide gradients of the wrong size.
+        torch.manual_seed(init)
+        generator, objective = small.net(3, 2), small.OBJECTIVES[method]()
+        generating = [*generator.parameters(), *objective.generator_parameters()]
+        options = {"generator_optimizer": torch.optim.SGD(generating, 0.05, 0.5)}
+        if critics := objective.critic_parameters():
+            options["critic_optimizer"] = torch.optim.SGD(critics, 0.05)
+        return tr.gan.Trainer(generator, objective, 3, batch_size=16, **options)
+
+    path = folder / f"{method}-{size}.pt"
+    make(0).train(small.DATA, 3, checkpoint=path, progress=False)
+    return small.outcome(make(1).load(path).train(small.DATA, 6, progress=False))
+
+
+def everything(folder, rank=0, size=1):
+    results = {method: training(method, folder, size) for method in small.OBJECTIVES}
+    results["loss"] = [loss_and_gradients(rank, size, weighted) for weighted in (False, True)]
+    return results | {"penalty": penalty_gradients(rank, size)}
+
+
+if __name__ == "__main__":
+    from torch_robot.cli import main
+
+    folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
+    dist.init_process_group("gloo")
+    torch.save(everything(folder, rank, 2), folder / f"rank-{rank}.pt")
+    sys.exit(main(["train", "--steps", "4", "--device", "cpu", "--out", str(folder / "cli")]))

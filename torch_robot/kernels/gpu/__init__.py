@@ -1,0 +1,1 @@
+"""Triton kernels. Importing them needs Triton, so callers do that only on demand."""

@@ -1,0 +1,61 @@
+"""The back ends that compile a kernel for the device and hold no matrix: KeOps and Triton."""
+
+import torch
+from torch import Tensor
+
+from torch_robot.kernels import keops
+from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
+from torch_robot.transport.problem import Problem
+
+
+class _Streamed(Tiled):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._keeps = False
+        self._x, self._y = (points.expand(len(self.cap), -1, -1) for points in problem.points)
+
+    @classmethod
+    def check(cls, problem: Problem) -> None:
+        """Raise unless this back end agrees with plain torch."""
+        x, y = problem.points
+        plan = Scaling(x[..., 0], y[..., 1], torch.full_like(x[:, 0, 0], 3))
+        ours, plain = (
+            (backend.logsumexp(plan.v, plan.beta), backend.moments(plan, gradient=True))
+            for backend in (cls(problem), Tiled(problem))
+        )
+        torch.testing.assert_close(ours, plain, rtol=1e-3, atol=1e-3)
+
+
+class Keops(_Streamed):
+    name = "keops"
+
+    def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
+        norm, p = self.problem.norm, self.problem.p
+        settings = torch.stack([beta.to(self.dtype), self.cap, torch.full_like(self.cap, p)], dim=1)
+        each = zip(self._x, self._y, v.to(self.dtype), settings, strict=True)
+        return torch.stack([keops.logsumexp(*one, norm, p) for one in each])
+
+
+class Triton(_Streamed):
+    name = "triton"
+
+    def __init__(self, problem: Problem) -> None:
+        from torch_robot.kernels.gpu import softmin
+
+        super().__init__(problem)
+        self._kernels, self._x, self._y = softmin, self._x.mT.contiguous(), self._y.mT.contiguous()
+
+    def _given(self, *tensors: Tensor) -> list[Tensor]:
+        return [
+            tensor.to(self.dtype).contiguous() for tensor in (self._x, self._y, *tensors, self.cap)
+        ]
+
+    def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
+        x, y, v, beta, cap = self._given(v, beta)
+        return self._kernels.logsumexp(x, y, v, beta, cap, self.problem.norm, self.problem.p)
+
+    def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
+        x, y, u, v, beta, cap = self._given(*plan)
+        norm, p = self.problem.norm, self.problem.p
+        sums, pulls = self._kernels.moments(x, y, u, v, beta, cap, norm, p, gradient)
+        return Moments(sums[:, 0], sums[:, 1], sums[:, 2], pulls.mT if gradient else None)

@@ -1,0 +1,126 @@
+"""Exact assignment that stays on the inputs' device, through the Triton kernel."""
+
+import math
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from torch_robot.transport import geometry
+from torch_robot.transport.costs import no_autocast
+from torch_robot.transport.devices import on_cpu
+from torch_robot.transport.exact.route import solve_exact
+from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Problem
+from torch_robot.transport.solution import Solution
+from torch_robot.transport.values import explain, finite_if_sound, overflow_error
+
+# The vectors of a larger problem would not fit in the registers of one program.
+_LARGEST = 4096
+
+
+def is_small_assignment(problem: Problem) -> bool:
+    _, n, m = problem.shape
+    ready = problem.is_metric or problem.matrix is not None
+    return ready and n == m <= _LARGEST and problem.a is None and problem.b is None
+
+
+class Assignment(Solution):
+    """Nothing here reads from the device, but for `validate` and `sparse_plan`."""
+
+    solver, backend = "exact", "triton"
+
+    def __init__(self, problem: Problem) -> None:
+        from torch_robot.kernels.gpu.assignment import assign
+
+        self._problem, n = problem.detached(), problem.shape[1]
+        with no_autocast(problem.like.device):
+            costs = geometry.pairwise(self._problem, may_wait=False)
+        self._caps = problem.caps(costs.dtype)
+        # Any cap above the dearest pair rejects nothing, and a low one keeps rounding small.
+        enough = 2 * costs.abs().amax((1, 2)) + torch.finfo(costs.dtype).tiny
+        caps = torch.minimum(self._caps, enough)
+        owners, self._g = assign(costs, caps)
+        paid = costs.gather(1, owners.clamp(min=0)[:, None])[:, 0]
+        self._kept_y = (owners >= 0) & (paid < caps[:, None])
+        self._paid = torch.where(self._kept_y, paid, self._caps[:, None])
+        # Rejected rows are paired off with the free columns in order, to make a permutation.
+        matched = torch.zeros_like(owners).scatter_add_(
+            1, owners.clamp(min=0), (owners >= 0).long()
+        )
+        free_rows, turn = matched.argsort(dim=1, stable=True), (owners < 0).cumsum(1) - 1
+        self._rows = torch.where(owners >= 0, owners, free_rows.gather(1, turn.clamp(min=0)))
+        self._columns = self._rows.argsort(dim=1)
+        self._mass, self._stuck = self._kept_y.to(costs.dtype) / n, False
+
+    @staticmethod
+    def check(problem: Problem) -> None:
+        """Raise unless the kernel agrees with the CPU solver."""
+        ours, truth = (
+            solution.evaluate(["x"])
+            for solution in (Assignment(problem), solve_exact(on_cpu(problem), Options()))
+        )
+        torch.testing.assert_close(ours, truth, rtol=1e-4, atol=1e-5, check_device=False)
+
+    def _by_row(self, values: Tensor) -> Tensor:
+        """From one entry for each column to one for each row."""
+        return torch.take_along_dim(
+            values, self._columns.view(*values.shape[:2], *[1] * (values.ndim - 2)), 1
+        )
+
+    def _gradient(self, name: str) -> Tensor:
+        problem = self._problem
+        if name == "lam":
+            return 2 * (~self._kept_y).to(self._g.dtype).mean(1)
+        if name == "matrix":
+            return self._spread(self._mass)
+        x, y = problem.points
+        gaps = torch.take_along_dim(x, self._rows[..., None], 1) - y
+        weights = geometry.pull_weights(problem, self._mass, self._paid)[..., None]
+        pull = torch.where(
+            self._kept_y[..., None], weights * geometry.direction(gaps, problem.norm), 0
+        )
+        return self._by_row(pull) if name == "x" else -pull
+
+    def _spread(self, mass: Tensor) -> Tensor:
+        return mass.new_zeros(self._problem.shape).scatter_(1, self._rows[:, None], mass[:, None])
+
+    def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
+        return {"value": self._paid.mean(1)} | {name: self._gradient(name) for name in wanted}
+
+    def callable_cost(self, problem: Problem) -> Tensor:
+        raise AssertionError("A callable without a matrix is solved on the CPU.")
+
+    def validate(self) -> None:
+        """Check the inputs and look for a zero gradient, in one read. NaN cannot hang the kernel."""
+        signs = [finite_if_sound(self._problem), self._paid.sum(), self._mass.sum(1).min()]
+        inputs, value, least_kept = torch.stack([sign.to(self._g.dtype) for sign in signs]).tolist()
+        if not math.isfinite(inputs):
+            explain(self._problem)
+        if not math.isfinite(value):
+            raise overflow_error(self._g.dtype)
+        self._stuck = least_kept == 0
+
+    def all_rejected(self) -> bool:
+        return self._stuck
+
+    def potentials(self) -> tuple[Tensor, Tensor]:
+        return self._by_row(self._paid - self._g), self._g
+
+    def rejected(self) -> tuple[Tensor, Tensor]:
+        return self._by_row(~self._kept_y), ~self._kept_y
+
+    def bracket(self) -> tuple[Tensor, Tensor]:
+        return self._paid.mean(1), self._paid.mean(1)
+
+    def plan(self) -> Tensor:
+        return self._spread(torch.full_like(self._mass, 1 / self._mass.shape[1]))
+
+    def sparse_plan(self) -> Tensor:
+        return self.plan().to_sparse()
+
+    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
+        mass = self._mass[..., None] if kept else 1 / values.shape[1]
+        if transpose:
+            return mass * torch.take_along_dim(values, self._rows[..., None], 1)
+        return self._by_row(mass * values)
