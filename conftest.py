@@ -29,6 +29,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    os.environ.setdefault("MPLBACKEND", "agg")
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
     # Set here, because naming these classes in pyproject.toml would import Numba too early.

@@ -47,7 +47,7 @@ def pot_loss(x, y, lam, steps, dtype):
 
 
 def cheapest(loss, settings, x, truth, patience):
-    """A call at the first accurate setting and a note on it, or at the last one there is time for."""
+    """A call at the first accurate setting, or at the last there is time for, and how it did."""
     for setting in settings:
         call, result = with_backward(lambda x, setting=setting: loss(x, setting), x), []
         seconds = once(lambda: result.append(call()))  # noqa: B023

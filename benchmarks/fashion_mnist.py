@@ -118,9 +118,8 @@ def report_judges(folder):
     first = (polarity(test.points).argmax(1) == test.is_outlier).float().mean()
     second = (classes(test.clean).argmax(1) == test.targets[:10_000]).float().mean()
     floor = judge(tr.data.fashion_mnist().points[:SAMPLES], folder)["frechet"]
-    print(
-        f"Test accuracy: negatives {first:.4f}, classes {second:.3f}. Real images: Fréchet {floor:.1f}"
-    )
+    print(f"Test accuracy: negatives {first:.4f}, classes {second:.3f}")
+    print(f"Fréchet distance of real images: {floor:.1f}")
 
 
 def main():

@@ -1,4 +1,4 @@
-"""What each of two gloo ranks runs. A single process runs the same, and the results are compared."""
+"""What each of two gloo ranks runs. A single process runs the same for comparison."""
 
 import os
 import sys

@@ -29,7 +29,7 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
 
 
 def scatter(data: Tensor, samples: Tensor) -> Tensor:
-    """The first two coordinates of `data` in grey and of `samples` in orange, on the data's range."""
+    """The first two coordinates of `data` in grey and `samples` in orange, on the data's range."""
 
     def plane(points: Tensor) -> Tensor:
         points = points.detach().cpu().double().reshape(len(points), -1)

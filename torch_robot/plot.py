@@ -40,7 +40,7 @@ def _plane(name: str, values: Any, size: int, height: float) -> Tensor:
 
 
 def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Both clouds in their first two coordinates, a line for each move, and crosses for rejections."""
+    """Both clouds in their first two coordinates, with lines for moves and crosses for rejects."""
     if result.value.ndim:
         raise ValueError("result must be of one problem, not a batch. Solve the one to be drawn.")
     axes = _axes(ax, 1)

@@ -61,7 +61,12 @@ def test_resume(tmp_path):
 
 def test_a_released_checkpoint_opens_and_trains_on():
     trained = tr.gan.load(RELEASED)
-    assert_close(trained.sample(2, seed=0), torch.tensor(EXPECTED), atol=1e-4, rtol=0)
+    assert_close(
+        trained.sample(2, seed=0),
+        torch.tensor([[0.51304, 1.67032], [0.52395, 1.51731]]),
+        atol=1e-4,
+        rtol=0,
+    )
     assert trained.train(DATA, 6, progress=False).step == 6
 
 

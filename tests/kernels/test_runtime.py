@@ -25,7 +25,11 @@ def test_threads_stay_within_torchs_limit(monkeypatch, limit):
         threads.add(threading.get_ident())
         done.extend(range(start, stop))
 
-    spread(task, 50, work=1e9)
+    spread(
+        lambda start, stop: spread(lambda i, j: task(start + i, start + j), stop - start, 1e9),
+        50,
+        1e9,
+    )
     assert len(threads) <= limit
     assert sorted(done) == list(range(50))
 

@@ -126,3 +126,5 @@ def test_validation_can_be_switched_off():
     x = torch.zeros(2, requires_grad=True)
     assert tr.solve(x, [5.0, 6.0], 10, a=[1, 1], validate=False).value.item() == 5.5
     assert tr.RobustWassersteinLoss(1, validate=False)(x, [5.0, 6.0]) == 2
+    with pytest.raises(ValueError, match="a has a negative"):
+        tr.solve(x, x, 1, a=[2, -1], validate=False)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,6 @@ from torch_robot.nn import LambdaSchedule
 from torch_robot.transport import scale
 
 _log = logging.getLogger(__name__)
-TUNE = eval(os.environ.get("TUNE", "{}"))
 
 METHODS = ("wgan", "rwgan-1", "rwgan-2", "rwgan-b", "rwgan-n", "rwgan-d", "primal", "rwgan-matched")
 _TAKES_LAM = ("rwgan-1", "rwgan-2", "primal", "rwgan-matched")
@@ -90,6 +88,15 @@ def _measure(data: Tensor) -> tuple[Units, float, tuple[float, float]]:
     low, high = (end.item() for end in sample[radii <= 4 * radius].aminmax())
     unit = radius / (_SPREAD * math.sqrt(sample.shape[1]))
     return Units(centre.view(data.shape[1:]).to(data.dtype), unit), radius, (low, high)
+
+
+def _default_lam(data: Tensor, method: str, contamination: float, batch_size: int) -> float:
+    lam = scale.suitable_lam(data, contamination, batch_size)
+    if method in ("rwgan-1", "rwgan-2"):
+        # A trained critic spans less of the true distances the more dimensions there are, so its
+        # bound must be tighter to bind. The power is fitted to 2 and to 784 dimensions.
+        lam *= min((4 / data[0].numel()) ** 0.32, 1)
+    return lam
 
 
 def _check_settings(method: str, lam: Any, contamination: Any) -> None:
@@ -177,7 +184,7 @@ def fit(
     if lam is not None:
         lam = _checks.positive("lam", lam, infinite=True)
     elif method in _TAKES_LAM:
-        lam = scale.suitable_lam(data, contamination, batch_size)
+        lam = _default_lam(data, method, contamination, batch_size)
         _log.info("Chose lam=%.4g from the data.", lam)
     units, radius, (low, high) = _measure(data)
     recipe = {
@@ -189,13 +196,12 @@ def fit(
         "contamination": contamination,
         "lam": lam,
         "radius": radius,
-        "first_lam": TUNE.get("first", _FIRST_LAM) * radius,
+        "first_lam": _FIRST_LAM * radius,
         "anneal_steps": round(_ANNEALED_SHARE * steps),
         "generator_rate": 1e-3 if method == "primal" else 5e-4 if images else 2.5e-4,
         "critic_rate": 1e-3,
         "critic_steps": 1 if images else 2,
         "penalty": 10.0 if images else 1.0,
-        **TUNE,
     }
     if checkpoint is not None and exists:
         trainer = _resumed(checkpoint, recipe, device, precision)

@@ -167,8 +167,8 @@ class Trainer:
             self._averaged.parameters(), self.generator.parameters(), strict=True
         ):
             mean.lerp_(value, rate)
-        for mean, value in zip(self._averaged.buffers(), self.generator.buffers(), strict=True):
-            mean.copy_(value)
+        for kept, buffer in zip(self._averaged.buffers(), self.generator.buffers(), strict=True):
+            kept.copy_(buffer)
 
     def _take_step(self, batches: Iterator[Tensor], unit: float) -> None:
         if self.schedule is not None:

@@ -48,7 +48,7 @@ def capped_spread(x: Any, lam: float) -> float:
 
 
 def mean_rate(n: int, dim: int, radius: float, lam: float = math.inf) -> float:
-    """The shape of the bound on E W(law, sample of n), for a law within `radius` in `dim` dimensions.
+    """The shape of the bound on E W(law, sample of n), for a law in a ball of `dim` dimensions.
 
     The bound is this times a constant that is not known. In the plane the logarithm is taken to be
     one at least, since the paper's expression turns negative for n below radius^2.

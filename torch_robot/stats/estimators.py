@@ -39,7 +39,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Interval:
-    """The ends of a percentile interval for each parameter, and the `estimates` (R, ...) behind it."""
+    """A percentile interval for each parameter, and the `estimates` (R, ...) behind it."""
 
     low: Tensor
     high: Tensor

@@ -124,7 +124,7 @@ class Wrapper:
             return ModuleRegressor(copy.deepcopy(self.estimator))
         if not (hasattr(self.estimator, "fit") and hasattr(self.estimator, "predict")):
             raise TypeError(
-                f"estimator must have fit and predict, or be a torch module; got {self.estimator!r}."
+                f"estimator must have fit and predict, or be a torch module; got {self.estimator}."
             )
         return copy.deepcopy(self.estimator)
 

@@ -10,7 +10,6 @@ from torch_robot import _checks
 from torch_robot.stats import learners
 from torch_robot.transport import solve
 
-
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -41,7 +40,8 @@ class RobustRegressor(learners.Wrapper):
             self._fresh_estimator(learners.LeastSquares()),
         )
         normal = torch.special.ndtri((torch.arange(len(y), dtype=torch.float64) + 0.5) / len(y))
-        kept, history = np.ones(len(y), bool), []
+        kept = np.ones(len(y), bool)
+        history: list[np.ndarray] = []
         # Below this, residuals are the rounding error of a perfect fit.
         floor = 1e-6 * np.quantile(abs(y - np.median(y)), 0.75) + 1e-300
         for _ in range(_checks.count("max_iter", self.max_iter)):

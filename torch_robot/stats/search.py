@@ -132,6 +132,7 @@ class Search:
             value = (value - level) / unit
             return (value, slope * steps / unit) if gradient else value
 
+        options: dict[str, object]
         if gradient:
             options = {"ftol": precision**2, "gtol": precision / 10, "maxls": 8}
             minimize(objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options=options)

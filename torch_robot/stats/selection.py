@@ -16,7 +16,7 @@ _GRID, _BATCH = 1000, 256
 
 @dataclass(frozen=True)
 class ConcentrationCurves:
-    """The paper's rule on a grid `lam` (K,): the ratio `q`, its absolute `slope`, and the choice."""
+    """The paper's rule on a grid `lam` (K,): the ratio `q`, its absolute `slope`, the choice."""
 
     lam: Tensor
     q: Tensor

@@ -27,7 +27,9 @@ _TRITON_BATCH, _TRITON_SIZE = 32, 512
 
 def _prefers_exact(problem: Problem) -> bool:
     pairs, local = problem.shape[1] * problem.shape[2], problem.like.is_cpu
-    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU) or is_line(problem):
+    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU):
+        return True
+    if problem.is_metric and problem.points[0].shape[2] == 1:
         return True
     if not (local or neighbours.has_tree(problem)):
         return False
@@ -62,7 +64,7 @@ def _solve(problem: Problem, options: Options, start: Solution | None) -> Soluti
     if exact:
         try:
             return solve_exact(problem, options)
-        except TooLargeError:  # The sample missed most of the near pairs.
+        except TooLargeError:  # On the line with p != 1, or the sample missed most near pairs.
             if options.solver == "exact":
                 raise
     return solve_entropic(problem, options, start)

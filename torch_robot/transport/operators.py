@@ -63,7 +63,7 @@ def transport(
     progress: bool,
     validate: bool,
 ) -> list[Tensor]:
-    """The value (B,), then each problem's gradient in those of the six tensors that are `wanted`."""
+    """The value (B,), then each problem's gradient in each of the six tensors that is `wanted`."""
     problem = Problem(_shape([x, y, matrix, a, b, lam]), lam, a, b, x, y, matrix, None, norm, p)
     options = Options(solver, backend, eps, debias, tol, max_iter, progress, validate)
     names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]

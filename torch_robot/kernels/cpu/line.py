@@ -139,7 +139,7 @@ def solve_sorted(
         while summary[b, CAP]:
             plan = open_plan(pairs[b], real[b], summary[b], units[b], n)
             cap = min(summary[b, CAP], 2 * span if span else 1.0)
-            rejected = _net_rejected(position, net, cap)
+            rejected = _net_rejected(position, net, cap) if cap <= span else np.zeros_like(net)
             _share_out(order, rejected, kept, plan)
             _match_in_order(position, order, kept, cap, plan)
             _potentials(position, order, net, rejected, cap, plan)

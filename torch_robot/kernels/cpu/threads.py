@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 
@@ -10,6 +11,8 @@ import torch
 # Waking a thread costs about as much as this many elementary operations.
 _WORTH_A_THREAD = 200_000
 _PIECES_PER_THREAD = 4
+# A task that spreads work of its own keeps it on its thread.
+_thread = threading.local()
 
 
 @functools.cache
@@ -22,8 +25,12 @@ if hasattr(os, "register_at_fork"):  # A forked child inherits the pool but not 
 
 
 def _drain(task: Callable[[int, int], object], pieces: Iterator[tuple[int, int]]) -> None:
-    for start, stop in pieces:
-        task(start, stop)
+    _thread.busy = True
+    try:
+        for start, stop in pieces:
+            task(start, stop)
+    finally:
+        _thread.busy = False
 
 
 def spread(
@@ -40,7 +47,7 @@ def spread(
     On any exception `cancel` is called to make running tasks return.
     """
     threads = min(torch.get_num_threads(), count, 1 + int(work // _WORTH_A_THREAD))
-    if threads <= 1 and watch is None:
+    if (threads <= 1 and watch is None) or getattr(_thread, "busy", False):
         task(0, count)
         return
     # More pieces even out the load, but each one takes the GIL again.

@@ -163,7 +163,7 @@ def _run(kernel: Any, tensors: list[Tensor], norm: int, p: float, **more: Any) -
 def logsumexp(
     x: Tensor, y: Tensor, v: Tensor, beta: Tensor, cap: Tensor, norm: int, p: float
 ) -> Tensor:
-    """Shapes: (B, D, N), (B, D, M), (B, M), (B,), (B,) -> (B, N). All are contiguous, of one type."""
+    """Shapes: (B, D, N), (B, D, M), (B, M), (B,), (B,) -> (B, N). All are contiguous."""
     out = x.new_empty(len(x), x.shape[2])
     _run(logsumexp_kernel, [x, y, v, beta, cap, out], norm, p)
     return out

@@ -77,7 +77,7 @@ def run_geomloss(
     max_iter: int,
     report: Callable[[Tensor], object],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun more slowly as needed."""
+    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly."""
     problem, g, steps = rows.backend.problem, g.clone(), min(_FIRST_STEPS, max_iter)
     pending = list(range(len(g)))
     while True:

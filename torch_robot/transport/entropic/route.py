@@ -1,5 +1,7 @@
 """Setting up the Sinkhorn loop: precision, temperature, warm start and debiasing."""
 
+import math
+
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -42,7 +44,7 @@ def _rows(problem: Problem, options: Options) -> Marginal:
 
 
 def _mean_cost(rows: Marginal) -> Tensor:
-    """The mean capped cost (B, 1) between independent points, above the least if that is negative."""
+    """The mean capped cost (B, 1) between independent points, from the least if negative."""
     problem = rows.backend.problem
     b = problem.weights(rows.weights.dtype)[1]
     mean = rows.backend.moments(Scaling(rows.logs, b.log(), b.new_zeros(len(b)))).cost.sum(1)
@@ -51,9 +53,21 @@ def _mean_cost(rows: Marginal) -> Tensor:
     return mean.abs().to(b.dtype)[:, None]
 
 
-def _needs_double(scale: Tensor, eps: Tensor, tol: float) -> bool:
+def _set_up(
+    problem: Problem, options: Options, dtype: torch.dtype
+) -> tuple[Marginal, Tensor, Tensor]:
+    """The rows in a precision that can meet the tolerance, the scale of the costs, and eps."""
+    rows, widest = _rows(_own_copy(problem, dtype), options), widest_float(problem.like.device)
+    scale = _mean_cost(rows)
+    scale = torch.where(scale == 0, 1, scale)
+    eps = _EPS_SHARE * scale if options.eps is None else torch.full_like(scale, options.eps)
     # Exponents are of size scale / eps, and their rounding error is a floor under the error.
-    return not (1e-6 * (scale / eps + 5) <= tol).all()
+    floor = 1e-6 * ((scale / eps).max().item() + 5)
+    if dtype != widest and problem.function is None and not floor <= (options.tol or _TOL):
+        return _set_up(problem, options, widest)
+    if not math.isfinite(floor):
+        raise overflow_error(dtype)
+    return rows, scale, eps
 
 
 def _solve(
@@ -97,20 +111,9 @@ def _within(side: Marginal, hot: Tensor, eps: Tensor, options: Options) -> Entro
 
 
 def solve_entropic(problem: Problem, options: Options, start: Solution | None) -> Solution:
-    dtype, widest = problem.like.dtype, widest_float(problem.like.device)
     with torch.no_grad(), no_autocast(problem.like.device):
-        while True:
-            rows = _rows(_own_copy(problem, dtype), options)
-            scale = _mean_cost(rows)
-            scale = torch.where(scale == 0, 1, scale)
-            eps = _EPS_SHARE * scale if options.eps is None else torch.full_like(scale, options.eps)
-            fixed = dtype == widest or problem.function is not None
-            if fixed or not _needs_double(scale, eps, options.tol or _TOL):
-                break
-            dtype = widest
-        if options.validate and not scale.isfinite().all():
-            raise overflow_error(dtype)
-        b = problem.weights(widest)[1]
+        rows, scale, eps = _set_up(problem, options, problem.like.dtype)
+        b = problem.weights(eps.dtype)[1]
         columns = Marginal(b, b.log(), rows.backend.transposed())
         g = None if start is None else start.potentials()[1].to(b)
         solution = _solve(rows, columns, g, scale / 4, eps, options)

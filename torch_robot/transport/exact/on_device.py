@@ -92,7 +92,7 @@ class Assignment(Solution):
         raise AssertionError("A callable without a matrix is solved on the CPU.")
 
     def validate(self) -> None:
-        """Check the inputs and look for a zero gradient, in one read. NaN cannot hang the kernel."""
+        """Check the inputs and look for a zero gradient, in one read. The kernel ends on NaN."""
         signs = [finite_if_sound(self._problem), self._paid.sum(), self._mass.sum(1).min()]
         inputs, value, least_kept = torch.stack([sign.to(self._g.dtype) for sign in signs]).tolist()
         if not math.isfinite(inputs):

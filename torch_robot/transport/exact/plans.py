@@ -9,6 +9,7 @@ from torch_robot.kernels.cpu.budget import LIMIT
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import CAP
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.values import explain
 
 _TOTAL_UNITS = 2**61
 _UNLIMITED = 2**62
@@ -46,6 +47,8 @@ def _fill_units(problem: Problem, units: Array) -> None:
         np.ones((1, size)) if weights is None else weights.double().numpy(force=True)
         for weights, size in ((problem.a, n), (problem.b, m))
     )
+    if not all(w.min() >= 0 and 0 < w.sum(-1).min() <= w.sum() < np.inf for w in (a, b)):
+        explain(problem)  # Even with validate=False, since the kernels index by these numbers.
     # Weights that are equal but for padding get small exact units, as if none had been given.
     even_a, even_b = (((w == w.max(-1, keepdims=True)) | (w == 0)).all(-1) for w in (a, b))
     even = (even_a & even_b)[:, None]
