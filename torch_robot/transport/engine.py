@@ -19,6 +19,8 @@ from torch_robot.transport.values import check_values
 # `auto` is exact up to this many pairs a problem: where the two solvers take equally long on a
 # CPU, and, from another device, while the trip to the CPU stays short.
 _EXACT_PAIRS, _EXACT_PAIRS_OFF_CPU = 8192**2, 2048**2
+# The simplex is quadratic in the longer side, however short the other is.
+_EXACT_SIDE = 2**14
 # It is also exact for larger problems with at most this many pairs under the cap.
 _EXACT_NEAR_PAIRS = 2**24
 # A GPU solves one problem with one warp, so it takes many small ones to beat the CPU.
@@ -27,7 +29,7 @@ _TRITON_BATCH, _TRITON_SIZE = 32, 512
 
 def _prefers_exact(problem: Problem) -> bool:
     pairs, local = problem.shape[1] * problem.shape[2], problem.like.is_cpu
-    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU):
+    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU) and max(problem.shape[1:]) <= _EXACT_SIDE:
         return True
     if problem.is_metric and problem.points[0].shape[2] == 1:
         return True

@@ -141,7 +141,8 @@ def _loosen_bounds(own: Bidders, other: Bidders) -> None:
 def run_auction(rows: Bidders, columns: Bidders, budget: Array) -> None:
     """Settle both sides at falling values of eps."""
     n, cap = len(rows.match), rows.ceiling
-    if not 1e-30 < cap < 1e30:  # Bids in single precision would stall or overflow.
+    limits = np.finfo(rows.potential.dtype)
+    if not 1e8 * limits.tiny < cap < limits.max / 1e8:  # Bids would stall or overflow.
         return
     queue = np.empty(n, np.int32)
     transposed = len(rows.matrix) == 0

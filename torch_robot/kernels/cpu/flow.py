@@ -12,7 +12,7 @@ from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges, new_edges, put, with_room
 from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
 from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
-from torch_robot.kernels.cpu.scans import add_violated, new_clearance, useful_cap
+from torch_robot.kernels.cpu.scans import add_violated, add_violated_columns, new_clearance, useful_cap
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.simplex import Tree, optimise, reject_all
 
@@ -104,11 +104,13 @@ def _solve_dense(matrix: Array, plan: Plan, budget: Array) -> bool:
     count, rounds = n + m, 0
     while not exhausted(budget):
         _read_potentials(tree, plan)
-        arcs, known = with_room(arcs, count, 2 * n * LANES), count
+        arcs, known = with_room(arcs, count, 2 * n * LANES + m), count
         count, violated = add_violated(matrix, f, g, cap, seen, arcs, count)
         if not violated:
             break
         rounds += 1
+        if rounds > 1 and 4 * violated > n:
+            count = add_violated_columns(matrix, f, g, cap, arcs, count)
         if rounds == 3 and 2 * violated > n and m > 4 * LANES:
             # Near neighbours are poor partners here, as between shifted clouds.
             _guess_potentials(matrix, plan, cap, budget)

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64
 
 from torch_robot.kernels.cpu import simd
-from torch_robot.kernels.cpu.graph import ROUNDING, Edges
+from torch_robot.kernels.cpu.graph import ROUNDING, Edges, put
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.simd import LANES
 
@@ -64,6 +64,13 @@ def new_clearance(n: int, m: int) -> Clearance:
     return Clearance(np.full(n, -np.inf), np.zeros(m))
 
 
+@inline
+def _violates(matrix: Array, i: int, j: int, f: Array, g: Array, cap: float) -> bool:
+    # Ties differ by the rounding of their costs, and resolving that noise would take long.
+    cost = matrix[i, j] * (1.0 + 2.0 * np.finfo(matrix.dtype).eps)
+    return matrix[i, j] < cap and cost - g[j] < f[i] - ROUNDING * cap
+
+
 @step
 def add_violated(
     matrix: Array, f: Array, g: Array, cap: float, seen: Clearance, edges: Edges, count: int
@@ -85,11 +92,33 @@ def add_violated(
         if least < f[i] - ROUNDING * cap:
             lanes = simd.lanes_at_most(best, simd.splat(max(bound, least + _NEAR_TIE * cap), best))
             stop = collect(matrix[i], block, lanes, cap, edges.column, edges.cost, count)
+            found = False
             for e in range(count, stop):
                 edges.row[e] = i
-            violated += stop > count
-            seen.floor[i], count = bound, stop
+                found |= _violates(matrix, i, edges.column[e], f, g, cap)
+            if found:
+                seen.floor[i], count, violated = bound, stop, violated + 1
     return count, violated
+
+
+@routine
+def add_violated_columns(matrix: Array, f: Array, g: Array, cap: float, edges: Edges, count: int) -> int:
+    """Append the most violated pair of each column that has one, and return the new count.
+
+    Rows that are alike, as duplicates are, all list the same few columns. This reaches the rest.
+    """
+    least, row = np.full(len(g), np.inf), np.zeros(len(g), np.int64)
+    for i in range(len(f)):
+        costs, potential = matrix[i], f[i]
+        for j in range(len(g)):
+            value = costs[j] - potential
+            row[j] = i if value < least[j] else row[j]
+            least[j] = value if value < least[j] else least[j]
+    for j in range(len(g)):
+        if _violates(matrix, row[j], j, f, g, cap):
+            put(edges, count, row[j], j, matrix[row[j], j])
+            count += 1
+    return count
 
 
 @step
