@@ -1,17 +1,23 @@
-"""Time and memory of `auto` on large inputs, and the sizes at which it switches solver."""
+"""Time and memory of `auto` on large inputs, where it switches, and the cost of compiling."""
 
 import argparse
+import functools
 import multiprocessing
+import os
 import resource
+import subprocess
+import sys
+import tempfile
 import warnings
 from unittest import mock
 
 import torch
-from common import describe, header, ms, once, row, with_backward
+from common import describe, header, ms, once, race, row, with_backward
 from exact import fashion, gaussians
 
 import torch_robot as tr
 from torch_robot.transport.entropic import backends
+from torch_robot.transport.exact import route
 
 
 def cube(n, dim):
@@ -79,8 +85,52 @@ def crossover():
             )
 
 
+def sparsity(n=6000):
+    header(
+        "Share of pairs under the cap",
+        "Exact, list (ms)",
+        "matrix",
+        "Sinkhorn, list (ms)",
+        "matrix",
+    )
+    x, y = cube(n, 3)
+    for lam in (0.035, 0.06, 0.09, 0.15):
+        times = []
+        for solver, module, name in (
+            ("exact", route, "_SPARSE_SHARE"),
+            ("sinkhorn", backends, "_NEAR_SHARE"),
+        ):
+            for share in (1, 0):
+                with mock.patch.object(module, name, share):
+                    loss = tr.RobustWassersteinLoss(lam, solver=solver)
+                    times += race(
+                        {name: with_backward(functools.partial(loss, y=y), x)}, 0.3, 1
+                    ).values()
+        row(f"{(torch.cdist(x, y) < 2 * lam).float().mean():.1%}", *map(ms, times))
+
+
+def first_call():
+    header("First call, float32", "Compiling (s)", "From the cache (s)")
+    calls = {
+        "line": "x[:, 0], x[1:, 0]",
+        "assignment": "x, x + 1",
+        "general weights": "x, x[1:]",
+        "Sinkhorn": "x, x + 1, solver='sinkhorn'",
+    }
+    for name, arguments in calls.items():
+        code = "import time, torch, torch_robot; x = torch.randn(9, 2); t = time.perf_counter(); "
+        code += f"torch_robot.solve({arguments}, lam=3); print(time.perf_counter() - t)"
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            runs = [
+                subprocess.check_output([sys.executable, "-c", code], env=environment)
+                for _ in range(2)
+            ]
+        row(name, *(f"{float(seconds):.1f}" for seconds in runs))
+
+
 if __name__ == "__main__":
-    parts = {"scaling": scaling, "crossover": crossover}
+    parts = {part.__name__: part for part in (scaling, crossover, sparsity, first_call)}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", UserWarning)

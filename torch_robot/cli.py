@@ -49,7 +49,7 @@ def _save_comparison(path: Path, data: Tensor, results: dict[str, Tensor]) -> No
         else:
             ax.scatter(*data.T, s=30, color="0.8", label="data, 20% outliers")
             ax.scatter(*samples.T, s=3, color="C1", label="generated")
-            ax.legend(loc="center left")
+            ax.legend(loc="upper left")
     figure.savefig(path, dpi=110, format="png")
 
 

@@ -217,7 +217,8 @@ class Trainer:
             while self.step < steps:
                 with self._stream.active(), torch.enable_grad():
                     self._take_step(batches, unit)
-                bar.set_postfix(rejected=f"{self.history['rejected'][-1]:.0%}", refresh=False)
+                lam = "" if self.objective.lam is None else f"lam={self.history['lam'][-1]:.3g}, "
+                bar.set_postfix_str(f"{lam}rejected={self.history['rejected'][-1]:.0%}", False)
                 bar.update()
                 stop = True in [callback(self) is True for callback in callbacks]
                 if checkpoint is not None and (

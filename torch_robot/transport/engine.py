@@ -29,7 +29,10 @@ _TRITON_BATCH, _TRITON_SIZE = 32, 512
 
 def _prefers_exact(problem: Problem) -> bool:
     pairs, local = problem.shape[1] * problem.shape[2], problem.like.is_cpu
-    if pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU) and max(problem.shape[1:]) <= _EXACT_SIDE:
+    if (
+        pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU)
+        and max(problem.shape[1:]) <= _EXACT_SIDE
+    ):
         return True
     if problem.is_metric and problem.points[0].shape[2] == 1:
         return True

@@ -32,7 +32,7 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
     )
     # Autocast leaves both forms alone.
     if full_precision_products():
-        torch.bmm(left, right, out=products)
+        torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
     else:
         products.copy_(left.double() @ right.double())
 
@@ -50,11 +50,13 @@ def _metric_costs(problem: Problem) -> Array:
         )
         return out
     centre = distances.robust_centre(y)
-    centred = [np.empty((batch, size, dim), x.dtype) for size in (n, m)]
-    squares = [np.empty((batch, size), x.dtype) for size in (n, m)]
-    for side, points in enumerate((x, y)):
-        distances.centre_points(points, centre, centred[side], squares[side])
-    _inner_products(centred[0], centred[1], out)
+    # Centring copies both clouds, so it is done only where it saves digits.
+    moved = (x, y)
+    if distances.lies_far_out(y, centre):
+        with np.errstate(over="ignore", invalid="ignore"):
+            moved = (x - centre[:, None], y - centre[:, None])
+    squares = [distances.squared_norms(points) for points in moved]
+    _inner_products(*moved, out)
     spread(
         lambda start, stop: distances.costs_from_products(x, y, *squares, p, out, start, stop),
         batch * n,

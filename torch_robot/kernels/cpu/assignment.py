@@ -13,7 +13,12 @@ from torch_robot.kernels.cpu.graph import Lists, group, new_edges, put, with_roo
 from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
 from torch_robot.kernels.cpu.matching import Side, complete
 from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
-from torch_robot.kernels.cpu.scans import add_violated, add_violated_columns, new_clearance, useful_cap
+from torch_robot.kernels.cpu.scans import (
+    add_violated,
+    add_violated_columns,
+    new_clearance,
+    useful_cap,
+)
 from torch_robot.kernels.cpu.simd import LANES
 
 
@@ -63,7 +68,9 @@ def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool
         if not violated or exhausted(budget):
             return _record(by_row, rows, columns, plan)
         if 4 * violated > n:
-            count = add_violated_columns(matrix, rows.potential, columns.potential, cap, edges, count)
+            count = add_violated_columns(
+                matrix, rows.potential, columns.potential, cap, edges, count
+            )
 
 
 @kernel

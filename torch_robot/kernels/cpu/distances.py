@@ -10,6 +10,8 @@ from numba import float64
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
 
 _STRIP = 256
+# Up to this many widths from the origin, few pairs lose digits to cancellation.
+_FAR_OUT = 3
 
 
 @routine
@@ -117,20 +119,34 @@ def robust_centre(points: Array) -> Array:
 
 
 @reduction
-def _shift(point: Array, centre: Array, out: Array) -> float:
-    total = out.dtype.type(0)
+def _square(point: Array) -> float:
+    total = point.dtype.type(0)
     for d in range(len(point)):
-        out[d] = point[d] - centre[d]
-        total += out[d] * out[d]
+        total += point[d] * point[d]
     return total
 
 
 @kernel
-def centre_points(points: Array, centre: Array, out: Array, squares: Array) -> None:
-    """Write `points - centre` (B, N, D) to `out`, and its squared norms (B, N) to `squares`."""
-    for k in range(len(out)):
-        for i in range(out.shape[1]):
-            squares[k, i] = _shift(pick(points, k)[i], pick(centre, k), out[k, i])
+def squared_norms(points: Array) -> Array:
+    """Shapes: (B, N, D) -> (B, N)."""
+    squares = np.empty(points.shape[:2], points.dtype)
+    for k in range(len(points)):
+        for i in range(points.shape[1]):
+            squares[k, i] = _square(points[k, i])
+    return squares
+
+
+@kernel
+def lies_far_out(points: Array, centre: Array) -> bool:
+    """Whether some cloud is farther from the origin than it is wide, judged by a few points."""
+    n = points.shape[1]
+    for k in range(len(points)):
+        width, offset = np.inf, np.sqrt(_square(centre[k]))
+        for t in range(3):
+            width = min(width, _distance(points[k, (2 * t + 1) * n // 6], centre[k], 2))
+        if offset > _FAR_OUT * width:
+            return True
+    return False
 
 
 @step
@@ -157,14 +173,16 @@ def costs_from_products(
     start: int,
     stop: int,
 ) -> None:
-    """Turn rows `start:stop` of the centred points' inner products (B, N, M) into costs."""
+    """Turn rows `start:stop` of the points' inner products (B, N, M) into costs."""
     n, limits = out.shape[1], np.finfo(out.dtype)
     # Leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
     trust = out.dtype.type(1 / 16 if limits.bits == 32 else 1 / 1024)
     for row in range(start, stop):
         k, i = divmod(row, n)
         costs = out[k, i]
-        if _expand(costs, x_squares[k, i], y_squares[k], trust, limits.tiny / limits.eps):
+        if _expand(
+            costs, pick(x_squares, k)[i], pick(y_squares, k), trust, limits.tiny / limits.eps
+        ):
             for j in range(len(costs)):
                 if costs[j] < 0:
                     costs[j] = _distance(pick(x, k)[i], pick(y, k)[j], 2)

@@ -12,7 +12,12 @@ from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges, new_edges, put, with_room
 from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
 from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
-from torch_robot.kernels.cpu.scans import add_violated, add_violated_columns, new_clearance, useful_cap
+from torch_robot.kernels.cpu.scans import (
+    add_violated,
+    add_violated_columns,
+    new_clearance,
+    useful_cap,
+)
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.simplex import Tree, optimise, reject_all
 

@@ -102,7 +102,9 @@ def add_violated(
 
 
 @routine
-def add_violated_columns(matrix: Array, f: Array, g: Array, cap: float, edges: Edges, count: int) -> int:
+def add_violated_columns(
+    matrix: Array, f: Array, g: Array, cap: float, edges: Edges, count: int
+) -> int:
     """Append the most violated pair of each column that has one, and return the new count.
 
     Rows that are alike, as duplicates are, all list the same few columns. This reaches the rest.
