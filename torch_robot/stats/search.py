@@ -46,7 +46,8 @@ class Search:
     ) -> None:
         self._model, self._data, self._bounds, self._budget = model, data.double(), bounds, budget
         self._like, self.theta = start, start.double().numpy(force=True).copy()
-        self._centre, self._radius = self._bulk(data)
+        self._centre, radius = self._bulk(data)
+        self._radius = radius or 1.0  # A resample of a few points can be constant.
         self.evaluations, self.value, self._lam = 0, math.inf, math.inf
         self._differentiable = self._has_gradient()
 
