@@ -10,7 +10,7 @@ from torch_robot import _checks
 from torch_robot.transport import costs, engine, envelope, inputs, operators
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import CostFunction, Problem
-from torch_robot.transport.result import Transport
+from torch_robot.transport.result import Transport, Unsolved
 from torch_robot.transport.solution import Solution
 
 
@@ -51,9 +51,10 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
     if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
         problem = costs.with_small_matrix(problem)
     start, sources = _starting_point(init, problem, options), _differentiable_inputs(problem)
-    solved: Solution | tuple[Problem, Options]
+    solved: Solution | Unsolved
     if traced := operators.is_traced(problem.like):
-        results, solved = operators.run(problem, options, list(sources)), (problem, options)
+        results = operators.run(problem, options, list(sources))
+        solved = (tuple(problem), tuple(options))
     else:
         solved, results = engine.run(problem, options, tuple(sources), start)
         if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
@@ -63,7 +64,7 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
         engine.warn_if_stuck(solved, options, sources)
     value = results["value"]
     if not batched:  # In place where that is allowed, because autograd is slower with a view.
-        value = value[0] if traced else value.squeeze_(0)
+        value = value.squeeze(0) if traced else value.squeeze_(0)
     value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], traced)
     return Transport(value, solved, problem.shape, batched)
 

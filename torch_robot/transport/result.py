@@ -12,6 +12,9 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 
+# The fields of a Problem and its Options. Torch 2.9 cannot carry named tuples over a graph break.
+Unsolved = tuple[tuple[Any, ...], tuple[Any, ...]]
+
 
 class Transport:
     """A solved problem, as `solve` and `solve_cost` return it.
@@ -23,7 +26,7 @@ class Transport:
     def __init__(
         self,
         value: Tensor,
-        solved: Solution | tuple[Problem, Options],
+        solved: Solution | Unsolved,
         shape: tuple[int, int, int],
         batched: bool,
     ) -> None:
@@ -35,7 +38,8 @@ class Transport:
         if not isinstance(self._solved, Solution):
             if operators.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
-            self._solved = engine.run(*self._solved, wanted=())[0]
+            problem, options = self._solved
+            self._solved = engine.run(Problem(*problem), Options(*options), wanted=())[0]
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
