@@ -4,8 +4,6 @@ Run it again after a stop, and it goes on from its checkpoints.
 """
 
 import functools
-import statistics
-import time
 
 import torch
 from common import experiment_parser, header, row, run_all
@@ -90,7 +88,7 @@ def judge(samples, folder):
 
 
 def run(args, method, negatives, seed):
-    data, start = tr.data.fashion_mnist(negatives, seed=seed), time.perf_counter()
+    data = tr.data.fashion_mnist(negatives, seed=seed)
     options = PRESETS[args.preset] | ({"steps": args.steps} if args.steps else {})
     if method == "rwgan-b":
         options["contamination"] = data.is_outlier.double().mean().item()
@@ -99,8 +97,7 @@ def run(args, method, negatives, seed):
         data.points, method, LAMS[method], seed=seed, device=args.device, progress=False, **options
     )
     samples = trainer.sample(SAMPLES, seed=seed).cpu()
-    facts = {"lam": trainer.history["lam"][-1], "seconds": time.perf_counter() - start}
-    return judge(samples, args.out) | facts
+    return judge(samples, args.out) | {"lam": trainer.history["lam"][-1]}
 
 
 def draw(args, negatives):
@@ -154,7 +151,6 @@ def main():
         "Fréchet distance",
         "Classes",
         "Rarest class",
-        "Seconds",
     )
     for key in dict.fromkeys(case[:2] for case in cases):
         runs = [result for case, result in results.items() if case[:2] == key]
@@ -163,7 +159,6 @@ def main():
             return ", ".join(format(result[name], style) for result in runs)
 
         lam = f"{runs[0]['lam']:.1f}".replace("nan", "-")
-        seconds = f"{statistics.mean(result['seconds'] for result in runs):.0f}"
         row(
             key[1],
             key[0],
@@ -172,7 +167,6 @@ def main():
             each("frechet", ".1f"),
             each("classes", "d"),
             each("rarest", ".1%"),
-            seconds,
         )
     draw(args, most)
 
