@@ -78,3 +78,12 @@ def test_backward_twice_on_a_retained_graph():
     x, y = leaves((4, 2), (4, 2))
     value = tr.solve(x, y, 3).value
     assert_close(*(torch.autograd.grad(value, x, retain_graph=True) for _ in range(2)))
+
+
+@pytest.mark.parametrize("options", SOLVERS, ids=str)
+def test_the_value_can_be_changed_in_place(device, options):
+    x, y = leaves((4, 2), (4, 2), device=device)
+    (plain,) = torch.autograd.grad(tr.solve(x, y, 3, **options).value, x)
+    value = tr.solve(x, y, 3, **options).value
+    value += x.sum()
+    assert_close(torch.autograd.grad(value, x)[0], plain + 1)

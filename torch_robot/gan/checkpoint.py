@@ -40,7 +40,7 @@ def read(path: PathLike) -> dict[str, Any]:
             state = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # Damage surfaces as nearly any kind of exception.
             raise CheckpointError(
-                f"{path} is damaged or is not a checkpoint ({str(error).splitlines()[0]}). "
+                f"{path} is damaged or is not a checkpoint ({type(error).__name__}). "
                 "Restore it from a copy, or train again."
             ) from error
     if not isinstance(state, dict) or state.get("format") != FORMAT or "version" not in state:

@@ -19,6 +19,7 @@ from torch_robot.gan.trainer import Trainer
 from torch_robot.gan.units import Units
 from torch_robot.nn import LambdaSchedule
 from torch_robot.transport import scale
+from torch_robot.transport.inputs import widest_float
 
 _log = logging.getLogger(__name__)
 
@@ -73,7 +74,8 @@ def _build(recipe: Recipe, units: Units, device: torch.device, precision: str) -
         precision=precision,
         seed=recipe["seed"],
     )
-    trainer._units, trainer._recipe = units.to(device), recipe
+    dtype = widest_float(device) if units.centre.dtype == torch.float64 else torch.float32
+    trainer._units, trainer._recipe = units.to(device, dtype), recipe
     return trainer
 
 

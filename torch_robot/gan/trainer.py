@@ -142,8 +142,9 @@ class Trainer:
         )
 
     def _loss(self, player: str, batch: Tensor) -> Tensor:
-        real = batch.to(self.device)
-        real = (real if self._units is None else self._units.inverse(real)).to(self._dtype)
+        if self._units is not None:
+            batch = self._units.inverse(batch.to(self._units.centre))
+        real = batch.to(self.device, self._dtype)
         # Ranks share one random stream, and each takes its part of the noise.
         noise = _distributed.shard(self._noise(len(real) * _distributed.rank_and_size()[1]))
         with torch.set_grad_enabled(player == "generator"):

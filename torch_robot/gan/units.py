@@ -1,6 +1,5 @@
 """The change of units between the data and the networks."""
 
-import torch
 from torch import Tensor, nn
 
 
@@ -20,4 +19,4 @@ class Units(nn.Module):
 
     def inverse(self, x: Tensor) -> Tensor:
         # Any outlier is as far as one at this limit, and these do not overflow a network.
-        return ((x - self.centre) / self.scale).clamp(-1e4, 1e4).to(torch.get_default_dtype())
+        return ((x - self.centre) / self.scale).clamp(-1e4, 1e4)

@@ -62,7 +62,10 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
             if cost.requires_grad:
                 sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
         engine.warn_if_stuck(solved, options, sources)
-    value = results["value"]
+    # A view could not be changed in place, as by `loss += penalty`.
+    value = (
+        results["value"] if traced or results["value"]._base is None else results["value"].clone()
+    )
     if not batched:  # In place where that is allowed, because autograd is slower with a view.
         value = value.squeeze(0) if traced else value.squeeze_(0)
     value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], traced)
