@@ -25,7 +25,7 @@ PAPER |= {(alpha, 100): PAPER[alpha, 1000] for alpha in (1, 0.5, 1.1)}
 LAMS = {"MERWE": 5, "MEWE": math.inf, "default": None}
 
 
-def fit(alpha, n, contamination, shift, lam, seed):
+def fit(alpha, n, contamination, shift, lam, seed, **options):
     """The true value is 0. The search starts from the estimate that the sample's median gives."""
     setting = {"contamination": contamination, "shift": shift, "seed": seed}
     if alpha is None:
@@ -34,7 +34,9 @@ def fit(alpha, n, contamination, shift, lam, seed):
     else:
         data, simulate = tr.data.stable(n, alpha=alpha, **setting).points, tr.stats.Stable(alpha)
         start = data.median()
-    return tr.stats.merwe(data.double(), simulate, start.double(), lam, seed=10**6 + seed)
+    return tr.stats.merwe(
+        data.double(), simulate, start.double(), lam, seed=10**6 + seed, **options
+    )
 
 
 def cell(alpha, n, contamination, shift, estimator, replications):
@@ -45,6 +47,10 @@ def cell(alpha, n, contamination, shift, estimator, replications):
 def with_error(values, digits):
     error = statistics.stdev(values) / math.sqrt(len(values))
     return f"{statistics.mean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def name_of(alpha):
+    return "Log-normal" if alpha is None else f"Stable {alpha}"
 
 
 def tables(args):
@@ -58,8 +64,11 @@ def tables(args):
     results = run_all(cell, cases, args.out, args.workers)
     columns = ("ε, η", "MERWE error", "Paper", "MERWE MSE", "MEWE error", "Paper", "MEWE MSE")
     for (alpha, n), paper in PAPER.items():
-        name = "Log-normal" if alpha is None else f"Stable {alpha}"
-        header(f"{name}, n={n}: {columns[0]}", *columns[1:], *["Default λ / λ=5"] * (alpha is None))
+        header(
+            f"{name_of(alpha)}, n={n}: {columns[0]}",
+            *columns[1:],
+            *["Default λ / λ=5"] * (alpha is None),
+        )
         for setting, published in zip(SETTINGS, paper, strict=True):
             errors = {
                 estimator: [abs(theta) for theta, _ in results[key]]
@@ -75,6 +84,14 @@ def tables(args):
             row("{}, {}".format(*setting), *cells)
     flags = [converged for fits in results.values() for _, converged in fits]
     print(f"\n{sum(flags):,} of {len(flags):,} fits converged; all are counted.")
+
+
+def limits(args, n=300_000):
+    """The estimator's own bias, which no sample size and no search removes."""
+    header(f"MERWE at n=m={n:,}: ε, η", *("{}, {}".format(*setting) for setting in SETTINGS[:4]))
+    for alpha in (None, 1, 1.1):
+        fits = [fit(alpha, n, *setting, 5, 0, m=n, replications=1) for setting in SETTINGS[:4]]
+        row(name_of(alpha), *(f"{result.theta:.3f}" for result in fits))
 
 
 def pot_distance(clouds, data, lam):
@@ -99,7 +116,7 @@ def speed(args):
 
 
 if __name__ == "__main__":
-    parts = {"tables": tables, "speed": speed}
+    parts = {"tables": tables, "limits": limits, "speed": speed}
     arguments = experiment_parser(__doc__, "estimators")
     arguments.add_argument("--replications", type=int, default=200, help="the paper has 1000")
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
