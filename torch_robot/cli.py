@@ -39,7 +39,7 @@ def _save_comparison(path: Path, data: Tensor, results: dict[str, Tensor]) -> No
         return
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(9, 4.9), layout="constrained")
     for ax, (title, samples) in zip(
         figure.subplots(1, 2, sharey=True), results.items(), strict=True
     ):
