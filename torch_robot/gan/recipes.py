@@ -234,4 +234,4 @@ def load(
         )
     units = state["modules"]["units"]
     units = Units(units["centre"], units["scale"].item())
-    return _build(state["recipe"], units, _checks.device(device), precision).load(path)
+    return _build(state["recipe"], units, _checks.device(device), precision)._take_up(state, path)

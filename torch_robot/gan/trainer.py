@@ -276,7 +276,10 @@ class Trainer:
 
     def load(self, path: PathLike) -> "Trainer":
         """Take up a checkpoint of a trainer built like this one. On an error nothing changes."""
-        state, before = files.read(path), copy.deepcopy(self._state())
+        return self._take_up(files.read(path), path)
+
+    def _take_up(self, state: dict[str, Any], path: PathLike) -> "Trainer":
+        before = copy.deepcopy(self._state())
         try:
             self._restore(state)
         except (KeyError, RuntimeError, ValueError) as error:

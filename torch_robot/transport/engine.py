@@ -16,14 +16,14 @@ from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 from torch_robot.transport.values import check_values
 
-# `auto` is exact up to this many pairs a problem: where the two solvers take equally long on a
+# `auto` is exact up to this many pairs a problem: where either solver can be the quicker on a
 # CPU, and, from another device, while the trip to the CPU stays short.
 _EXACT_PAIRS, _EXACT_PAIRS_OFF_CPU = 8192**2, 2048**2
 # The simplex is quadratic in the longer side, however short the other is.
 _EXACT_SIDE = 2**14
 # It is also exact for larger problems with at most this many pairs under the cap.
 _EXACT_NEAR_PAIRS = 2**24
-# A GPU solves one problem with one warp, so it takes many small ones to beat the CPU.
+# One program solves one problem, so a GPU should need many small ones to win. Not yet measured.
 _TRITON_BATCH, _TRITON_SIZE = 32, 512
 
 
@@ -56,14 +56,13 @@ def _assigns_on_device(problem: Problem, options: Options) -> bool:
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:
     exact = options.solver == "exact" or (options.solver == "auto" and _prefers_exact(problem))
-    assigns = exact and _assigns_on_device(problem, options)
-    if (exact and not assigns) or options.backend == "numba":
-        problem = on_cpu(problem)
-    if assigns:
+    if exact and _assigns_on_device(problem, options):
         solution = Assignment(problem)
         if options.validate:
             solution.validate()
         return solution
+    if exact or options.backend == "numba":
+        problem = on_cpu(problem)
     if options.validate:
         check_values(problem)
     if exact:

@@ -1,5 +1,7 @@
 """Costs and their gradients in plain torch, for any device."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -19,10 +21,13 @@ def _centre(y: Tensor) -> Tensor:
     return y[:, :: max(y.shape[1] // 9, 1)].median(dim=1, keepdim=True).values
 
 
-def _listed(x: Tensor, y: Tensor, pairs: Tensor) -> list[tuple[tuple[Tensor, ...], Tensor, Tensor]]:
+def _gaps(x: Tensor, y: Tensor, pairs: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """k, i, j and x[k, i] - y[k, j] for the `pairs` (E, 3), a chunk at a time."""
     batch = max(len(x), len(y))
     x, y = x.expand(batch, -1, -1), y.expand(batch, -1, -1)
-    return [(part.unbind(1), x, y) for part in pairs.split(max(_CHUNK // x.shape[2], 1))]
+    for part in pairs.split(max(_CHUNK // x.shape[2], 1)):
+        k, i, j = part.unbind(1)
+        yield k, i, j, x[k, i] - y[k, j]
 
 
 def _distances_by_products(x: Tensor, y: Tensor) -> Tensor:
@@ -33,8 +38,8 @@ def _distances_by_products(x: Tensor, y: Tensor) -> Tensor:
     # Close pairs lose their digits to cancellation, so they are subtracted directly.
     doubtful = ~(squared > both.mul_(1 / 16 if x.dtype == torch.float32 else 1 / 1024))
     distances = squared.sqrt_()
-    for (k, i, j), rows, columns in _listed(x, y, doubtful.nonzero()):
-        distances[k, i, j] = torch.linalg.vector_norm(rows[k, i] - columns[k, j], dim=-1)
+    for k, i, j, gaps in _gaps(x, y, doubtful.nonzero()):
+        distances[k, i, j] = torch.linalg.vector_norm(gaps, dim=-1)
     return distances
 
 
@@ -69,7 +74,7 @@ def direction(gap: Tensor, norm: int) -> Tensor:
 
 
 def pull(problem: Problem, weights: Tensor) -> Tensor:
-    """The gradient (B, N, D) in x from `pull_weights` (B, N, M), which may be overwritten."""
+    """The gradient (B, N, D) in x from `pull_weights` (B, N, M)."""
     x, y = (points.expand(len(weights), -1, -1) for points in problem.points)
     if not _uses_products(problem):
         sums = [
@@ -88,7 +93,6 @@ def pull(problem: Problem, weights: Tensor) -> Tensor:
     heavy = (suspect > suspect.amax(1, keepdim=True) * torch.finfo(x.dtype).eps ** 2).nonzero()
     gradient[doubtful] = 0
     pairs = torch.cat([rows[heavy[:, 0]], heavy[:, 1:]], dim=1)
-    for (k, i, j), points, others in _listed(x, y, pairs):
-        terms = weights[k, i, j][:, None] * (points[k, i] - others[k, j])
-        gradient.index_put_((k, i), terms, accumulate=True)
+    for k, i, j, gaps in _gaps(x, y, pairs):
+        gradient.index_put_((k, i), weights[k, i, j][:, None] * gaps, accumulate=True)
     return gradient

@@ -9,7 +9,7 @@ from torch_robot.transport.problem import Problem
 
 # A listed pair costs as much as some tens of fused ones, and takes about 50 bytes.
 _NEAR_SHARE, _NEAR_FROM, _NEAR_LIMIT = 0.02, 2**22, 2**26
-# On a GPU, streaming beats a kept matrix from this many pairs, and products up to this dimension.
+# On a GPU, streaming should win from this many pairs and up to this dimension. Not yet measured.
 _STREAM_FROM, _STREAM_DIMENSION = 2**22, 64
 _COMPILED: dict[str, type[Triton | Keops]] = {"triton": Triton, "keops": Keops}
 
