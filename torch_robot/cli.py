@@ -62,7 +62,6 @@ def _demo(args: argparse.Namespace) -> None:
     out = args.out or Path(f"demo-{args.data}.png")
     out.parent.mkdir(parents=True, exist_ok=True)
     print(f"{len(data.points):,} samples, {data.is_outlier.float().mean():.0%} of them outliers.")
-    print("The first run compiles the solvers, so it is slow to start.")
     results = {}
     for name, value in (("Plain W1 loss", math.inf), (f"Robust loss, lam={lam:g}", lam)):
         print(f"{name}:")

@@ -6,38 +6,50 @@ from typing import Any
 import numba
 from numpy.typing import NDArray
 
+from torch_robot import _compat
+from torch_robot.kernels.cpu.cache import KernelFiles
+
 Array = NDArray[Any]
 Compiled = Callable[..., Any]
 
 # Lets sums be reordered, and so vectorised, while infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
-_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = {"error_model": "numpy", **_compat.NO_WRAPPERS}
+
+
+def _refuse(*arguments: Any) -> None:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but torch_robot's solvers use vector instructions and run only "
+        "when compiled. Unset it before Python starts."
+    )
 
 
 def kernel(function: Compiled) -> Compiled:
     """Compile an entry point that Python calls."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no folder that it may write to.
-        return numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:
+        return _refuse
+    compiled = numba.njit(nogil=True, error_model="numpy", **_compat.NO_C_WRAPPER)(function)
+    module = function.__module__.rpartition(".")[2]
+    _compat.keep_compilations(compiled, KernelFiles(f"{module}.{function.__name__}"))
+    return compiled
 
 
 def routine(function: Compiled) -> Compiled:
     """Compile a part of a kernel that allocates or returns arrays."""
-    return numba.njit(_nrt=True, **_INTERNAL)(function)
+    return numba.njit(**_compat.COUNTED, **_INTERNAL)(function)
 
 
 def step(function: Compiled) -> Compiled:
     """Compile a part of a kernel that does neither, and so needs no reference counts."""
-    return numba.njit(_nrt=False, **_INTERNAL)(function)
+    return numba.njit(**_compat.UNCOUNTED, **_INTERNAL)(function)
 
 
 def inline(function: Compiled) -> Compiled:
     """Compile a `step` of an inner loop into its callers."""
-    return numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function)
+    return numba.njit(forceinline=True, **_compat.UNCOUNTED, **_INTERNAL)(function)
 
 
 def reduction(function: Compiled) -> Compiled:
     """Compile an `inline` step whose sums may be taken in any order."""
-    return numba.njit(_nrt=False, forceinline=True, fastmath=_REORDER, **_INTERNAL)(function)
+    options = {"forceinline": True, "fastmath": _REORDER, **_compat.UNCOUNTED, **_INTERNAL}
+    return numba.njit(**options)(function)

@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from torch_robot._compat import declare_function
 
 LANES = 32
 _INDEX = ir.IntType(32)
@@ -50,7 +52,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any
 
 def _call(builder: Any, name: str, returns: Any, operands: Any) -> Any:
     declared = ir.FunctionType(returns, [operand.type for operand in operands])
-    return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), operands)
+    return builder.call(declare_function(builder.module, declared, name), operands)
 
 
 def _smaller(builder: Any, left: Any, right: Any) -> Any:

@@ -1,0 +1,83 @@
+"""Every private name of torch or Numba that the library relies on.
+
+When a new version of either breaks something, look here first.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from numba.core import cgutils, compiler, serialize
+from torch import Tensor
+from torch.autograd import forward_ad
+
+# Options of `numba.njit`: no entry point for C, and none for Python either.
+NO_C_WRAPPER = {"no_cfunc_wrapper": True}
+NO_WRAPPERS = {"no_cpython_wrapper": True, **NO_C_WRAPPER}
+# Whether compiled code counts references to its arrays.
+COUNTED, UNCOUNTED = {"_nrt": True}, {"_nrt": False}
+
+declare_function: Callable[..., Any] = cgutils.get_or_insert_function
+
+
+def is_transformed() -> bool:
+    """Whether this call is inside vmap or another function transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def wraps_a_gradient(tensor: Tensor) -> bool:
+    """Whether `tensor` requires a gradient, or hides one that does, as it may inside vmap."""
+    while not tensor.requires_grad and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.requires_grad
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def is_view(tensor: Tensor) -> bool:
+    return tensor._base is not None
+
+
+def forget_parameter(module: torch.nn.Module, name: str) -> None:
+    """Let `name` be set to something other than a parameter."""
+    module._parameters.pop(name, None)
+
+
+class Store(Protocol):
+    """Bytes under a key. Neither method may raise."""
+
+    def read(self, key: str) -> bytes | None: ...
+
+    def write(self, key: str, content: bytes) -> None: ...
+
+
+class _StoredCompilations:
+    """What a Numba dispatcher asks of its cache."""
+
+    cache_path = None
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        content = self._store.read(repr((signature, context.codegen().magic_tuple())))
+        if content is None:
+            return None
+        return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:  # Their addresses hold in this process alone.
+            key = repr((signature, result.codegen.magic_tuple()))
+            self._store.write(key, serialize.dumps(result._reduce()))
+
+    def flush(self) -> None:
+        """Entries are keyed by their source, so none is ever stale."""
+
+
+def keep_compilations(dispatcher: Any, store: Store) -> None:
+    """Have a jitted function look in `store` before it compiles, and save there afterwards."""
+    dispatcher._cache = _StoredCompilations(store)
