@@ -1,17 +1,18 @@
-"""Threads, forked workers, interrupts and the compile cache."""
+"""Threads, forked workers and interrupts."""
 
 import _thread
+import subprocess
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-import numba.core.caching
 import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torch_robot as tr
-from torch_robot.kernels.cpu.jit import kernel
 from torch_robot.kernels.cpu.threads import spread
 
 
@@ -58,15 +59,37 @@ def test_works_in_forked_dataloader_workers():
     assert_close(list(loader), expected)
 
 
-def test_compiles_without_a_writable_cache(monkeypatch):
-    def refuse(self):
-        raise PermissionError
+@pytest.mark.parametrize("solver", ["exact", "sinkhorn"])
+def test_calls_from_many_threads_equal_calls_in_turn(solver):
+    def value(clouds):
+        return tr.solve(*clouds, 1, solver=solver).value
 
-    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    items = torch.randn(8, 2, 16, 100, 2)
+    with ThreadPoolExecutor(8) as pool:
+        assert_close(list(pool.map(value, items)), list(map(value, items)), rtol=0, atol=0)
 
-    def double(value):
-        return 2 * value
 
-    with pytest.raises(RuntimeError):
-        numba.njit(cache=True)(double)
-    assert kernel(double)(4) == 8
+def test_calls_after_the_main_thread_has_ended():
+    code = """
+import atexit, threading, torch, torch_robot as tr
+torch.set_num_threads(2)
+x, y = torch.randn(2, 2400, 2)
+
+def values():
+    batch = tr.solve(x.view(24, 100, 2), y.view(24, 100, 2), 1).value.sum()
+    print(batch.item(), tr.solve(x, y, 9).value.item(), tr.solve(x, y, 0.01).value.item())
+
+def late():
+    threading.main_thread().join()
+    values()
+
+atexit.register(values)
+threading.Thread(target=late).start()
+if EARLY:
+    values()
+"""
+    for early in (True, False):
+        command = [sys.executable, "-c", f"EARLY = {early}{code}"]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        lines = done.stdout.splitlines()
+        assert (len(lines), len(set(lines))) == (2 + early, 1), done.stderr
