@@ -17,7 +17,7 @@ from exact import fashion, gaussians
 
 import torch_robot as tr
 from torch_robot.transport.entropic import backends
-from torch_robot.transport.exact import route
+from torch_robot.transport.exact import batches
 
 
 def cube(n, dim):
@@ -97,7 +97,7 @@ def sparsity(n=6000):
     for lam in (0.035, 0.06, 0.09, 0.15):
         times = []
         for solver, module, name in (
-            ("exact", route, "_SPARSE_SHARE"),
+            ("exact", batches, "_SPARSE_SHARE"),
             ("sinkhorn", backends, "_NEAR_SHARE"),
         ):
             for share in (1, 0):

@@ -11,10 +11,11 @@ import torch_robot as tr
 
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
-    {"_checks", "_compat"},
+    {"_checks", "_compat", "_devices"},
     {"_random", "_distributed", "_pictures"},
     {"kernels"},
     {"transport"},
+    {"_scale"},
     {"nn"},
     {"stats", "gan"},
     {"data", "plot"},

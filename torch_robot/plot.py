@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_robot import _checks, _pictures
 from torch_robot.stats import ConcentrationCurves, sensitivity_curve
 from torch_robot.transport import Transport
-from torch_robot.transport.inputs import as_points
+from torch_robot.transport.checks.arguments import as_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

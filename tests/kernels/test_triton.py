@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robot as tr
 from tests.reference import assert_optimal, awkward_problem, capped, embed, gradients
-from torch_robot.transport import inputs, trust
-from torch_robot.transport.entropic import route
-from torch_robot.transport.entropic.streamed import Triton
-from torch_robot.transport.entropic.tiled import Scaling, Tiled
+from torch_robot.transport.checks import arguments, self_test
+from torch_robot.transport.entropic import setup
+from torch_robot.transport.entropic.backends.streamed import Triton
+from torch_robot.transport.entropic.backends.tiled import Scaling, Tiled
 from torch_robot.transport.exact.on_device import Assignment
 from torch_robot.transport.problem import Problem
 
@@ -100,9 +100,9 @@ def test_a_kernel_that_is_wrong_is_not_trusted(monkeypatch, device):
 
     monkeypatch.setattr(Triton, "logsumexp", lambda self, v, beta: torch.zeros_like(v))
     with pytest.warns(UserWarning, match="triton back end failed its check"):
-        assert not trust.usable("triton", check, device)
+        assert not self_test.usable("triton", check, device)
     with pytest.raises(RuntimeError, match="backend='triton' cannot run here"):
-        trust.demand("triton", check, device)
+        self_test.demand("triton", check, device)
 
 
 class Reads(TorchDispatchMode):
@@ -135,7 +135,7 @@ def test_assignment_reads_nothing_from_the_device(device):
 def test_sinkhorn_works_without_double_precision(monkeypatch):
     x, y = torch.randn(2, 50, 2)
     expected = tr.solve(x, y, 1, backend="torch").value
-    for module in (inputs, route):
+    for module in (arguments, setup):
         monkeypatch.setattr(module, "widest_float", lambda device: torch.float32)
     with Reads() as reads:
         value = tr.solve(x.requires_grad_(), y, torch.tensor(1.0), backend="torch").value

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import capped, emd, seeds
-from torch_robot.transport.scale import geometric_median
+from torch_robot._scale import geometric_median
 
 
 @given(seeds)

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import capped
-from torch_robot.transport.devices import move_together
+from torch_robot._devices import move_together
 
 SOLVERS = [{"solver": "exact"}, {"solver": "sinkhorn", "eps": 0.1, "tol": 1e-9}]
 

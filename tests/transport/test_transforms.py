@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
-from torch_robot.transport import operators
+from torch_robot.transport.autograd import traced
 from torch_robot.transport.options import Options
 
 CASES = [
@@ -108,7 +108,7 @@ def test_opcheck(device, solver, matrix):
     costs = [None, None, torch.cdist(x, y)] if matrix else [x, y, None]
     tensors = [None if t is None else t.to(device) for t in (*costs, a, None, torch.ones(1))]
     arguments = (*tensors, [t is not None for t in tensors], 2, 1.0, *Options(solver))
-    assert set(torch.library.opcheck(operators.transport, arguments).values()) == {"SUCCESS"}
+    assert set(torch.library.opcheck(traced.transport, arguments).values()) == {"SUCCESS"}
 
 
 def test_results_stay_on_the_inputs_device():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot.transport.inputs import as_points
+from torch_robot.transport.checks.arguments import as_points
 
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE = 64

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_robot import _distributed, _random
-from torch_robot.transport.inputs import as_tensor
-from torch_robot.transport.scale import checked_sample
+from torch_robot._scale import checked_sample
+from torch_robot.transport.checks.arguments import as_tensor
 
 
 def random_batches(data: Tensor, batch_size: int) -> Iterator[Tensor]:

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _random
+from torch_robot import _checks, _random, _scale
+from torch_robot._devices import widest_float
 from torch_robot.gan import checkpoint as files
 from torch_robot.gan import networks as nets
 from torch_robot.gan import objectives
@@ -18,8 +19,6 @@ from torch_robot.gan.phase import default_optimizer
 from torch_robot.gan.trainer import Trainer
 from torch_robot.gan.units import Units
 from torch_robot.nn import LambdaSchedule
-from torch_robot.transport import scale
-from torch_robot.transport.inputs import widest_float
 
 _log = logging.getLogger(__name__)
 
@@ -81,10 +80,10 @@ def _build(recipe: Recipe, units: Units, device: torch.device, precision: str) -
 
 def _measure(data: Tensor) -> tuple[Units, float, tuple[float, float]]:
     """The data's units, the radius of their bulk, and the range of values near it."""
-    sample = scale.subsample(data)
-    centre = scale.geometric_median(sample)
-    radii = scale.distances_to(sample, centre)
-    radius = scale.bulk_radius(radii, 0.5)
+    sample = _scale.subsample(data)
+    centre = _scale.geometric_median(sample)
+    radii = _scale.distances_to(sample, centre)
+    radius = _scale.bulk_radius(radii, 0.5)
     if radius == 0:
         raise ValueError("data are all but constant, so there is nothing to learn.")
     low, high = (end.item() for end in sample[radii <= 4 * radius].aminmax())
@@ -93,7 +92,7 @@ def _measure(data: Tensor) -> tuple[Units, float, tuple[float, float]]:
 
 
 def _default_lam(data: Tensor, method: str, contamination: float, batch_size: int) -> float:
-    lam = scale.suitable_lam(data, contamination, batch_size)
+    lam = _scale.suitable_lam(data, contamination, batch_size)
     if method in ("rwgan-1", "rwgan-2"):
         # A trained critic spans less of the true distances the more dimensions there are, so its
         # bound must be tighter to bind. The power is fitted to 2 and to 784 dimensions.
@@ -168,7 +167,7 @@ def fit(
     The other arguments are those of `Trainer` and `Trainer.train`.
     """
     _check_settings(method, lam, contamination)
-    data, device = scale.checked_sample("data", data, least=4, varied=True), _checks.device(device)
+    data, device = _scale.checked_sample("data", data, least=4, varied=True), _checks.device(device)
     if data.ndim > 4:
         raise ValueError(f"data must have at most 4 axes, (N, C, H, W); got {tuple(data.shape)}.")
     if resume and checkpoint is None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_robot import _checks
-from torch_robot.transport.costs import no_autocast
+from torch_robot._devices import no_autocast
 
 _POLISHING_STEPS = 2
 _FLOOR = 1e-12

@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_robot import _checks, _distributed
-from torch_robot.transport import inputs
 from torch_robot.transport.api import transport
-from torch_robot.transport.costs import check_cost
+from torch_robot.transport.checks import arguments
+from torch_robot.transport.cost.pair import check_cost
 from torch_robot.transport.options import check_options
 from torch_robot.transport.problem import CostFunction
 
@@ -54,17 +54,17 @@ class RobustWassersteinLoss(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "lam":
-            value = inputs.check_lam(value)
+            value = arguments.check_lam(value)
             if not isinstance(value, nn.Parameter):
                 self._parameters.pop("lam", None)
         super().__setattr__(name, value)
 
     def _from_all_ranks(self, name: str, points: Any, weights: Any) -> tuple[Tensor, Tensor | None]:
-        points = inputs.as_tensor(name, points)
+        points = arguments.as_tensor(name, points)
         everyone = _distributed.gather(points, 1 if points.ndim == 3 and not self.flatten else 0)
         if weights is None:
             return everyone, None
-        weights = inputs.as_tensor(f"The weights of {name}", weights, points.device)
+        weights = arguments.as_tensor(f"The weights of {name}", weights, points.device)
         return everyone, _distributed.gather(weights, -1) / _distributed.rank_and_size()[1]
 
     def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
@@ -75,7 +75,9 @@ class RobustWassersteinLoss(nn.Module):
         )
         if self.distributed:
             (x, a), (y, b) = self._from_all_ranks("x", x, a), self._from_all_ranks("y", y, b)
-        problem, batched = inputs.from_points(x, y, self.lam, a, b, self.cost, self.p, self.flatten)
+        problem, batched = arguments.from_points(
+            x, y, self.lam, a, b, self.cost, self.p, self.flatten
+        )
         value = transport(problem, batched, options).value
         if reduction == "none" or not batched:
             return value

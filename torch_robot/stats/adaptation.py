@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_robot import _checks
+from torch_robot import _checks, _scale
 from torch_robot.stats import learners
-from torch_robot.transport import scale, solve_cost
+from torch_robot.transport import solve_cost
 
 
 @dataclass(eq=False)
@@ -42,7 +42,7 @@ class DomainAdapter(learners.Wrapper):
             )
         labels, tol = torch.from_numpy(y).reshape(len(y), -1), _checks.positive("tol", self.tol)
         apart = _checks.positive("alpha", self.alpha) * _distances(x, new)
-        spread = scale.bulk_radius(scale.distances_to(labels, labels.median(0).values), 0.5)
+        spread = _scale.bulk_radius(_scale.distances_to(labels, labels.median(0).values), 0.5)
         self.lam_ = self.lam
         if self.lam_ is None:
             self.lam_ = (apart.median().item() + spread**2) / 2

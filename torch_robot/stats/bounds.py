@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_robot import _checks
-from torch_robot.transport import scale
+from torch_robot import _checks, _scale
 
 _PAIRED_POINTS = 2048
 
@@ -43,7 +42,7 @@ def concentration_bound(
 def capped_spread(x: Any, lam: float) -> float:
     """The root of the mean of min(d, 2 lam)^2 over pairs of points of `x` (N, ...)."""
     cap = 2 * _checks.positive("lam", lam, infinite=True)
-    points = scale.subsample(scale.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
+    points = _scale.subsample(_scale.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
     return torch.pdist(points).clamp(max=cap).square().mean().sqrt().item()
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot._scale import checked_sample
 from torch_robot.transport import solve
-from torch_robot.transport.scale import checked_sample
 
 
 def sensitivity_curve(x: Any, positions: Any, lam: float) -> Tensor:

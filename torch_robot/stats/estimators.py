@@ -13,12 +13,12 @@ from torch.distributions import Distribution
 from tqdm.auto import trange
 
 from torch_robot import _checks, _random
+from torch_robot._scale import checked_sample
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.stats.search import Search
 from torch_robot.stats.selection import select_lambda
 from torch_robot.stats.simulators import Reparametrised
-from torch_robot.transport.inputs import as_tensor
-from torch_robot.transport.scale import checked_sample
+from torch_robot.transport.checks.arguments import as_tensor
 
 Simulator = Callable[[Tensor, int], Any]
 Model = Callable[[Tensor], Tensor]

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _random
+from torch_robot import _checks, _random, _scale
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport import scale
 
 Self = TypeVar("Self", bound="Wrapper")
 _RIDGE, _LANDMARKS = 1e-3, 1000
@@ -23,12 +22,12 @@ class Regressor(Protocol):
 
 
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
-    points = scale.checked_sample(name, _plain(values), least).double().numpy(force=True)
+    points = _scale.checked_sample(name, _plain(values), least).double().numpy(force=True)
     return points[:, None] if points.ndim == 1 else points
 
 
 def checked_targets(name: str, values: Any, size: int) -> Array:
-    targets = scale.checked_sample(name, _plain(values), least=4, varied=True)
+    targets = _scale.checked_sample(name, _plain(values), least=4, varied=True)
     if len(targets) != size or targets.ndim > 2:
         raise ValueError(
             f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
@@ -68,10 +67,10 @@ class KernelRidge:
         return torch.cdist(points, self._landmarks).div(self._width).square().neg().exp()
 
     def fit(self, features: Array, targets: Array) -> None:
-        sample = scale.subsample(torch.from_numpy(features))[:_LANDMARKS]
+        sample = _scale.subsample(torch.from_numpy(features))[:_LANDMARKS]
         self._centre, self._level = sample.mean(0), targets.mean(0)
         self._landmarks = sample - self._centre
-        self._width = scale.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
+        self._width = _scale.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
         across, within = self._kernel(features), self._kernel(sample.numpy())
         system = across.T @ across + _RIDGE * len(features) * within
         system.diagonal().add_(1e-10 * len(features))

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
-from torch_robot.transport import scale, solve
+from torch_robot import _checks, _scale
+from torch_robot.transport import solve
 
 _BATCH = 1024
 
@@ -29,11 +29,11 @@ def find_outliers(x: Any, reference: Any, lam: float | None = None) -> Outliers:
     The score is a point's potential over the cap: the cost that more mass there would add, if it
     were taken from the cheapest place. By default `lam` is chosen from the reference.
     """
-    x = scale.checked_sample("x", x)
+    x = _scale.checked_sample("x", x)
     if lam is None:
-        reference = scale.checked_sample("reference", reference, least=4, varied=True)
-        lam = scale.suitable_lam(reference, 0, min(len(x), _BATCH))
-    reference, lam = scale.checked_sample("reference", reference), _checks.positive("lam", lam)
+        reference = _scale.checked_sample("reference", reference, least=4, varied=True)
+        lam = _scale.suitable_lam(reference, 0, min(len(x), _BATCH))
+    reference, lam = _scale.checked_sample("reference", reference), _checks.positive("lam", lam)
     if x[0].numel() != reference[0].numel():
         raise ValueError(
             "x and reference must hold points of one shape; "

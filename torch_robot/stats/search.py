@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_robot import _scale
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport import scale, solve
+from torch_robot.transport import solve
 
 # A unit step of the search moves the model's points by about this share of the data's radius.
 _STEP = 0.3
@@ -55,7 +56,7 @@ class Search:
     def _bulk(points: Tensor) -> tuple[Tensor, float]:
         points = points.detach().cpu().double()
         centre = points.median(0).values
-        return centre, scale.bulk_radius(scale.distances_to(points, centre), 0.5)
+        return centre, _scale.bulk_radius(_scale.distances_to(points, centre), 0.5)
 
     def _tensor(self, theta: Array) -> Tensor:
         return torch.tensor(theta, dtype=self._like.dtype, device=self._like.device)

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
+from torch_robot import _checks, _scale
 from torch_robot.stats.bounds import deviation
-from torch_robot.transport import scale
 
 _GRID, _BATCH = 1000, 256
 
@@ -34,12 +33,12 @@ def concentration_curves(
     inverse units of the data, so the choice does not scale with them. The bounds are those that
     fail with probability 2 exp(-t).
     """
-    points = scale.checked_sample("x", x, least=4, varied=True)
+    points = _scale.checked_sample("x", x, least=4, varied=True)
     contamination = _checks.positive("contamination", _checks.share("contamination", contamination))
     t, tolerance = _checks.positive("t", t), _checks.positive("tolerance", tolerance)
-    sample = scale.subsample(points)
-    radii = scale.distances_to(sample, scale.geometric_median(sample))
-    radius = scale.bulk_radius(radii, 0.5) or 1.0
+    sample = _scale.subsample(points)
+    radii = _scale.distances_to(sample, _scale.geometric_median(sample))
+    radius = _scale.bulk_radius(radii, 0.5) or 1.0
     # Q stays between 0 and 1, so its slope has died down long before the end of this grid.
     ends = min(radius, 1 / tolerance) / 100, 10 * max(radius, 1 / tolerance)
     lam = torch.from_numpy(np.geomspace(*ends, _GRID + 1))
@@ -69,8 +68,8 @@ def select_lambda(
     the paper's rule, which does not: see `concentration_curves`.
     """
     if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
-        points = scale.checked_sample("x", x, least=4, varied=True)
-        return scale.suitable_lam(
+        points = _scale.checked_sample("x", x, least=4, varied=True)
+        return _scale.suitable_lam(
             points, contamination, _BATCH if batch_size is None else batch_size
         )
     if batch_size is not None:

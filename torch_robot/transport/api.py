@@ -7,7 +7,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_robot import _checks
-from torch_robot.transport import costs, engine, envelope, inputs, operators
+from torch_robot.transport import dispatch
+from torch_robot.transport.autograd import envelope, traced
+from torch_robot.transport.checks import arguments
+from torch_robot.transport.cost import pair
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import CostFunction, Problem
 from torch_robot.transport.result import Transport, Unsolved
@@ -22,11 +25,11 @@ def _differentiable_inputs(problem: Problem) -> dict[str, Tensor]:
         return {}
     # A callable's own graph carries the gradient on to the points.
     indirect = () if problem.is_metric else ("x", "y")
-    return {k: t for k, t in tensors.items() if k not in indirect and operators.needs_gradient(t)}
+    return {k: t for k, t in tensors.items() if k not in indirect and traced.needs_gradient(t)}
 
 
 def _has_tangent(tensor: Tensor) -> bool:
-    return operators.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
+    return traced.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
@@ -49,26 +52,26 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Solution |
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
     if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
-        problem = costs.with_small_matrix(problem)
+        problem = pair.with_small_matrix(problem)
     start, sources = _starting_point(init, problem, options), _differentiable_inputs(problem)
     solved: Solution | Unsolved
-    if traced := operators.is_traced(problem.like):
-        results = operators.run(problem, options, list(sources))
+    if tracing := traced.is_traced(problem.like):
+        results = traced.run(problem, options, list(sources))
         solved = (tuple(problem), tuple(options))
     else:
-        solved, results = engine.run(problem, options, tuple(sources), start)
+        solved, results = dispatch.run(problem, options, tuple(sources), start)
         if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
             cost = solved.callable_cost(problem)
             if cost.requires_grad:
                 sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
-        engine.warn_if_stuck(solved, options, sources)
+        dispatch.warn_if_stuck(solved, options, sources)
     # A view could not be changed in place, as by `loss += penalty`.
     value = (
-        results["value"] if traced or results["value"]._base is None else results["value"].clone()
+        results["value"] if tracing or results["value"]._base is None else results["value"].clone()
     )
     if not batched:  # In place where that is allowed, because autograd is slower with a view.
-        value = value.squeeze(0) if traced else value.squeeze_(0)
-    value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], traced)
+        value = value.squeeze(0) if tracing else value.squeeze_(0)
+    value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], tracing)
     return Transport(value, solved, problem.shape, batched)
 
 
@@ -117,7 +120,7 @@ def solve(
         1.0
     """
     options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
-    problem, batched = inputs.from_points(
+    problem, batched = arguments.from_points(
         x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten)
     )
     return transport(problem, batched, options, init)
@@ -150,4 +153,4 @@ def solve_cost(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "
             "Use solve with points and a callable cost."
         )
-    return transport(*inputs.from_matrix(cost_matrix, lam, a, b), options, init)
+    return transport(*arguments.from_matrix(cost_matrix, lam, a, b), options, init)

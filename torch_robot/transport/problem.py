@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_robot._devices import move_together
+
 CostFunction = Callable[[Tensor, Tensor], Tensor]
 # The fields that can need a gradient.
 INPUTS = ("x", "y", "matrix", "a", "b", "lam")
@@ -101,3 +103,13 @@ class Problem(NamedTuple):
         if isinstance(self.lam, Tensor):
             return 2 * self.lam.detach().to(dtype).expand(self.shape[0])
         return self.like.new_full(self.shape[:1], 2, dtype=dtype) * self.lam
+
+
+def on_cpu(problem: Problem) -> Problem:
+    if problem.like.is_cpu:
+        return problem
+    moved = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
+    function, device = problem.function, problem.like.device
+    if function is None:
+        return moved
+    return moved._replace(function=lambda x, y: function(x.to(device), y.to(device)).cpu())

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot.transport import engine, operators
-from torch_robot.transport.inputs import as_tensor
+from torch_robot.transport import dispatch
+from torch_robot.transport.autograd import traced
+from torch_robot.transport.checks.arguments import as_tensor
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
@@ -36,10 +37,10 @@ class Transport:
     def _solution(self) -> Solution:
         # The operator returns only what autograd needs, so other fields take a second solve.
         if not isinstance(self._solved, Solution):
-            if operators.is_transformed():
+            if traced.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
             problem, options = self._solved
-            self._solved = engine.run(Problem(*problem), Options(*options), wanted=())[0]
+            self._solved = dispatch.run(Problem(*problem), Options(*options), wanted=())[0]
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:

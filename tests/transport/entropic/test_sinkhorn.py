@@ -13,9 +13,11 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import array, awkward_problem, capped, embed, emd, gradients, seeds, uniform
 from torch_robot.kernels import keops
-from torch_robot.transport import engine, trust
-from torch_robot.transport.entropic import backends, external, sinkhorn, tiled
-from torch_robot.transport.entropic.near import Near
+from torch_robot.transport import dispatch
+from torch_robot.transport.checks import self_test
+from torch_robot.transport.entropic import backends, sinkhorn
+from torch_robot.transport.entropic.backends import geomloss, tiled
+from torch_robot.transport.entropic.backends.near import Near
 
 
 @pytest.fixture
@@ -90,8 +92,8 @@ def test_near_duplicates_in_high_dimension(force, mode):
 
 
 def test_geomloss_multiscale(monkeypatch):
-    monkeypatch.setattr(external, "_TENSORIZED", 0)
-    monkeypatch.setattr(external, "_CLUSTERS", 50)
+    monkeypatch.setattr(geomloss, "_TENSORIZED", 0)
+    monkeypatch.setattr(geomloss, "_CLUSTERS", 50)
     x, y = (cloud.points for cloud in tr.data.gaussian_clouds(150, 101))
     assert_near_pot(x, y, 3, 0.2, {"backend": "geomloss"})
 
@@ -126,7 +128,7 @@ def test_compiled_back_ends_on_awkward_input(backend):
 def test_a_missing_back_end_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "pykeops.torch", None)
     monkeypatch.setattr(keops, "_reduction", keops._reduction.__wrapped__)
-    monkeypatch.setattr(trust, "failure", trust.failure.__wrapped__)
+    monkeypatch.setattr(self_test, "failure", self_test.failure.__wrapped__)
     x, y = torch.randn(2, 20, 2)
     with pytest.raises(ImportError, match=r"backend='keops'.*'keops' extra"):
         tr.solve(x, y, 3, backend="keops")
@@ -230,7 +232,7 @@ def test_lazy_fields_survive_an_optimiser_step():
 
 
 def test_auto_switches_by_size_and_sparsity(monkeypatch):
-    monkeypatch.setattr(engine, "_EXACT_PAIRS", 100**2)
+    monkeypatch.setattr(dispatch, "_EXACT_PAIRS", 100**2)
     x, y = torch.rand(2, 300, 3)
     assert tr.solve(x[:100], y[:100], 1).solver == "exact"
     assert tr.solve(x, y, 1).solver == "sinkhorn"

@@ -1,5 +1,5 @@
 """The entropic solver: one Sinkhorn loop over interchangeable back ends."""
 
-from torch_robot.transport.entropic.route import solve_entropic
+from torch_robot.transport.entropic.setup import solve_entropic
 
 __all__ = ["solve_entropic"]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_robot.transport.entropic.backends.tiled import Scaling
 from torch_robot.transport.entropic.sinkhorn import Marginal
-from torch_robot.transport.entropic.tiled import Scaling
 
 
 def lower_bound(rows: Marginal, columns: Marginal, g: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.entropic.anderson import Anderson
-from torch_robot.transport.entropic.tiled import Tiled
+from torch_robot.transport.entropic.backends.tiled import Tiled
 
 # The temperature falls by this factor whenever the error is below the second figure.
 _COOLING, _COOL_ENOUGH = 0.3, 0.05

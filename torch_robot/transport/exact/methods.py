@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from tqdm import tqdm
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import assignment, flow, line
 from torch_robot.kernels.cpu.budget import LIMIT, SPENT
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import CAP
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.devices import as_array
+from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.near_pairs import NearPairs
+from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import Plans
-from torch_robot.transport.matrices import cost_array
-from torch_robot.transport.neighbours import NearPairs
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.values import overflow_error
 
 # Work, in elementary operations, from which a solve may last long enough to want Ctrl-C.
 _LONG_WORK = 2e7

@@ -6,14 +6,13 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torch_robot.transport import geometry
-from torch_robot.transport.costs import no_autocast
-from torch_robot.transport.devices import on_cpu
-from torch_robot.transport.exact.route import solve_exact
+from torch_robot._devices import no_autocast
+from torch_robot.transport.checks.numbers import explain, finite_if_sound, overflow_error
+from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.exact.batches import solve_exact
 from torch_robot.transport.options import Options
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.solution import Solution
-from torch_robot.transport.values import explain, finite_if_sound, overflow_error
 
 # The vectors of a larger problem would not fit in the registers of one program.
 _LARGEST = 4096
@@ -35,7 +34,7 @@ class Assignment(Solution):
 
         self._problem, n = problem.detached(), problem.shape[1]
         with no_autocast(problem.like.device):
-            costs = geometry.pairwise(self._problem, may_wait=False)
+            costs = torch_matrix.pairwise(self._problem, may_wait=False)
         self._caps = problem.caps(costs.dtype)
         # Any cap above the dearest pair rejects nothing, and a low one keeps rounding small.
         enough = 2 * costs.abs().amax((1, 2)) + torch.finfo(costs.dtype).tiny
@@ -76,9 +75,9 @@ class Assignment(Solution):
             return self._spread(self._mass)
         x, y = problem.points
         gaps = torch.take_along_dim(x, self._rows[..., None], 1) - y
-        weights = geometry.pull_weights(problem, self._mass, self._paid)[..., None]
+        weights = torch_matrix.pull_weights(problem, self._mass, self._paid)[..., None]
         pull = torch.where(
-            self._kept_y[..., None], weights * geometry.direction(gaps, problem.norm), 0
+            self._kept_y[..., None], weights * torch_matrix.direction(gaps, problem.norm), 0
         )
         return self._by_row(pull) if name == "x" else -pull
 

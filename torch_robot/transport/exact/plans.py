@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_robot.kernels.cpu.budget import LIMIT
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import CAP
+from torch_robot.transport.checks.numbers import explain
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.values import explain
 
 _TOTAL_UNITS = 2**61
 _UNLIMITED = 2**62

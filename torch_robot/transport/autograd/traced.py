@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot.transport import engine
-from torch_robot.transport.inputs import widest_float
+from torch_robot._devices import widest_float
+from torch_robot.transport import dispatch
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import INPUTS, Problem
 
@@ -67,8 +67,8 @@ def transport(
     problem = Problem(_shape([x, y, matrix, a, b, lam]), lam, a, b, x, y, matrix, None, norm, p)
     options = Options(solver, backend, eps, debias, tol, max_iter, progress, validate)
     names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
-    solution, results = engine.run(problem, options, names)
-    engine.warn_if_stuck(solution, options, names)
+    solution, results = dispatch.run(problem, options, names)
+    dispatch.warn_if_stuck(solution, options, names)
     return [
         results[name].clone(memory_format=torch.contiguous_format) for name in ("value", *names)
     ]
@@ -101,7 +101,7 @@ def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], li
 
 
 def run(problem: Problem, options: Options, wanted: list[str]) -> dict[str, Tensor]:
-    """As `engine.run`, through the operator."""
+    """As `dispatch.run`, through the operator."""
     if problem.function is not None and problem.matrix is None:
         raise ValueError(
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import scans, softmin
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport import geometry
-from torch_robot.transport.devices import as_array
-from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
-from torch_robot.transport.matrices import PRODUCT_DIMENSION, cost_array
+from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.cost.numba_matrix import PRODUCT_DIMENSION, cost_array
+from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
 from torch_robot.transport.problem import Problem
 
 # Kept terms stop at 2 ** -100, so they serve only while v has moved by less than this.
@@ -122,6 +122,6 @@ class Fused(Tiled):
             spread(partial(task, *given, weights, out), out.size // 3, weights.size)
             if gradient:
                 part = problem.restrict(rows, slice(None))
-                pulls.append(geometry.pull(part, torch.from_numpy(weights)[..., :m]))
+                pulls.append(torch_matrix.pull(part, torch.from_numpy(weights)[..., :m]))
         kept, lost, cost = torch.from_numpy(np.concatenate(parts, axis=1)).unbind(2)
         return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import COUNT, LOST
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.costs import call_cost
-from torch_robot.transport.devices import as_array
+from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution

@@ -7,14 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot.transport import costs
+from torch_robot._devices import widest_float
+from torch_robot.transport.cost import pair
 from torch_robot.transport.problem import CostFunction, Problem
 
 _KEEPS_TYPE = (torch.float32, torch.float64)
-
-
-def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -150,7 +147,7 @@ def from_points(
             "Points are (N, D), batched (B, N, D), or (N,) on the line."
         )
     problem = _assemble(x, x.shape[1], y.shape[1], lam, a, b, batches)
-    return costs.with_cost(problem, x, y, cost, p), len(batches) > 0
+    return pair.with_cost(problem, x, y, cost, p), len(batches) > 0
 
 
 def from_matrix(given: Any, lam: Any, a: Any, b: Any) -> tuple[Problem, bool]:

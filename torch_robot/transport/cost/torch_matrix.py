@@ -5,7 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_robot.transport.matrices import PRODUCT_DIMENSION, full_precision_products, given_costs
+from torch_robot.transport.cost.numba_matrix import (
+    PRODUCT_DIMENSION,
+    full_precision_products,
+    given_costs,
+)
 from torch_robot.transport.problem import Problem
 
 # Differences of listed pairs are formed this many numbers at a time.

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.costs import call_cost
-from torch_robot.transport.devices import as_array
+from torch_robot.transport.checks.numbers import explain_matrix
+from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.values import explain_matrix
 
 # From this dimension on, a matrix product is quicker than subtracting points.
 PRODUCT_DIMENSION = 16

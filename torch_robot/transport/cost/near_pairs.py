@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport.devices import as_array
-from torch_robot.transport.matrices import cost_array
+from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.problem import Problem
 
 # Past this dimension a k-d tree visits most pairs anyway.

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_robot.transport.costs import call_cost, no_autocast
+from torch_robot._devices import no_autocast, widest_float
+from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.entropic.backends.tiled import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
 from torch_robot.transport.entropic.sinkhorn import Marginal
-from torch_robot.transport.entropic.tiled import Moments, Scaling
-from torch_robot.transport.inputs import widest_float
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
 

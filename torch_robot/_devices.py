@@ -1,14 +1,25 @@
-"""Getting tensors to the CPU kernels and back."""
+"""What a device can do, and getting tensors to the CPU kernels and back."""
+
+import contextlib
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport.problem import Problem
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
-def as_array(tensor: Tensor) -> Array:
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def as_array(tensor: Tensor) -> NDArray[Any]:
     """A contiguous array, which is the only layout the kernels are compiled for."""
     return np.ascontiguousarray(tensor.numpy(force=True))
 
@@ -30,13 +41,3 @@ def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str,
         name: chunk.view(tensors[name].dtype).view(tensors[name].shape)
         for name, chunk in zip(names, arrived, strict=True)
     }
-
-
-def on_cpu(problem: Problem) -> Problem:
-    if problem.like.is_cpu:
-        return problem
-    moved = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
-    function, device = problem.function, problem.like.device
-    if function is None:
-        return moved
-    return moved._replace(function=lambda x, y: function(x.to(device), y.to(device)).cpu())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot.kernels import keops
-from torch_robot.transport import geometry
+from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.entropic.sinkhorn import Marginal
 from torch_robot.transport.problem import Problem
 
@@ -25,7 +25,7 @@ def _layout(problem: Problem, x: Tensor, y: Tensor) -> dict[str, Any]:
     def costs(u: Tensor, v: Tensor) -> Tensor:
         pair = problem._replace(x=u.view(1, *u.shape[-2:]), y=v.view(1, *v.shape[-2:]))
         pair = pair._replace(shape=(1, u.shape[-2], v.shape[-2]))
-        return geometry.pairwise(pair, may_wait=True).clamp(max=cap).view(*u.shape[:-1], -1)
+        return torch_matrix.pairwise(pair, may_wait=True).clamp(max=cap).view(*u.shape[:-1], -1)
 
     if len(x) * len(y) <= _TENSORIZED:
         return {"backend": "tensorized", "cost": costs}

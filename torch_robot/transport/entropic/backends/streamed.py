@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.kernels import keops
-from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
+from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
 from torch_robot.transport.problem import Problem
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot.transport.api import solve
-from torch_robot.transport.inputs import as_points
+from torch_robot.transport.checks.arguments import as_points
 
 _MOST_POINTS, _MEDIAN_STEPS = 8192, 200
 # The bulk is this share of the points that are believed clean.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.distances import all_finite
-from torch_robot.transport.devices import as_array
 from torch_robot.transport.problem import Problem
 
 _PADDING_ADVICE = "Remove such points, or give them zero weight."

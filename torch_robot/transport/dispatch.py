@@ -5,16 +5,17 @@ from collections.abc import Collection
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot.transport import neighbours, trust
-from torch_robot.transport.devices import move_together, on_cpu
+from torch_robot._devices import move_together
+from torch_robot.transport.autograd.envelope import through_normalisation
+from torch_robot.transport.checks import self_test
+from torch_robot.transport.checks.numbers import check_values
+from torch_robot.transport.cost import near_pairs
 from torch_robot.transport.entropic import solve_entropic
-from torch_robot.transport.envelope import through_normalisation
+from torch_robot.transport.exact.batches import TooLargeError, is_line, solve_exact
 from torch_robot.transport.exact.on_device import Assignment, is_small_assignment
-from torch_robot.transport.exact.route import TooLargeError, is_line, solve_exact
 from torch_robot.transport.options import Options
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.solution import Solution
-from torch_robot.transport.values import check_values
 
 # `auto` is exact up to this many pairs a problem: where either solver can be the quicker on a
 # CPU, and, from another device, while the trip to the CPU stays short.
@@ -36,22 +37,22 @@ def _prefers_exact(problem: Problem) -> bool:
         return True
     if problem.is_metric and problem.points[0].shape[2] == 1:
         return True
-    if not (local or neighbours.has_tree(problem)):
+    if not (local or near_pairs.has_tree(problem)):
         return False
-    return pairs * neighbours.near_share(problem) <= min(_EXACT_NEAR_PAIRS, pairs / 50)
+    return pairs * near_pairs.near_share(problem) <= min(_EXACT_NEAR_PAIRS, pairs / 50)
 
 
 def _assigns_on_device(problem: Problem, options: Options) -> bool:
     # The kernel counts no iterations: it ends within N^2 steps.
     if options.backend == "triton":
         if suits := is_small_assignment(problem) and options.max_iter is None:
-            trust.demand("triton", Assignment.check, problem.like.device)
+            self_test.demand("triton", Assignment.check, problem.like.device)
         return suits
     if options.backend != "auto" or not problem.like.is_cuda or options.max_iter is not None:
         return False
     many_small = problem.shape[0] >= _TRITON_BATCH and problem.shape[1] <= _TRITON_SIZE
     suits = many_small and is_small_assignment(problem) and not is_line(problem)
-    return suits and trust.usable("triton", Assignment.check, problem.like.device)
+    return suits and self_test.usable("triton", Assignment.check, problem.like.device)
 
 
 def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:

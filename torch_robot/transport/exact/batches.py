@@ -9,10 +9,10 @@ from torch_robot.kernels.cpu.budget import LIMIT, SPENT
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import CAP
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport import neighbours
+from torch_robot.transport.cost import near_pairs
 from torch_robot.transport.exact import methods
 from torch_robot.transport.exact.plans import Plans, blank_plans, new_plans
-from torch_robot.transport.exact.solution import ExactSolution
+from torch_robot.transport.exact.sparse_plan import ExactSolution
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 
@@ -36,12 +36,12 @@ def _solve_large(problem: Problem, plans: Plans, progress: bool) -> None:
     """Solve a batch of one, from a list of near pairs if they are few."""
     (_, n, m), cap = problem.shape, float(plans.summary[0, CAP])
     fits = n * m <= DENSE_LIMIT
-    if cap < math.inf and (neighbours.has_tree(problem) or n * m > 16 * _SPARSE_FROM):
-        share = neighbours.near_share(problem)
+    if cap < math.inf and (near_pairs.has_tree(problem) or n * m > 16 * _SPARSE_FROM):
+        share = near_pairs.near_share(problem)
         if share * n * m <= SPARSE_LIMIT and (share < _SPARSE_SHARE or not fits):
             try:
-                near = neighbours.near_pairs(problem, cap, SPARSE_LIMIT)
-            except neighbours.TooManyPairsError:
+                near = near_pairs.near_pairs(problem, cap, SPARSE_LIMIT)
+            except near_pairs.TooManyPairsError:
                 pass
             else:
                 return methods.solve_sparse(near, n, plans, progress)

@@ -1,6 +1,5 @@
 """The costs that users name or write, in terms of what the solvers know."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot._devices import no_autocast
 from torch_robot.transport.problem import CostFunction, Problem
 
 COSTS = ("euclidean", "manhattan", "cosine")
@@ -22,12 +22,6 @@ def check_cost(cost: Any) -> str | CostFunction:
         f"cost must be one of {', '.join(map(repr, COSTS))} or a callable; got {cost!r}. "
         "For a ready matrix use solve_cost, and for squared distances p=2."
     )
-
-
-def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if device.type == "meta":
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
 
 
 def without_padding(points: Tensor, weights: Tensor | None) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot.transport import geometry
+from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.problem import Problem
 
 # Entries in one tile: within a CPU's last cache, or enough to keep a GPU busy.
@@ -80,7 +80,7 @@ class Tiled:
         return costs.mT
 
     def _costs(self, problem: Problem) -> Tensor:
-        costs = geometry.pairwise(problem, may_wait=self._keeps or self.cap.is_cpu)
+        costs = torch_matrix.pairwise(problem, may_wait=self._keeps or self.cap.is_cpu)
         # Not `minimum`, so that the NaN of padding goes too.
         return torch.fmin(costs, self.cap[:, None, None])
 
@@ -138,7 +138,7 @@ class Tiled:
             sums.append(torch.stack([near.sum(2), (mass - near).sum(2), (mass * costs).sum(2)]))
             if gradient:
                 part = self.problem.restrict(rows, slice(None))
-                pulls.append(geometry.pull(part, geometry.pull_weights(part, near, costs)))
+                pulls.append(torch_matrix.pull(part, torch_matrix.pull_weights(part, near, costs)))
         kept, lost, cost = torch.cat(sums, dim=2)
         return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)
 

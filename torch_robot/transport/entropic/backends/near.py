@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import softmin
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport import geometry
-from torch_robot.transport.devices import as_array
-from torch_robot.transport.entropic.tiled import Moments, Scaling, Tiled
-from torch_robot.transport.neighbours import NearPairs, near_pairs
+from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.cost.near_pairs import NearPairs, near_pairs
+from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
 from torch_robot.transport.problem import Problem
 
 _CHUNK = 2**21
@@ -103,7 +103,9 @@ class Near(Tiled):
         x, y = (points.expand(batch, -1, -1).flatten(0, 1) for points in problem.points)
         pull = torch.zeros_like(x)
         for row, column, cost in self._chunks(x.shape[1]):
-            weights = geometry.pull_weights(problem, self._near_mass(plan, row, column, cost), cost)
-            towards = geometry.direction(x[row] - y[column], problem.norm)
+            weights = torch_matrix.pull_weights(
+                problem, self._near_mass(plan, row, column, cost), cost
+            )
+            towards = torch_matrix.direction(x[row] - y[column], problem.norm)
             pull.index_add_(0, row, weights.to(x.dtype)[:, None] * towards)
         return Moments(kept, lost, spent, pull.view(batch, n, -1))

@@ -7,17 +7,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_robot import _checks
-from torch_robot.transport.costs import no_autocast, without_padding
+from torch_robot._devices import no_autocast, widest_float
+from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.entropic import backends
-from torch_robot.transport.entropic.external import run_geomloss
+from torch_robot.transport.entropic.backends.geomloss import run_geomloss
+from torch_robot.transport.entropic.backends.tiled import Scaling
 from torch_robot.transport.entropic.sinkhorn import Marginal, iterate
-from torch_robot.transport.entropic.solution import EntropicSolution
-from torch_robot.transport.entropic.tiled import Scaling
-from torch_robot.transport.inputs import widest_float
+from torch_robot.transport.entropic.soft_plan import EntropicSolution
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution
-from torch_robot.transport.values import overflow_error
 
 # The default eps, as a share of the mean capped cost.
 _EPS_SHARE = 0.01

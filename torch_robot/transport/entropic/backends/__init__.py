@@ -1,10 +1,11 @@
 """Choosing the back end of the Sinkhorn loop."""
 
-from torch_robot.transport import neighbours, trust
-from torch_robot.transport.entropic.fused import Fused
-from torch_robot.transport.entropic.near import Near
-from torch_robot.transport.entropic.streamed import Keops, Triton
-from torch_robot.transport.entropic.tiled import Tiled
+from torch_robot.transport.checks import self_test
+from torch_robot.transport.cost import near_pairs
+from torch_robot.transport.entropic.backends.fused import Fused
+from torch_robot.transport.entropic.backends.near import Near
+from torch_robot.transport.entropic.backends.streamed import Keops, Triton
+from torch_robot.transport.entropic.backends.tiled import Tiled
 from torch_robot.transport.problem import Problem
 
 # A listed pair costs as much as some tens of fused ones, and takes about 50 bytes.
@@ -17,11 +18,11 @@ _COMPILED: dict[str, type[Triton | Keops]] = {"triton": Triton, "keops": Keops}
 def _on_cpu(problem: Problem) -> Tiled:
     batch, n, m = problem.shape
     if n * m >= _NEAR_FROM and problem.caps(problem.like.dtype).isfinite().all():
-        share = neighbours.near_share(problem)
+        share = near_pairs.near_share(problem)
         if share < _NEAR_SHARE and share * batch * n * m <= _NEAR_LIMIT:
             try:
                 return Near(problem, limit=_NEAR_LIMIT)
-            except neighbours.TooManyPairsError:
+            except near_pairs.TooManyPairsError:
                 pass
     return Fused(problem)
 
@@ -33,7 +34,7 @@ def _automatic(problem: Problem) -> Tiled:
     streams = problem.is_metric and problem.points[0].shape[2] <= _STREAM_DIMENSION
     if device.type == "cuda" and streams and batch * n * m >= _STREAM_FROM:
         for name, backend in _COMPILED.items():
-            if trust.usable(name, backend.check, device):
+            if self_test.usable(name, backend.check, device):
                 return backend(problem)
     return Tiled(problem)
 
@@ -49,5 +50,5 @@ def choose(problem: Problem, name: str) -> Tiled:
         return Tiled(problem)
     if name not in _COMPILED:
         return _automatic(problem)
-    trust.demand(name, _COMPILED[name].check, problem.like.device)
+    self_test.demand(name, _COMPILED[name].check, problem.like.device)
     return _COMPILED[name](problem)
