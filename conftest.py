@@ -1,9 +1,13 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import contextlib
 import os
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
+
+from torch_robot.transport import route
 
 settings.register_profile(
     "seeded",
@@ -27,13 +31,16 @@ def pytest_configure(config):
 
 @pytest.fixture
 def device(request):
-    import torch
-
     return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture
+def limits():
+    """Call it with fields of `route.Limits`, to change them for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(route.overridden(**changes))
 
 
 @pytest.fixture(autouse=True)
 def _seed():
-    import torch
-
     torch.manual_seed(0)

@@ -11,7 +11,7 @@ import torch_robot as tr
 
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
-    {"_checks", "_compat", "_devices"},
+    {"_checks", "_compat", "_devices", "_progress"},
     {"_random", "_distributed", "_pictures"},
     {"kernels"},
     {"transport"},

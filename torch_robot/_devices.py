@@ -1,6 +1,8 @@
 """What a device can do, and getting tensors to the CPU kernels and back."""
 
 import contextlib
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,20 +26,23 @@ def as_array(tensor: Tensor) -> NDArray[Any]:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
-def move_together(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> list[Tensor | None]:
     """`tensors` on `device`. Each copy from a GPU waits for it, so they travel as one."""
+    given = [(k, tensor.detach()) for k, tensor in enumerate(tensors) if tensor is not None]
     # Wide types go first, which keeps every tensor aligned in the packed bytes.
-    names = sorted(tensors, key=lambda name: -tensors[name].element_size())
-    chunks = [
-        tensors[name]
-        .detach()
-        .clone(memory_format=torch.contiguous_format)
-        .view(-1)
-        .view(torch.uint8)
-        for name in names
-    ]
-    arrived = torch.cat(chunks).to(device).split([len(chunk) for chunk in chunks])
-    return {
-        name: chunk.view(tensors[name].dtype).view(tensors[name].shape)
-        for name, chunk in zip(names, arrived, strict=True)
-    }
+    given.sort(key=lambda item: -item[1].element_size())
+    chunks = [t.clone(memory_format=torch.contiguous_format).view(-1) for _, t in given]
+    packed = torch.cat([chunk.view(torch.uint8) for chunk in chunks]).to(device)
+    moved = list(tensors)
+    for (k, tensor), chunk in zip(given, packed.split([c.nbytes for c in chunks]), strict=True):
+        moved[k] = chunk.view(tensor.dtype).view(tensor.shape)
+    return moved
+
+
+def free_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    try:
+        return os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Only Linux tells.
+        return float("inf")

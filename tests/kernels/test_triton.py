@@ -14,11 +14,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_robot as tr
 from tests.reference import assert_optimal, awkward_problem, capped, embed, gradients
 from torch_robot.transport.checks import arguments, self_test
+from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.entropic import setup
-from torch_robot.transport.entropic.backends.streamed import Triton
-from torch_robot.transport.entropic.backends.tiled import Scaling, Tiled
-from torch_robot.transport.exact.on_device import Assignment
+from torch_robot.transport.entropic.backends.compiled import Triton
+from torch_robot.transport.entropic.backends.interface import Scaling
+from torch_robot.transport.entropic.backends.plain import Plain
+from torch_robot.transport.exact.triton_assignment import TritonAssignment
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.solution import Wanted
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy's, in the interpreter.
@@ -89,7 +92,7 @@ def test_soft_min_matches_torch(device, n, m, dim, norm, p):
     plan.v[:, : m // 2] = -math.inf
     ours, truth = (
         (backend.logsumexp(plan.v, plan.beta), backend.moments(plan, gradient=True))
-        for backend in (Triton(problem), Tiled(problem))
+        for backend in (Triton(CostTiles(problem, False)), Plain(CostTiles(problem, True)))
     )
     assert_close(ours, truth, rtol=1e-4, atol=1e-4)
 
@@ -127,7 +130,8 @@ class Reads(TorchDispatchMode):
 def test_assignment_reads_nothing_from_the_device(device):
     x, y = torch.randn(2, 2, 6, 20, device=device)
     with Reads() as reads:
-        Assignment(Problem((2, 6, 6), 3.0, x=x, y=y)).evaluate(["x", "y", "lam"])
+        solution = TritonAssignment(Problem((2, 6, 6), 3.0, x=x, y=y), validate=False)
+        solution.evaluate(Wanted(x=True, y=True, lam=True))
     assert reads.count == 0
     assert torch.float64 not in reads.types
 

@@ -5,7 +5,6 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
-from torch_robot.transport.cost import pair
 
 SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-11}
 SOLVERS = [{"solver": "exact"}, SINKHORN, {**SINKHORN, "backend": "torch", "debias": True}]
@@ -52,8 +51,8 @@ def test_cost_matrix(device, options):
 
 @pytest.mark.parametrize("options", SOLVERS, ids=str)
 @pytest.mark.parametrize("whole_matrix", [0, 100])
-def test_parameters_of_a_callable(monkeypatch, options, whole_matrix):
-    monkeypatch.setattr(pair, "_WHOLE_MATRIX", whole_matrix)
+def test_parameters_of_a_callable(limits, options, whole_matrix):
+    limits(callable_pairs=whole_matrix)
 
     def value(x, y, w):
         return tr.solve(x, y, 0.8, cost=lambda u, v: torch.cdist(u @ w, v), **options).value

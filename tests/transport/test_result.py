@@ -43,5 +43,29 @@ def test_values_of_the_wrong_length():
 
 
 def test_tensors_survive_travelling_together(device):
-    tensors = {"a": torch.rand(3).half(), "x": torch.rand(2, 3).T, "lam": torch.rand(1).double()}
+    tensors = [torch.rand(3).half(), None, torch.rand(2, 3).T, torch.rand(1).double()]
     assert_close(move_together(tensors, device), tensors, rtol=0, atol=0, check_device=False)
+
+
+@pytest.mark.parametrize(
+    ("dim", "m", "method"), [(1, 9, "line"), (2, 9, "assignment"), (2, 7, "simplex")]
+)
+def test_an_exact_result_tells_how_it_was_solved(dim, m, method):
+    x, y = torch.randn(9, dim), torch.randn(m, dim)
+    result = tr.solve(x, y, 2)
+    assert (result.method, result.eps, result.lam) == (method, None, 2)
+    if method != "line":
+        tr.solve(x, y, 2, solver="exact", max_iter=result.iterations)
+        with pytest.raises(RuntimeError, match="max_iter"):
+            tr.solve(x, y, 2, solver="exact", max_iter=result.iterations - 1)
+
+
+def test_an_entropic_result_tells_how_it_was_solved():
+    x, y, lam = torch.randn(2, 9, 2), torch.randn(7, 2), torch.tensor([1.0, 3.0])
+    result = tr.solve(x, y, lam, solver="sinkhorn")
+    assert (result.method, result.lam.tolist(), result.eps.shape) == ("sinkhorn", [1, 3], (2,))
+    alone = tr.solve(x[1], y, 3, solver="sinkhorn", eps=result.eps[1].item())
+    assert_close((alone.value, alone.eps), (result.value[1], result.eps[1].item()))
+    assert tr.solve(x, y, lam, solver="sinkhorn", max_iter=result.iterations + 1).converged
+    with pytest.warns(tr.ConvergenceWarning):
+        tr.solve(x, y, lam, solver="sinkhorn", max_iter=result.iterations // 2)

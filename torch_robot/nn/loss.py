@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_robot import _checks, _distributed
+from torch_robot import _checks, _compat, _distributed
 from torch_robot.transport.api import transport
 from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost.pair import check_cost
@@ -44,19 +44,19 @@ class RobustWassersteinLoss(nn.Module):
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        check_options(solver, backend, eps, debias, validate=validate)
         self.lam = lam
         self.cost, self.p = check_cost(cost), _checks.positive("p", p)
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = _checks.one_of("reduction", reduction, _REDUCTIONS)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
+        check_options(self.__dict__)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "lam":
             value = arguments.check_lam(value)
             if not isinstance(value, nn.Parameter):
-                self._parameters.pop("lam", None)
+                _compat.forget_parameter(self, "lam")
         super().__setattr__(name, value)
 
     def _from_all_ranks(self, name: str, points: Any, weights: Any) -> tuple[Tensor, Tensor | None]:
@@ -70,9 +70,7 @@ class RobustWassersteinLoss(nn.Module):
     def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
         """Shapes: (N, D), (M, D) -> (); or (B, N, D), (B, M, D) -> (B,) before the reduction."""
         reduction = _checks.one_of("reduction", self.reduction, _REDUCTIONS)
-        options = check_options(
-            self.solver, self.backend, self.eps, self.debias, validate=self.validate
-        )
+        options = check_options(self.__dict__)
         if self.distributed:
             (x, a), (y, b) = self._from_all_ranks("x", x, a), self._from_all_ranks("y", y, b)
         problem, batched = arguments.from_points(

@@ -6,30 +6,32 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_robot import _checks
-from torch_robot.transport import dispatch
+from torch_robot import _checks, _compat
+from torch_robot.transport import dispatch, route
 from torch_robot.transport.autograd import envelope, traced
 from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost import pair
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import CostFunction, Problem
 from torch_robot.transport.result import Transport, Unsolved
-from torch_robot.transport.solution import Solution
+from torch_robot.transport.solution import Solution, Wanted
 
 
-def _differentiable_inputs(problem: Problem) -> dict[str, Tensor]:
-    tensors = problem.tensors()
-    if forward_ad._current_level >= 0 and any(map(_has_tangent, tensors.values())):
+def _has_tangent(tensor: Tensor | None) -> bool:
+    if tensor is None:
+        return False
+    return _compat.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _wanted(problem: Problem) -> Wanted:
+    inputs = problem.inputs()
+    if _compat.in_forward_mode() and any(map(_has_tangent, inputs)):
         raise RuntimeError("The robust distance has no forward-mode derivative. Use backward mode.")
     if not torch.is_grad_enabled():
-        return {}
+        return Wanted()
+    wanted = Wanted(*[t is not None and traced.needs_gradient(t) for t in inputs])
     # A callable's own graph carries the gradient on to the points.
-    indirect = () if problem.is_metric else ("x", "y")
-    return {k: t for k, t in tensors.items() if k not in indirect and traced.needs_gradient(t)}
-
-
-def _has_tangent(tensor: Tensor) -> bool:
-    return traced.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
+    return wanted if problem.is_metric else wanted._replace(x=False, y=False)
 
 
 def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
@@ -52,27 +54,27 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Solution |
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
     if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
-        problem = pair.with_small_matrix(problem)
-    start, sources = _starting_point(init, problem, options), _differentiable_inputs(problem)
+        problem = pair.with_small_matrix(problem, route.LIMITS.callable_pairs)
+    start, wanted = _starting_point(init, problem, options), _wanted(problem)
     solved: Solution | Unsolved
+    links: list[envelope.Link] = []
     if tracing := traced.is_traced(problem.like):
-        results = traced.run(problem, options, list(sources))
+        value, *gradients = traced.run(problem, options, wanted)
         solved = (tuple(problem), tuple(options))
     else:
-        solved, results = dispatch.run(problem, options, tuple(sources), start)
+        solved = dispatch.solve_problem(problem, options, start)
+        value, *gradients = dispatch.evaluate(solved, problem, wanted)
         if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
             cost = solved.callable_cost(problem)
-            if cost.requires_grad:
-                sources["matrix"], results["matrix"] = cost, torch.ones_like(cost)
-        dispatch.warn_if_stuck(solved, options, sources)
-    # A view could not be changed in place, as by `loss += penalty`.
-    value = (
-        results["value"] if tracing or results["value"]._base is None else results["value"].clone()
-    )
-    if not batched:  # In place where that is allowed, because autograd is slower with a view.
-        value = value.squeeze(0) if tracing else value.squeeze_(0)
-    value = envelope.attach(value, list(sources.values()), [results[k] for k in sources], tracing)
-    return Transport(value, solved, problem.shape, batched)
+            links += [(cost, torch.ones_like(cost))] if cost.requires_grad else []
+        moves_points = wanted.x or wanted.y or wanted.matrix or bool(links)
+        dispatch.warn_if_stuck(solved, options, moves_points)
+    pairs = zip(problem.inputs(), gradients, strict=True)
+    links += [
+        (tensor, slope) for tensor, slope in pairs if tensor is not None and slope is not None
+    ]
+    value = envelope.attach(value, links, batched, tracing)
+    return Transport(value, solved, problem.shape, batched, problem.lam)
 
 
 def solve(
@@ -119,7 +121,7 @@ def solve(
         >>> solve([0.0, 1.0, 1e30], [0.0, 1.0, 2.0], lam=1.5).value.item()
         1.0
     """
-    options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
+    options = check_options(locals())
     problem, batched = arguments.from_points(
         x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten)
     )
@@ -147,7 +149,7 @@ def solve_cost(
     The matrix is (N, M) or (B, N, M). Other arguments are those of `solve`; `debias` must stay
     off, because a matrix does not give the costs within each cloud.
     """
-    options = check_options(solver, backend, eps, debias, tol, max_iter, progress, validate)
+    options = check_options(locals())
     if options.debias:
         raise ValueError(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "

@@ -1,99 +1,91 @@
-"""From a `Problem` to its value and gradients, through the solver that suits it."""
+"""From a `Problem` to its value and gradients, along the route that suits it."""
 
-from collections.abc import Collection
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot._devices import move_together
-from torch_robot.transport.autograd.envelope import through_normalisation
+from torch_robot.transport import route as routing
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.checks.numbers import check_values
-from torch_robot.transport.cost import near_pairs
+from torch_robot.transport.cost.near_pairs import TooManyPairsError
 from torch_robot.transport.entropic import solve_entropic
-from torch_robot.transport.exact.batches import TooLargeError, is_line, solve_exact
-from torch_robot.transport.exact.on_device import Assignment, is_small_assignment
+from torch_robot.transport.entropic.backends import COMPILED
+from torch_robot.transport.exact import solve_exact
+from torch_robot.transport.exact.triton_assignment import TritonAssignment
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.solution import Solution
-
-# `auto` is exact up to this many pairs a problem: where either solver can be the quicker on a
-# CPU, and, from another device, while the trip to the CPU stays short.
-_EXACT_PAIRS, _EXACT_PAIRS_OFF_CPU = 8192**2, 2048**2
-# The simplex is quadratic in the longer side, however short the other is.
-_EXACT_SIDE = 2**14
-# It is also exact for larger problems with at most this many pairs under the cap.
-_EXACT_NEAR_PAIRS = 2**24
-# One program solves one problem, so a GPU should need many small ones to win. Not yet measured.
-_TRITON_BATCH, _TRITON_SIZE = 32, 512
+from torch_robot.transport.route import Limits, Route
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 
-def _prefers_exact(problem: Problem) -> bool:
-    pairs, local = problem.shape[1] * problem.shape[2], problem.like.is_cpu
-    if (
-        pairs <= (_EXACT_PAIRS if local else _EXACT_PAIRS_OFF_CPU)
-        and max(problem.shape[1:]) <= _EXACT_SIDE
-    ):
+def _is_trusted(route: Route, options: Options, device: torch.device) -> bool:
+    """Whether the route's back end works. If it does not and was asked for by name, this raises."""
+    if route.backend not in COMPILED:
         return True
-    if problem.is_metric and problem.points[0].shape[2] == 1:
-        return True
-    if not (local or near_pairs.has_tree(problem)):
-        return False
-    return pairs * near_pairs.near_share(problem) <= min(_EXACT_NEAR_PAIRS, pairs / 50)
+    check = TritonAssignment.check if route.solver == "exact" else COMPILED[route.backend].check
+    if options.backend == "auto":
+        return self_test.usable(route.backend, check, device)
+    self_test.demand(route.backend, check, device)
+    return True
 
 
-def _assigns_on_device(problem: Problem, options: Options) -> bool:
-    # The kernel counts no iterations: it ends within N^2 steps.
-    if options.backend == "triton":
-        if suits := is_small_assignment(problem) and options.max_iter is None:
-            self_test.demand("triton", Assignment.check, problem.like.device)
-        return suits
-    if options.backend != "auto" or not problem.like.is_cuda or options.max_iter is not None:
-        return False
-    many_small = problem.shape[0] >= _TRITON_BATCH and problem.shape[1] <= _TRITON_SIZE
-    suits = many_small and is_small_assignment(problem) and not is_line(problem)
-    return suits and self_test.usable("triton", Assignment.check, problem.like.device)
-
-
-def _solve(problem: Problem, options: Options, start: Solution | None) -> Solution:
-    exact = options.solver == "exact" or (options.solver == "auto" and _prefers_exact(problem))
-    if exact and _assigns_on_device(problem, options):
-        solution = Assignment(problem)
-        if options.validate:
-            solution.validate()
-        return solution
-    if exact or options.backend == "numba":
+def _follow(
+    route: Route, problem: Problem, options: Options, limits: Limits, start: Solution | None
+) -> Solution:
+    if route.solver == "exact" and route.backend == "triton":
+        return TritonAssignment(problem, options.validate)
+    if route.backend == "numba":
         problem = on_cpu(problem)
     if options.validate:
         check_values(problem)
-    if exact:
-        try:
-            return solve_exact(problem, options)
-        except TooLargeError:  # On the line with p != 1, or the sample missed most near pairs.
-            if options.solver == "exact":
-                raise
-    return solve_entropic(problem, options, start)
+    if route.solver == "exact":
+        return solve_exact(problem, options, route, limits)
+    return solve_entropic(problem, options, route, limits, start)
 
 
-def run(
-    problem: Problem, options: Options, wanted: Collection[str], start: Solution | None = None
-) -> tuple[Solution, dict[str, Tensor]]:
-    """The solution, and its `"value"` and `wanted` gradients on the problem's device."""
-    like, solution = problem.like, _solve(problem, options, start)
-    results = solution.evaluate(wanted)
-    for name, weights in (("a", problem.a), ("b", problem.b)):
-        if name in results and weights is not None:
-            results[name] = through_normalisation(
-                results[name], weights.detach().to(results[name].device)
-            )
-    results = {k: t if t.dtype == like.dtype else t.to(like.dtype) for k, t in results.items()}
-    if results["value"].device != like.device:
-        results = move_together(results, like.device)
-    return solution, results
+def solve_problem(
+    problem: Problem, options: Options, start: Solution | None = None, limits: Limits | None = None
+) -> Solution:
+    """A route that turns out to be closed is taken out of the limits, and another is chosen."""
+    limits = limits or routing.LIMITS
+    route = routing.choose(problem, options, limits)
+    if not _is_trusted(route, options, problem.like.device):
+        others = tuple(name for name in limits.compiled if name != route.backend)
+        return solve_problem(problem, options, start, replace(limits, compiled=others))
+    try:
+        return _follow(route, problem, options, limits, start)
+    except TooManyPairsError:  # The sample missed most of the pairs under the cap.
+        return solve_problem(problem, options, start, replace(limits, listed_pairs=0))
 
 
-def warn_if_stuck(solution: Solution, options: Options, wanted: Collection[str]) -> None:
-    moves_points = "x" in wanted or "y" in wanted or "matrix" in wanted
+def _through_normalisation(potential: Tensor | None, weights: Tensor | None) -> Tensor | None:
+    """The gradient in weights (B, N) that are divided by their sum. Padding gets none."""
+    if potential is None or weights is None:
+        return None
+    weights = weights.detach().to(potential.device).to(potential.dtype)
+    total, potential = weights.sum(-1, keepdim=True), torch.where(weights > 0, potential, 0)
+    mean = (weights * potential).sum(-1, keepdim=True) / total
+    return torch.where(weights > 0, (potential - mean) / total, 0)
+
+
+def evaluate(solution: Solution, problem: Problem, wanted: Wanted) -> Evaluation:
+    """The value and the `wanted` gradients, in the problem's type and on its device."""
+    like, found = problem.like, solution.evaluate(wanted)
+    if wanted.a or wanted.b:
+        found = found._replace(
+            a=_through_normalisation(found.a, problem.a),
+            b=_through_normalisation(found.b, problem.b),
+        )
+    tensors = [t if t is None or t.dtype == like.dtype else t.to(like.dtype) for t in found]
+    if found.value.device != like.device:
+        tensors = move_together(tensors, like.device)
+    return Evaluation._make(tensors)
+
+
+def warn_if_stuck(solution: Solution, options: Options, moves_points: bool) -> None:
     if moves_points and options.validate and solution.all_rejected():
         _checks.warn(
             "Every pair of points is beyond the cap 2 * lam, so the distance is 2 * lam and its "

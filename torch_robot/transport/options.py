@@ -1,5 +1,6 @@
-"""The options that choose and steer a solver."""
+"""The options that choose and steer a solver. Only the public signatures repeat them."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch_robot import _checks
@@ -10,6 +11,8 @@ _EXACT_BACKENDS = ("auto", "numba", "triton")
 
 
 class Options(NamedTuple):
+    """Exported programs pass these by position, so a new option goes last."""
+
     solver: str = "auto"
     backend: str = "auto"
     eps: float | None = None
@@ -20,36 +23,32 @@ class Options(NamedTuple):
     validate: bool = True
 
 
-def check_options(
-    solver: Any,
-    backend: Any,
-    eps: Any,
-    debias: Any,
-    tol: Any = None,
-    max_iter: Any = None,
-    progress: Any = False,
-    validate: Any = True,
-) -> Options:
-    solver = _checks.one_of("solver", solver, SOLVERS)
-    backend = _checks.one_of("backend", backend, BACKENDS)
+DEFAULTS: dict[str, Any] = Options()._asdict()
+
+
+def check_options(arguments: Mapping[str, Any]) -> Options:
+    """The options among `arguments`, checked. Those that are missing get their defaults."""
+    given = Options(*[arguments.get(name, default) for name, default in DEFAULTS.items()])
+    solver = _checks.one_of("solver", given.solver, SOLVERS)
+    backend = _checks.one_of("backend", given.backend, BACKENDS)
     if solver == "exact":
         if backend not in _EXACT_BACKENDS:
             raise ValueError(
                 f"backend={backend!r} has no exact solver. Use solver='sinkhorn', or one of "
                 f"{', '.join(map(repr, _EXACT_BACKENDS))}."
             )
-        if eps is not None or tol is not None:
+        if given.eps is not None or given.tol is not None:
             raise ValueError(
-                f"{'tol' if eps is None else 'eps'} has no meaning for solver='exact'. "
+                f"{'tol' if given.eps is None else 'eps'} has no meaning for solver='exact'. "
                 "Leave it out, or use solver='sinkhorn'."
             )
     return Options(
         solver if backend in _EXACT_BACKENDS else "sinkhorn",
         backend,
-        None if eps is None else _checks.positive("eps", eps),
-        _checks.flag("debias", debias),
-        None if tol is None else _checks.positive("tol", tol),
-        None if max_iter is None else _checks.count("max_iter", max_iter),
-        _checks.flag("progress", progress),
-        _checks.flag("validate", validate),
+        None if given.eps is None else _checks.positive("eps", given.eps),
+        _checks.flag("debias", given.debias),
+        None if given.tol is None else _checks.positive("tol", given.tol),
+        None if given.max_iter is None else _checks.count("max_iter", given.max_iter),
+        _checks.flag("progress", given.progress),
+        _checks.flag("validate", given.validate),
     )

@@ -1,6 +1,6 @@
 """The one form in which every solver receives its input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -47,33 +47,58 @@ class Problem(NamedTuple):
         """Whether the cost is a power of a distance that the kernels compute themselves."""
         return self.matrix is None and self.function is None
 
-    def tensors(self) -> dict[str, Tensor]:
-        fields = zip(INPUTS, (self.x, self.y, self.matrix, self.a, self.b, self.lam), strict=True)
-        return {name: value for name, value in fields if isinstance(value, Tensor)}
+    @property
+    def dimension(self) -> int:
+        """D, or zero if there are no points."""
+        return 0 if self.x is None else self.x.shape[2]
 
-    def with_tensors(self, tensors: dict[str, Tensor]) -> "Problem":
-        return self._replace(**tensors)  # type: ignore[arg-type]
+    @property
+    def is_sortable(self) -> bool:
+        """Whether the order of the points on the line leads to the plan."""
+        return self.p == 1 and self.is_metric and self.dimension == 1
 
-    def detached(self) -> "Problem":
-        return self.with_tensors({name: value.detach() for name, value in self.tensors().items()})
+    def support(self) -> tuple[int, int]:
+        """The most points with mass that a problem has, in x and in y."""
+        n, m = (
+            size if weights is None else int(weights.count_nonzero(-1).max())
+            for weights, size in zip((self.a, self.b), self.shape[1:], strict=True)
+        )
+        return n, m
+
+    def inputs(self) -> tuple[Tensor | None, ...]:
+        """The tensors that can need a gradient, in the order of `INPUTS`."""
+        lam = self.lam if isinstance(self.lam, Tensor) else None
+        return self.x, self.y, self.matrix, self.a, self.b, lam
+
+    def with_inputs(self, tensors: Iterable[Tensor | None]) -> "Problem":
+        x, y, matrix, a, b, lam = tensors
+        return self._replace(
+            x=x, y=y, matrix=matrix, a=a, b=b, lam=self.lam if lam is None else lam
+        )
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
+        return self.with_inputs([None if t is None else change(t) for t in self.inputs()])
+
+    def converted(self, dtype: torch.dtype) -> "Problem":
+        """The problem with its costs in `dtype`."""
+        x, y, matrix = (None if t is None else t.to(dtype) for t in (self.x, self.y, self.matrix))
+        return self._replace(x=x, y=y, matrix=matrix)
 
     def select(self, start: int, stop: int) -> "Problem":
         """Problems `start:stop` of the batch."""
         if stop - start == self.shape[0]:
             return self
-        parts = {name: t[start:stop] for name, t in self.tensors().items() if len(t) > 1}
-        return self.with_tensors(parts)._replace(shape=(stop - start, *self.shape[1:]))
+        part = self.map(lambda tensor: tensor[start:stop] if len(tensor) > 1 else tensor)
+        return part._replace(shape=(stop - start, *self.shape[1:]))
 
     def restrict(self, rows: Tensor | slice, columns: Tensor | slice) -> "Problem":
         """The problem between some of the points; weights are not scaled back to one."""
-        index = {"x": rows, "a": rows, "matrix": rows, "y": columns, "b": columns}
-        parts = {name: t[:, index[name]] for name, t in self.tensors().items() if name in index}
-        if "matrix" in parts:
-            parts["matrix"] = parts["matrix"][:, :, columns]
-            n, m = parts["matrix"].shape[1:]
-        else:
-            n, m = parts["x"].shape[1], parts["y"].shape[1]
-        return self.with_tensors(parts)._replace(shape=(self.shape[0], n, m))
+        x, a, matrix = (None if t is None else t[:, rows] for t in (self.x, self.a, self.matrix))
+        y, b = (None if t is None else t[:, columns] for t in (self.y, self.b))
+        matrix = None if matrix is None else matrix[:, :, columns]
+        part = self._replace(x=x, y=y, matrix=matrix, a=a, b=b)
+        n, m = [side.shape[1] for side in part.points] if matrix is None else matrix.shape[1:]
+        return part._replace(shape=(self.shape[0], n, m))
 
     def transposed(self) -> "Problem":
         """The problem from y to x."""
@@ -108,7 +133,7 @@ class Problem(NamedTuple):
 def on_cpu(problem: Problem) -> Problem:
     if problem.like.is_cpu:
         return problem
-    moved = problem.with_tensors(move_together(problem.tensors(), torch.device("cpu")))
+    moved = problem.with_inputs(move_together(problem.inputs(), torch.device("cpu")))
     function, device = problem.function, problem.like.device
     if function is None:
         return moved

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_robot import _compat
 from torch_robot.transport import dispatch
-from torch_robot.transport.autograd import traced
 from torch_robot.transport.checks.arguments import as_tensor
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
@@ -30,17 +30,19 @@ class Transport:
         solved: Solution | Unsolved,
         shape: tuple[int, int, int],
         batched: bool,
+        lam: float | Tensor,
     ) -> None:
         self._value, self._solved, self._shape, self._batched = value, solved, shape, batched
+        self._lam = lam.detach().clone() if isinstance(lam, Tensor) else lam
 
     @property
     def _solution(self) -> Solution:
         # The operator returns only what autograd needs, so other fields take a second solve.
         if not isinstance(self._solved, Solution):
-            if traced.is_transformed():
+            if _compat.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
             problem, options = self._solved
-            self._solved = dispatch.run(Problem(*problem), Options(*options), wanted=())[0]
+            self._solved = dispatch.solve_problem(Problem(*problem), Options(*options))
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
@@ -61,6 +63,33 @@ class Transport:
     def backend(self) -> str:
         """The back end that ran."""
         return self._solution.backend
+
+    @property
+    def method(self) -> str:
+        """The algorithm that ran: `"line"`, `"assignment"`, `"simplex"` or `"sinkhorn"`.
+
+        If the problems of a padded batch took different ones, they are joined by `" and "`.
+        """
+        return self._solution.method
+
+    def _per_problem(self, values: Tensor) -> float | Tensor:
+        return self._present(values.expand(self._shape[0])) if self._batched else values.item()
+
+    @property
+    def eps(self) -> float | Tensor | None:
+        """Sinkhorn's temperature: a number, or (B,) for a batch. None if the solve was exact."""
+        eps = self._solution.eps
+        return None if eps is None else self._per_problem(eps)
+
+    @property
+    def lam(self) -> float | Tensor:
+        """Half the cap: a number, or (B,) for a batch that was given a tensor."""
+        return self._per_problem(self._lam) if isinstance(self._lam, Tensor) else self._lam
+
+    @property
+    def iterations(self) -> int:
+        """What `max_iter` counts, for the problem that took most."""
+        return self._solution.iterations()
 
     @property
     def converged(self) -> bool:

@@ -1,11 +1,34 @@
 """What every solver returns: a solved batch with no gradient attached."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_robot.transport.problem import Problem
+
+
+class Wanted(NamedTuple):
+    """Which of `Problem.inputs` need a gradient."""
+
+    x: bool = False
+    y: bool = False
+    matrix: bool = False
+    a: bool = False
+    b: bool = False
+    lam: bool = False
+
+
+class Evaluation(NamedTuple):
+    """The value (B,), and for each problem its gradient in each input that is `Wanted`."""
+
+    value: Tensor
+    x: Tensor | None = None
+    y: Tensor | None = None
+    matrix: Tensor | None = None
+    a: Tensor | None = None
+    b: Tensor | None = None
+    lam: Tensor | None = None
 
 
 class Solution(ABC):
@@ -13,14 +36,13 @@ class Solution(ABC):
 
     solver: str
     backend: str
+    method: str
     converged: bool = True
+    eps: Tensor | None = None  # (B,)
 
     @abstractmethod
-    def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
-        """The `"value"` (B,), and its gradient in each of the `wanted` fields of the problem.
-
-        The gradients of `"a"` and `"b"` are the potentials, before allowing for normalisation.
-        """
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        """The gradients in the weights are the potentials, before allowing for normalisation."""
 
     @abstractmethod
     def callable_cost(self, problem: Problem) -> Tensor:
@@ -29,6 +51,10 @@ class Solution(ABC):
     @abstractmethod
     def all_rejected(self) -> bool:
         """Whether, in some problem, every pair is beyond the cap."""
+
+    @abstractmethod
+    def iterations(self) -> int:
+        """The most that any problem took."""
 
     @abstractmethod
     def potentials(self) -> tuple[Tensor, Tensor]: ...

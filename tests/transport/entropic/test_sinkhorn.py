@@ -13,25 +13,22 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import array, awkward_problem, capped, embed, emd, gradients, seeds, uniform
 from torch_robot.kernels import keops
-from torch_robot.transport import dispatch
 from torch_robot.transport.checks import self_test
-from torch_robot.transport.entropic import backends, sinkhorn
-from torch_robot.transport.entropic.backends import geomloss, tiled
+from torch_robot.transport.cost import tiles
+from torch_robot.transport.entropic.backends import geomloss
 from torch_robot.transport.entropic.backends.near import Near
 
 
 @pytest.fixture
-def force(monkeypatch):
+def force(limits, monkeypatch):
     """Options for a back end, or for a mode of one that only large problems reach."""
 
     def options(mode):
         if mode.endswith("streamed"):
-            monkeypatch.setattr(tiled, "_ALWAYS_KEPT", 0)
-            monkeypatch.setattr(tiled, "_KEPT_BYTES", 0)
-            monkeypatch.setattr(tiled, "_TILE_CPU", 2000)
+            limits(stored_bytes=0)
+            monkeypatch.setattr(tiles, "_STRIP_CPU", 2000)
         if mode == "numba near":
-            monkeypatch.setattr(backends, "_NEAR_FROM", 0)
-            monkeypatch.setattr(backends, "_NEAR_SHARE", 2)
+            limits(near_from_sinkhorn=0, near_share=1.01)
         return {"solver": "sinkhorn", "backend": mode.split()[0]}
 
     return options
@@ -91,8 +88,8 @@ def test_near_duplicates_in_high_dimension(force, mode):
     assert_near_pot(x, x + 2e-5 * torch.randn(30, 100), 20, 0.5, force(mode))
 
 
-def test_geomloss_multiscale(monkeypatch):
-    monkeypatch.setattr(geomloss, "_TENSORIZED", 0)
+def test_geomloss_multiscale(limits, monkeypatch):
+    limits(geomloss_pairs=0)
     monkeypatch.setattr(geomloss, "_CLUSTERS", 50)
     x, y = (cloud.points for cloud in tr.data.gaussian_clouds(150, 101))
     assert_near_pot(x, y, 3, 0.2, {"backend": "geomloss"})
@@ -199,14 +196,11 @@ def test_iteration_limit():
     assert result.value.isfinite()
 
 
-def test_warm_start_saves_iterations(monkeypatch):
+def test_warm_start_saves_iterations():
     x, y = torch.randn(2, 100, 2)
-    calls, softmin = [], sinkhorn.Marginal.softmin
-    monkeypatch.setattr(sinkhorn.Marginal, "softmin", lambda *a: calls.append(1) or softmin(*a))
     first = tr.solve(x, y, 1, solver="sinkhorn")
-    cold = len(calls)
     second = tr.solve(x + 1e-4, y, 1, solver="sinkhorn", init=first)
-    assert len(calls) - cold < cold / 3
+    assert second.iterations < first.iterations / 3
     assert_close(second.value, first.value, rtol=1e-3, atol=0)
     with pytest.raises(ValueError, match="init must come from a problem of the same sizes"):
         tr.solve(x[1:], y, 1, init=first)
@@ -231,8 +225,8 @@ def test_lazy_fields_survive_an_optimiser_step():
     assert_close(result.plan(), plan)
 
 
-def test_auto_switches_by_size_and_sparsity(monkeypatch):
-    monkeypatch.setattr(dispatch, "_EXACT_PAIRS", 100**2)
+def test_auto_switches_by_size_and_sparsity(limits):
+    limits(exact_pairs=100**2)
     x, y = torch.rand(2, 300, 3)
     assert tr.solve(x[:100], y[:100], 1).solver == "exact"
     assert tr.solve(x, y, 1).solver == "sinkhorn"

@@ -9,7 +9,6 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import torch_robot as tr
 from tests.reference import array, assert_optimal, awkward_problem, capped, emd, seeds
-from torch_robot.transport.exact import batches
 
 lams = st.sampled_from([0.05, 0.5, 1, 3, 1e7, math.inf])
 
@@ -37,9 +36,8 @@ def test_line(seed, lam):
 
 
 @given(seeds, st.sampled_from([0.05, 0.5, 3]))
-def test_lists_of_near_pairs(monkeypatch, seed, lam):
-    monkeypatch.setattr(batches, "_SPARSE_FROM", 0)
-    monkeypatch.setattr(batches, "DENSE_LIMIT", 0)
+def test_lists_of_near_pairs(limits, seed, lam):
+    limits(near_from=0, near_from_without_tree=0, matrix_pairs=0)
     x, y, a, b = awkward_problem(seed)
     assert_optimal(tr.solve(x, y, lam, a=a, b=b), capped(x, y, lam), a, b)
 

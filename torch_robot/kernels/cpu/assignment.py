@@ -12,7 +12,15 @@ from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import Lists, group, new_edges, put, with_room
 from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
 from torch_robot.kernels.cpu.matching import Side, complete
-from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
+from torch_robot.kernels.cpu.plan import (
+    PENDING,
+    WORKING_CAP,
+    Plan,
+    close_plan,
+    move,
+    open_plan,
+    reject,
+)
 from torch_robot.kernels.cpu.scans import (
     add_violated,
     add_violated_columns,
@@ -47,7 +55,7 @@ def _record(by_row: Lists, rows: Side, columns: Side, plan: Plan) -> bool:
 
 @routine
 def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool:
-    n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[CAP])
+    n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[WORKING_CAP])
     bidding_rows, bidding_columns = dense_auction(matrix, spare, cap, budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
     edges, count = new_edges(n * (LANES + 1), matrix), int64(0)
@@ -83,10 +91,10 @@ def solve_dense(
     summary: Array,
     budget: Array,
 ) -> bool:
-    """Solve the problems of a batch (B, n, n) that have a cap to try. True if some still have."""
+    """Solve the pending problems of a batch (B, n, n). True if some are pending still."""
     again = False
     for k in range(len(summary)):
-        if summary[k, CAP]:
+        if summary[k, PENDING]:
             plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
             again |= _solve_dense(costs[k], spare, plan, budget[k])
     return again
@@ -105,7 +113,7 @@ def solve_sparse(
     budget: Array,
 ) -> bool:
     """Solve one problem from a list of all its pairs under the cap. True to be called again."""
-    plan, cap = open_plan(pairs, real, summary, units, n), summary[CAP]
+    plan, cap = open_plan(pairs, real, summary, units, n), summary[WORKING_CAP]
     by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
     no_matrix = np.empty((0, 0), cost.dtype)
     bidding_rows = new_bidders(no_matrix, by_row, cap)

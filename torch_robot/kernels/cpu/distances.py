@@ -8,6 +8,7 @@ import numpy as np
 from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
+from torch_robot.kernels.cpu.plan import MASS
 
 _STRIP = 256
 # Up to this many widths from the origin, few pairs lose digits to cancellation.
@@ -169,14 +170,17 @@ def costs_from_products(
     x_squares: Array,
     y_squares: Array,
     p: float,
+    sound_share: float,
     out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Turn rows `start:stop` of the points' inner products (B, N, M) into costs."""
+    """Turn rows `start:stop` of the points' inner products (B, N, M) into costs.
+
+    Where a squared distance is under `sound_share` of the two squares, the points are subtracted.
+    """
     n, limits = out.shape[1], np.finfo(out.dtype)
-    # Leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
-    trust = out.dtype.type(1 / 16 if limits.bits == 32 else 1 / 1024)
+    trust = out.dtype.type(sound_share)
     for row in range(start, stop):
         k, i = divmod(row, n)
         costs = out[k, i]
@@ -218,7 +222,7 @@ def pair_costs(
     The gradients are written to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
     """
     for k in range(start, stop):
-        rows, columns, mass = pick(x, k), pick(y, k), real[k, 0]
+        rows, columns, mass = pick(x, k), pick(y, k), real[k, MASS]
         _clear(grad_x[k : k + 1].reshape(-1))
         _clear(grad_y[k : k + 1].reshape(-1))
         for e in range(len(mass)):

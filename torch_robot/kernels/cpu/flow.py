@@ -11,7 +11,15 @@ from torch_robot.kernels.cpu.auction import dense_auction
 from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges, new_edges, put, with_room
 from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
-from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
+from torch_robot.kernels.cpu.plan import (
+    PENDING,
+    WORKING_CAP,
+    Plan,
+    close_plan,
+    move,
+    open_plan,
+    reject,
+)
 from torch_robot.kernels.cpu.scans import (
     add_violated,
     add_violated_columns,
@@ -103,7 +111,7 @@ def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> N
 @routine
 def _solve_dense(matrix: Array, plan: Plan, budget: Array) -> bool:
     n, m = matrix.shape
-    cap = useful_cap(matrix.reshape(-1), plan.summary[CAP])
+    cap = useful_cap(matrix.reshape(-1), plan.summary[WORKING_CAP])
     tree, arcs = _start(plan, cap, n * LANES, plan.mass)
     f, g, seen = plan.potential[:n], plan.potential[n:], new_clearance(n, m)
     count, rounds = n + m, 0
@@ -129,13 +137,13 @@ def _solve_dense(matrix: Array, plan: Plan, budget: Array) -> bool:
 def solve_dense(
     costs: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
 ) -> bool:
-    """Solve the problems of a batch (B, n, m) that have a cap to try. True if some still have.
+    """Solve the pending problems of a batch (B, n, m). True if some are pending still.
 
     A round lists a few pairs for each row, so this is quickest with n >= m.
     """
     again = False
     for k in range(len(summary)):
-        if summary[k, CAP]:
+        if summary[k, PENDING]:
             plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
             again |= _solve_dense(costs[k], plan, budget[k])
     return again
@@ -154,7 +162,7 @@ def solve_sparse(
     budget: Array,
 ) -> bool:
     """Solve one problem from a list of all its pairs under the cap. True to be called again."""
-    plan, cap, points = open_plan(pairs, real, summary, units, n), summary[CAP], len(units)
+    plan, cap, points = open_plan(pairs, real, summary, units, n), summary[WORKING_CAP], len(units)
     tree, arcs = _start(plan, cap, len(row), plan.mass)
     for e in range(len(row)):
         put(arcs, points + e, row[e], column[e], cost[e])

@@ -13,7 +13,15 @@ from numba import int64
 
 from torch_robot.kernels.cpu import heap
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
-from torch_robot.kernels.cpu.plan import CAP, Plan, close_plan, move, open_plan, reject
+from torch_robot.kernels.cpu.plan import (
+    PENDING,
+    WORKING_CAP,
+    Plan,
+    close_plan,
+    move,
+    open_plan,
+    reject,
+)
 
 _FAR = np.iinfo(np.int64).max
 
@@ -136,9 +144,9 @@ def solve_sorted(
             running += units[b, order[k]] if order[k] < n else -units[b, order[k]]
             position[k], net[k] = points[b, order[k]], running
         span = position[-1] - position[0]
-        while summary[b, CAP]:
+        while summary[b, PENDING]:
             plan = open_plan(pairs[b], real[b], summary[b], units[b], n)
-            cap = min(summary[b, CAP], 2 * span if span else 1.0)
+            cap = min(summary[b, WORKING_CAP], 2 * span if span else 1.0)
             rejected = _net_rejected(position, net, cap) if cap <= span else np.zeros_like(net)
             _share_out(order, rejected, kept, plan)
             _match_in_order(position, order, kept, cap, plan)

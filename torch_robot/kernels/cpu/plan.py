@@ -14,8 +14,16 @@ from torch_robot.kernels.cpu.jit import Array, inline, routine, step
 _DUST = 2.0**-48
 # Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
 _WASTEFUL_CAP = 1024
-# The columns of `Plan.summary`.
-CAP, LOST, COUNT, DEAREST = range(4)
+# The entries of `Plan.summary`.
+CAP = 0  # As the user gave it. Kernels leave it alone.
+WORKING_CAP = 1  # The cap of the next solve while that is pending, and then of the last one.
+PENDING = 2  # One while the problem has still to be solved.
+LOST = 3  # The rejected mass.
+COUNT = 4  # Of the pairs that move mass under the cap,
+DEAREST = 5  # and the highest of their costs.
+SUMMARY_SIZE = 6
+# The rows of the array in which a plan's real numbers travel together.
+MASS, POTENTIAL, REJECTED = range(3)
 
 
 class Plan(NamedTuple):
@@ -23,7 +31,7 @@ class Plan(NamedTuple):
     mass: Array  # (n + m,): zero on entry, and after the last pair.
     potential: Array  # (n + m,)
     rejected: Array  # (n + m,): the share of each point's mass; zero on entry.
-    summary: Array  # (4,): the cap still to try or 0, rejected mass, pairs, their highest cost.
+    summary: Array
     units: Array
     rows: int
     total: float
@@ -36,9 +44,10 @@ def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int
     for i in range(rows):
         total += units[i]
     for k in range(len(units)):
-        real[0, k] = real[2, k] = 0.0
+        real[MASS, k] = real[REJECTED, k] = 0.0
     summary[LOST] = summary[COUNT] = summary[DEAREST] = 0.0
-    return Plan(pairs, real[0], real[1], real[2], summary, units, rows, float64(total))
+    mass, potential, rejected = real[MASS], real[POTENTIAL], real[REJECTED]
+    return Plan(pairs, mass, potential, rejected, summary, units, rows, float64(total))
 
 
 @inline
@@ -67,12 +76,13 @@ def reject(plan: Plan, point: int, flow: int) -> None:
 
 @step
 def close_plan(plan: Plan, cap: float) -> bool:
-    """Finish a plan solved at `cap`. True if it should be solved again at `summary[CAP]`."""
+    """Finish a plan solved at `cap`. True if it is to be solved again, at a lower working cap."""
     plan.summary[LOST] /= plan.total
     # Where a plan rejects nothing, no chain of its pairs costs this much, so no optimum rejects.
     enough = len(plan.units) * plan.summary[DEAREST]
     again = plan.summary[LOST] == 0 and 0 < _WASTEFUL_CAP * enough < cap
-    plan.summary[CAP] = enough if again else 0.0
+    plan.summary[WORKING_CAP] = enough if again else cap
+    plan.summary[PENDING] = again
     if plan.summary[LOST] == 0 and enough == 0:
         for k in range(len(plan.units)):
             plan.potential[k] = 0.0

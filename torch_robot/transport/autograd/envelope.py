@@ -11,6 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_robot import _compat
+
+# An input, and each problem's gradient in it.
+Link = tuple[Tensor, Tensor]
+
 
 class _FirstOrderOnly(torch.autograd.Function):
     """Passes on a gradient that depends on `inputs` in a way that is not known."""
@@ -77,18 +82,15 @@ class _TracedEnvelope(torch.autograd.Function):
         return None, *results, *[None] * len(results)
 
 
-def through_normalisation(potential: Tensor, weights: Tensor) -> Tensor:
-    """The gradient in weights (B, N) that are divided by their sum. Padding gets none."""
-    weights = weights.to(potential.dtype)
-    total, potential = weights.sum(-1, keepdim=True), torch.where(weights > 0, potential, 0)
-    mean = (weights * potential).sum(-1, keepdim=True) / total
-    return torch.where(weights > 0, (potential - mean) / total, 0)
-
-
-def attach(value: Tensor, inputs: list[Tensor], gradients: list[Tensor], traced: bool) -> Tensor:
-    """`value` () or (B,), whose gradient in each of `inputs` is given for each problem."""
-    if not inputs:
+def attach(value: Tensor, links: list[Link], batched: bool, traced: bool) -> Tensor:
+    """`value` (B,), without its axis unless it is `batched`, joined to the inputs in `links`."""
+    if not traced and _compat.is_view(value):
+        value = value.clone()  # A view could not be changed in place, as by `loss += penalty`.
+    if not batched:  # In place where that is allowed, because autograd is slower with a view.
+        value = value.squeeze(0) if traced else value.squeeze_(0)
+    if not links:
         return value
+    inputs, gradients = [link[0] for link in links], [link[1] for link in links]
     if traced:
         return _TracedEnvelope.apply(value, *inputs, *gradients)
     return _Envelope.apply((value, gradients), *inputs)

@@ -8,30 +8,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_robot import _compat
 from torch_robot._devices import widest_float
 from torch_robot.transport import dispatch
-from torch_robot.transport.options import Options
+from torch_robot.transport.options import DEFAULTS, Options
 from torch_robot.transport.problem import INPUTS, Problem
+from torch_robot.transport.solution import Evaluation, Wanted
 
-
-def is_transformed() -> bool:
-    """Whether this call is inside vmap or another function transform."""
-    return torch._C._are_functorch_transforms_active()
+_SCHEMA_TYPES = {str: "str", bool: "bool", float | None: "float?", int | None: "int?"}
+# The inputs, which of them want a gradient, the cost, and the options.
+_ARGUMENTS = ", ".join(
+    [f"Tensor? {name}" for name in INPUTS]
+    + ["bool[] wanted", "int norm", "float p"]
+    + [
+        f"{_SCHEMA_TYPES[kind]} {name}={DEFAULTS[name]!r}"
+        for name, kind in Options.__annotations__.items()
+    ]
+)
 
 
 def needs_gradient(tensor: Tensor) -> bool:
-    # Inside vmap a tensor hides that the one it wraps requires a gradient.
     if torch.compiler.is_compiling():
-        return tensor.requires_grad or (is_transformed() and tensor.is_floating_point())
-    while not tensor.requires_grad and torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor.requires_grad
+        return tensor.requires_grad or (_compat.is_transformed() and tensor.is_floating_point())
+    return _compat.wraps_a_gradient(tensor)
 
 
 def is_traced(like: Tensor) -> bool:
     """Whether tensors may be stand-ins, whose numbers a solver cannot read."""
     stand_in = type(like) not in (Tensor, torch.nn.Parameter) or like.is_meta
-    return torch.compiler.is_compiling() or stand_in or is_transformed() or torch.jit.is_tracing()
+    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return recorded or stand_in or _compat.is_transformed()
 
 
 def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
@@ -43,35 +49,18 @@ def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
     return batch, x.shape[1], y.shape[1]
 
 
-@torch.library.custom_op("torch_robot::transport", mutates_args=())
-def transport(
-    x: Tensor | None,
-    y: Tensor | None,
-    matrix: Tensor | None,
-    a: Tensor | None,
-    b: Tensor | None,
-    lam: Tensor,
-    wanted: list[bool],
-    norm: int,
-    p: float,
-    solver: str,
-    backend: str,
-    eps: float | None,
-    debias: bool,
-    tol: float | None,
-    max_iter: int | None,
-    progress: bool,
-    validate: bool,
-) -> list[Tensor]:
-    """The value (B,), then each problem's gradient in each of the six tensors that is `wanted`."""
+@torch.library.custom_op(
+    "torch_robot::transport", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor[]"
+)
+def transport(*args: Any) -> list[Tensor]:
+    """The value (B,), then each problem's gradient in each of the inputs that is wanted."""
+    x, y, matrix, a, b, lam, flags, norm, p, *settings = args
     problem = Problem(_shape([x, y, matrix, a, b, lam]), lam, a, b, x, y, matrix, None, norm, p)
-    options = Options(solver, backend, eps, debias, tol, max_iter, progress, validate)
-    names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
-    solution, results = dispatch.run(problem, options, names)
-    dispatch.warn_if_stuck(solution, options, names)
-    return [
-        results[name].clone(memory_format=torch.contiguous_format) for name in ("value", *names)
-    ]
+    options, wanted = Options(*settings), Wanted(*flags)
+    solution = dispatch.solve_problem(problem, options)
+    results = dispatch.evaluate(solution, problem, wanted)
+    dispatch.warn_if_stuck(solution, options, wanted.x or wanted.y or wanted.matrix)
+    return [t.clone(memory_format=torch.contiguous_format) for t in results if t is not None]
 
 
 @transport.register_fake
@@ -100,8 +89,8 @@ def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], li
     return [result.unflatten(0, (outer, inner)) for result in results], [0] * len(results)
 
 
-def run(problem: Problem, options: Options, wanted: list[str]) -> dict[str, Tensor]:
-    """As `dispatch.run`, through the operator."""
+def run(problem: Problem, options: Options, wanted: Wanted) -> Evaluation:
+    """Solve and evaluate through the operator."""
     if problem.function is not None and problem.matrix is None:
         raise ValueError(
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "
@@ -114,7 +103,5 @@ def run(problem: Problem, options: Options, wanted: list[str]) -> dict[str, Tens
     )
     given = [problem.x, problem.y, problem.matrix, problem.a, problem.b, lam]
     tensors = [None if tensor is None else tensor.detach() for tensor in given]
-    results = transport(
-        *tensors, [name in wanted for name in INPUTS], problem.norm, problem.p, *options
-    )
-    return dict(zip(["value", *wanted], results, strict=True))
+    value, *gradients = transport(*tensors, list(wanted), problem.norm, problem.p, *options)
+    return Evaluation(value, *[gradients.pop(0) if want else None for want in wanted])

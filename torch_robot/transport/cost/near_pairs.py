@@ -9,7 +9,7 @@ import torch
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, on_cpu
 
 # Past this dimension a k-d tree visits most pairs anyway.
 _TREE_DIMENSION = 8
@@ -28,7 +28,7 @@ class TooManyPairsError(Exception):
 
 def has_tree(problem: Problem) -> bool:
     """Whether the near pairs can be found without visiting all the others."""
-    return problem.is_metric and problem.points[0].shape[2] <= _TREE_DIMENSION
+    return problem.is_metric and problem.dimension <= _TREE_DIMENSION
 
 
 def _scattered(size: int, count: int) -> torch.Tensor:
@@ -43,11 +43,11 @@ def sample_costs(problem: Problem, size: int) -> Array:
     _, n, m = problem.shape
     sample = problem.restrict(_scattered(n, size), _scattered(m, size))
     if sample.is_metric:
-        sample = sample.with_tensors({name: t.cpu() for name, t in sample.tensors().items()})
+        sample = on_cpu(sample)
     return cost_array(sample)
 
 
-def near_share(problem: Problem) -> float:
+def estimate_share(problem: Problem) -> float:
     """An estimate of the share of pairs under the cap, in the problem that has most."""
     size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
     caps = problem.caps(problem.like.dtype).numpy(force=True)
@@ -77,7 +77,7 @@ def _from_tiles(problem: Problem, cap: float) -> Iterator[NearPairs]:
             yield NearPairs(row + top, column + left, tile[0, row, column])
 
 
-def near_pairs(problem: Problem, cap: float, limit: int) -> NearPairs:
+def list_pairs(problem: Problem, cap: float, limit: int) -> NearPairs:
     """All pairs of one problem that cost less than `cap`, if there are at most `limit`."""
     searchable = has_tree(problem) and max(t.abs().max().item() for t in problem.points) < 1e150
     parts, count = [], 0

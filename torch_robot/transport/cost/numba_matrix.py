@@ -1,27 +1,21 @@
 """Cost matrices on the CPU, right for close pairs and far outliers alike."""
 
+from functools import partial
+
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import distances
+from torch_robot.kernels.cpu import distances, scans
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.checks.numbers import explain_matrix
-from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.cost.pair import given_costs
+from torch_robot.transport.cost.products import (
+    PRODUCT_DIMENSION,
+    SOUND_SHARE,
+    full_precision_products,
+)
 from torch_robot.transport.problem import Problem
-
-# From this dimension on, a matrix product is quicker than subtracting points.
-PRODUCT_DIMENSION = 16
-
-
-def full_precision_products() -> bool:
-    """Whether products of float32 matrices keep all their digits, as they do by default."""
-    try:
-        return torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # Raised when the precision was set for one back end alone.
-        return False
 
 
 def _inner_products(x: Array, y: Array, out: Array) -> None:
@@ -58,24 +52,20 @@ def _metric_costs(problem: Problem) -> Array:
     squares = [distances.squared_norms(points) for points in moved]
     _inner_products(*moved, out)
     spread(
-        lambda start, stop: distances.costs_from_products(x, y, *squares, p, out, start, stop),
+        partial(distances.costs_from_products, x, y, *squares, p, SOUND_SHARE[x.itemsize], out),
         batch * n,
         out.size / 4,
     )
     return out
 
 
-def given_costs(problem: Problem) -> Tensor:
-    """The matrix (B, N, M) of a problem whose cost is a matrix or a callable, not capped."""
-    if problem.matrix is not None:
-        return problem.matrix.expand(problem.shape)
-    with torch.no_grad():
-        matrix = call_cost(problem)
-    if not matrix.sum().isfinite():
-        explain_matrix(problem, matrix)
-    return matrix.expand(problem.shape)
-
-
 def cost_array(problem: Problem) -> Array:
     """The matrix (B, N, M) of any problem, not capped. It may share the caller's memory."""
     return _metric_costs(problem) if problem.is_metric else as_array(given_costs(problem))
+
+
+def transposed_array(costs: Array) -> Array:
+    """Shapes: (B, N, M) -> (B, M, N), contiguous."""
+    out = np.empty_like(costs.swapaxes(1, 2), order="C")
+    scans.transpose_batch(costs, out)
+    return out

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot._devices import no_autocast
+from torch_robot.transport.checks.numbers import explain_matrix
 from torch_robot.transport.problem import CostFunction, Problem
 
 COSTS = ("euclidean", "manhattan", "cosine")
-# A callable's matrix is formed whole, with its graph, up to this many entries a problem.
-_WHOLE_MATRIX = 2**24
 
 
 def check_cost(cost: Any) -> str | CostFunction:
@@ -67,6 +66,17 @@ def call_cost(problem: Problem) -> Tensor:
     return torch.where(at_end, matrix.detach(), torch.where(at_end, 1, matrix) ** problem.p)
 
 
+def given_costs(problem: Problem) -> Tensor:
+    """The matrix (B, N, M) of a problem whose cost is a matrix or a callable, not capped."""
+    if problem.matrix is not None:
+        return problem.matrix.expand(problem.shape)
+    with torch.no_grad():
+        matrix = call_cost(problem)
+    if not matrix.sum().isfinite():
+        explain_matrix(problem, matrix)
+    return matrix.expand(problem.shape)
+
+
 def with_cost(
     problem: Problem, x: Tensor, y: Tensor, cost: str | CostFunction, p: float
 ) -> Problem:
@@ -80,8 +90,8 @@ def with_cost(
     return problem._replace(x=x, y=y, function=cost, p=p)
 
 
-def with_small_matrix(problem: Problem) -> Problem:
+def with_small_matrix(problem: Problem, most_pairs: int) -> Problem:
     """`problem` with its callable cost evaluated, unless the matrix would be large."""
-    if problem.function is None or problem.shape[1] * problem.shape[2] > _WHOLE_MATRIX:
+    if problem.function is None or problem.shape[1] * problem.shape[2] > most_pairs:
         return problem
     return problem._replace(matrix=call_cost(problem))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_robot.transport.entropic.backends.tiled import Scaling
+from torch_robot.transport.entropic.backends.interface import Scaling
 from torch_robot.transport.entropic.sinkhorn import Marginal
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.entropic.anderson import Anderson
-from torch_robot.transport.entropic.backends.tiled import Tiled
+from torch_robot.transport.entropic.backends.interface import Backend
 
 # The temperature falls by this factor whenever the error is below the second figure.
 _COOLING, _COOL_ENOUGH = 0.3, 0.05
@@ -20,7 +20,7 @@ class Marginal(NamedTuple):
 
     weights: Tensor
     logs: Tensor
-    backend: Tiled
+    backend: Backend
 
     def softmin(self, other: "Marginal", potential: Tensor, eps: Tensor) -> Tensor:
         """The potential of this side that gives it the right mass, for the other's. eps: (B, 1)."""
@@ -37,6 +37,16 @@ class Marginal(NamedTuple):
         return self.mean(((potential - right) / eps).clamp(max=50).expm1().abs())
 
 
+class Iterate(NamedTuple):
+    """The plan of (f, g) has the exact row masses, and that of (f, next_g) the column masses."""
+
+    f: Tensor
+    g: Tensor
+    next_g: Tensor
+    error: Tensor  # (B, 1): the mass that the plan of (f, g) puts in the wrong column.
+    iterations: int
+
+
 @torch.inference_mode()
 def iterate(
     rows: Marginal,
@@ -46,11 +56,11 @@ def iterate(
     target: Tensor,
     tol: float,
     max_iter: int,
-    report: Callable[[Tensor], object],
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    report: Callable[[int, Tensor], object],
+) -> Iterate:
     """Iterate from the column potential `g` while cooling from `hot` to `target`, both (B, 1).
 
-    Returns f, g and the next g, at the target temperature, and the error (B, 1) of (f, g).
+    The result is at the target temperature.
     """
     symmetric, eps, mixer = rows is columns, hot, Anderson(columns.weights)
     noise = 8 * torch.finfo(rows.backend.dtype).eps
@@ -68,7 +78,7 @@ def iterate(
         if iteration == max_iter:
             break
         if g.is_cpu or iteration % _CHECK_EVERY == 0:
-            report(error)
+            report(iteration, error)
             if done.all():
                 break
         # A plain step never lowers the dual objective. An extrapolation that does is taken back.
@@ -80,4 +90,4 @@ def iterate(
         best = torch.where(restart, -torch.inf, dual)
         g = torch.where(done | restart, fallback, mixer.extrapolate(g, image, restart))
         eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
-    return f, g, image, error
+    return Iterate(f, g, image, error, iteration)

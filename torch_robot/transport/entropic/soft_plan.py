@@ -1,7 +1,7 @@
 """An entropic solution: two potentials, from which every field is one more pass over the pairs."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
@@ -10,50 +10,46 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot.transport.cost.pair import call_cost
-from torch_robot.transport.entropic.backends.tiled import Moments, Scaling
+from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
-from torch_robot.transport.entropic.sinkhorn import Marginal
+from torch_robot.transport.entropic.sinkhorn import Iterate, Marginal
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Solution
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _in_full_precision(method: Method) -> Method:
     @functools.wraps(method)
-    def wrapper(self: "EntropicSolution", *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: "SoftPlan", *args: Any, **kwargs: Any) -> Any:
         with no_autocast(self._f.device):
             return method(self, *args, **kwargs)
 
     return cast(Method, wrapper)
 
 
-class EntropicSolution(Solution):
-    """The plan of (f, g) has the exact row masses, and that of (f, next_g) the column masses."""
-
-    solver = "sinkhorn"
+class SoftPlan(Solution):
+    solver = method = "sinkhorn"
 
     def __init__(
         self,
         rows: Marginal,
         columns: Marginal,
-        f: Tensor,
-        g: Tensor,
-        next_g: Tensor,
+        last: Iterate,
         eps: Tensor,
         backend: str,
         converged: bool,
     ) -> None:
-        self._rows, self._columns, self._eps = rows, columns, eps
+        self._rows, self._columns, self._eps, self.eps = rows, columns, eps, eps[:, 0]
         # Potentials are free up to a constant. This one keeps the exponents small.
-        shift = columns.mean(g)
-        self._f, self._g, self._next_g = f + shift, g - shift, next_g - shift
-        self.backend, self.converged = backend, converged
+        shift = columns.mean(last.g)
+        self._f, self._g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
+        self.backend, self.converged, self._iterations = backend, converged, last.iterations
         self._plan = self._scaling(self._g)
-        self._within: tuple[EntropicSolution, ...] = ()
+        self._within: tuple[SoftPlan, ...] = ()
         self._row_moments: Moments | None = None
 
-    def subtract(self, within_x: "EntropicSolution", within_y: "EntropicSolution") -> None:
+    def subtract(self, within_x: "SoftPlan", within_y: "SoftPlan") -> None:
         """Turn the value into the Sinkhorn divergence."""
         self._within = within_x, within_y
         self.converged = self.converged and within_x.converged and within_y.converged
@@ -70,28 +66,41 @@ class EntropicSolution(Solution):
     def _by_column(self, gradient: bool = False) -> Moments:
         return self._columns.backend.moments(self._scaling(self._next_g).transposed(), gradient)
 
-    def _gradient(self, name: str) -> Tensor:
-        if name in ("x", "y"):
-            return cast(Tensor, (self._by_row if name == "x" else self._by_column)(True).gradient)
-        if name == "matrix":
-            return self._rows.backend.dense(self._plan, kept=True)
-        if name == "lam":
-            return 2 * self._by_row().lost.sum(1)
-        return self._f if name == "a" else self._next_g
+    def _undebiased(self, wanted: Wanted) -> Evaluation:
+        return Evaluation(
+            (self._rows.mean(self._f) + self._columns.mean(self._next_g))[:, 0],
+            x=self._by_row(gradient=True).gradient if wanted.x else None,
+            y=self._by_column(gradient=True).gradient if wanted.y else None,
+            matrix=self._rows.backend.dense(self._plan, kept=True) if wanted.matrix else None,
+            a=self._f if wanted.a else None,
+            b=self._next_g if wanted.b else None,
+            lam=2 * self._by_row().lost.sum(1) if wanted.lam else None,
+        )
+
+    def _half_of_self_term(self, points: bool, weights: bool, lam: bool) -> Evaluation:
+        """Half the value between a cloud and itself, with gradients in its points as x and a."""
+        whole = self._undebiased(Wanted(x=points, lam=lam))
+        return Evaluation(
+            whole.value / 2,
+            x=whole.x,  # The cloud is both arguments, which cancels the half.
+            a=(self._f + self._next_g) / 2 if weights else None,
+            lam=None if whole.lam is None else whole.lam / 2,
+        )
 
     @_in_full_precision
-    def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
-        results = {name: self._gradient(name) for name in wanted}
-        results["value"] = (self._rows.mean(self._f) + self._columns.mean(self._next_g))[:, 0]
-        for within, points, weights in zip(self._within, "xy", "ab", strict=False):
-            results["value"] = results["value"] - within.evaluate(())["value"] / 2
-            if points in wanted:  # The cloud is both arguments, which cancels the half.
-                results[points] = results[points] - within._gradient("x")
-            if weights in wanted:
-                results[weights] = results[weights] - (within._f + within._next_g) / 2
-            if "lam" in wanted:
-                results["lam"] = results["lam"] - within._gradient("lam") / 2
-        return results
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        result = self._undebiased(wanted)
+        if not self._within:
+            return result
+        of_x = self._within[0]._half_of_self_term(wanted.x, wanted.a, wanted.lam)
+        of_y = self._within[1]._half_of_self_term(wanted.y, wanted.b, wanted.lam)
+        for half in (of_x, Evaluation(of_y.value, y=of_y.x, b=of_y.a, lam=of_y.lam)):
+            pairs = zip(result, half, strict=True)
+            result = Evaluation._make(t if t is None or h is None else t - h for t, h in pairs)
+        return result
+
+    def iterations(self) -> int:
+        return self._iterations
 
     def _strip_cost(self, problem: Problem, rows: slice) -> Tensor:
         backend = self._rows.backend
@@ -103,7 +112,7 @@ class EntropicSolution(Solution):
         # Each strip is computed again during backward, so no matrix is held.
         strips = [
             checkpoint(self._strip_cost, problem, rows, use_reentrant=False)
-            for rows in self._rows.backend.strips()
+            for rows in self._rows.backend.costs.strips()
         ]
         total = torch.stack(strips).sum(0).to(problem.like.device)
         for within, side in zip(self._within, (problem, problem.transposed()), strict=False):

@@ -5,44 +5,108 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_robot.kernels.cpu.budget import LIMIT
+from torch_robot.kernels.cpu import plan
+from torch_robot.kernels.cpu.budget import LIMIT, SPENT
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.plan import CAP
 from torch_robot.transport.checks.numbers import explain
 from torch_robot.transport.problem import Problem
 
-_TOTAL_UNITS = 2**61
+TOTAL_UNITS = 2**61
 _UNLIMITED = 2**62
 
 
 class Plans(NamedTuple):
-    """Points are numbered with the N rows first, then the M columns."""
+    """Points are numbered with the N rows first, then the M columns.
+
+    The fields are packed, because each array that a kernel takes adds to the cost of a call.
+    Everything else goes through the properties, which are views that can be written to.
+    """
 
     units: Array  # (B, N + M): masses as integers, with equal totals on both sides.
-    pairs: Array  # (B, 2, N + M): row and column of the pairs that move mass under the cap.
-    real: Array  # (B, 3, N + M): the pairs' masses, and the points' potentials and rejected shares.
-    summary: Array  # (B, 4): see `kernels.cpu.plan`.
-    budget: Array  # (B, 2): see `kernels.cpu.budget`.
+    pairs: Array  # (B, 2, N + M)
+    real: Array  # (B, 3, N + M)
+    summary: Array  # (B, 6)
+    budget: Array  # (B, 2)
+
+    @property
+    def row(self) -> Array:
+        """Of each pair that moves mass under the cap. Shape: (B, N + M), like the next four."""
+        return self.pairs[:, 0]
+
+    @property
+    def column(self) -> Array:
+        return self.pairs[:, 1]
+
+    @property
+    def mass(self) -> Array:
+        """Zero after the last pair."""
+        return self.real[:, plan.MASS]
+
+    @property
+    def potential(self) -> Array:
+        return self.real[:, plan.POTENTIAL]
+
+    @property
+    def rejected(self) -> Array:
+        """The share of each point's mass that moves at the cap."""
+        return self.real[:, plan.REJECTED]
+
+    @property
+    def cap(self) -> Array:
+        """Twice lam. Shape: (B,), like all that follow."""
+        return self.summary[:, plan.CAP]
+
+    @property
+    def working_cap(self) -> Array:
+        """The cap that kernels solve at. They lower it where that changes no plan."""
+        return self.summary[:, plan.WORKING_CAP]
+
+    @property
+    def pending(self) -> Array:
+        return self.summary[:, plan.PENDING]
+
+    @property
+    def lost(self) -> Array:
+        """The mass that moves at the cap."""
+        return self.summary[:, plan.LOST]
+
+    @property
+    def pair_count(self) -> Array:
+        return self.summary[:, plan.COUNT]
+
+    @property
+    def steps(self) -> Array:
+        """Bids, augmentations and pivots so far."""
+        return self.budget[:, SPENT]
+
+    @property
+    def step_limit(self) -> Array:
+        return self.budget[:, LIMIT]
 
     def select(self, start: int, stop: int) -> "Plans":
         if stop - start == len(self.units):
             return self
         return Plans(*(array[start:stop] for array in self))
 
+    def is_assignment(self, n: int) -> bool:
+        """Whether the batch has n points of equal mass on both sides."""
+        return 2 * n == self.units.shape[1] and not np.count_nonzero(self.units - n)
+
 
 def _quantised(weights: Array) -> Array:
     """Integers in the proportions of `weights` (B, N), positive where those are."""
-    scaled = weights * (_TOTAL_UNITS / weights.sum(-1, keepdims=True))
+    scaled = weights * (TOTAL_UNITS / weights.sum(-1, keepdims=True))
     units = np.ceil(scaled).astype(np.int64)
-    units[np.arange(len(units)), units.argmax(-1)] += _TOTAL_UNITS - units.sum(-1)
+    units[np.arange(len(units)), units.argmax(-1)] += TOTAL_UNITS - units.sum(-1)
     return units
 
 
-def _fill_units(problem: Problem, units: Array) -> None:
-    _, n, m = problem.shape
+def _units(problem: Problem) -> Array:
+    batch, n, m = problem.shape
+    units = np.empty((batch, n + m), np.int64)
     if problem.a is None and problem.b is None:
         units[:, :n], units[:, n:] = m, n
-        return
+        return units
     a, b = (
         np.ones((1, size)) if weights is None else weights.double().numpy(force=True)
         for weights, size in ((problem.a, n), (problem.b, m))
@@ -55,24 +119,30 @@ def _fill_units(problem: Problem, units: Array) -> None:
     count_a, count_b = ((w > 0).sum(-1, keepdims=True) for w in (a, b))
     units[:, :n] = np.where(even, (a > 0) * count_b, _quantised(a))
     units[:, n:] = np.where(even, (b > 0) * count_a, _quantised(b))
+    return units
 
 
-def blank_plans(batch: int, points: int, max_iter: int | None) -> Plans:
+def blank_plans(units: Array, cap: Array | float, budget: Array | None = None) -> Plans:
+    """Pending plans for the masses `units`. With a `budget`, their steps count against it."""
+    batch, points = units.shape
     plans = Plans(
-        np.empty((batch, points), np.int64),
+        np.ascontiguousarray(units),
         np.zeros((batch, 2, points), np.int64),
         np.zeros((batch, 3, points)),
-        np.zeros((batch, 4)),
-        np.zeros((batch, 2), np.int64),
+        np.zeros((batch, plan.SUMMARY_SIZE)),
+        np.zeros((batch, 2), np.int64) if budget is None else budget,
     )
-    plans.budget[:, LIMIT] = min(max_iter or _UNLIMITED, _UNLIMITED)
+    plans.cap[:] = plans.working_cap[:] = cap
+    plans.pending[:] = True
+    if budget is None:
+        plans.step_limit[:] = _UNLIMITED
     return plans
 
 
 def new_plans(problem: Problem, max_iter: int | None) -> Plans:
-    """Unsolved plans with the masses and caps of `problem`."""
-    batch, n, m = problem.shape
-    plans, lam = blank_plans(batch, n + m, max_iter), problem.lam
-    _fill_units(problem, plans.units)
-    plans.summary[:, CAP] = 2 * (lam.numpy(force=True) if isinstance(lam, Tensor) else lam)
+    """Pending plans with the masses and caps of `problem`."""
+    lam = problem.lam.numpy(force=True) if isinstance(problem.lam, Tensor) else problem.lam
+    plans = blank_plans(_units(problem), 2 * lam)
+    if max_iter is not None:
+        plans.step_limit[:] = min(max_iter, _UNLIMITED)
     return plans

@@ -1,7 +1,6 @@
 """An exact solution: at most N + M - 1 pairs under the cap, and the mass that is rejected."""
 
 import sys
-from collections.abc import Collection
 from functools import partial
 
 import numpy as np
@@ -11,15 +10,15 @@ from torch import Tensor
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.plan import COUNT, LOST
 from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Solution
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 # A callable gives whole matrices, so matched pairs are read off the diagonals of small ones.
 _DIAGONAL = 256
+_NOT_YET = np.empty(0)
 
 
 def _pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
@@ -37,72 +36,90 @@ def _pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
     )
 
 
-class ExactSolution(Solution):
+class SparsePlan(Solution):
     solver, backend = "exact", "numba"
 
-    def __init__(self, problem: Problem, plans: Plans, caps: Array) -> None:
-        self._problem, self._plans, self._caps = problem, plans, caps
+    def __init__(self, problem: Problem, plans: Plans, method: str) -> None:
+        self._problem, self._plans, self.method = problem, plans, method
         self._n = problem.shape[1]
+        self._value: Array = _NOT_YET
 
     def _kept(self) -> tuple[Array, Array, Array, Array]:
         """Problem, row, column and mass of each pair under the cap."""
-        pairs, mass = self._plans.pairs, self._plans.real[:, 0]
-        k, e = mass.nonzero()
-        return k, pairs[k, 0, e], pairs[k, 1, e], mass[k, e]
+        plans = self._plans
+        k, e = plans.mass.nonzero()
+        return k, plans.row[k, e], plans.column[k, e], plans.mass[k, e]
 
-    def _add_metric_cost(self, wanted: Collection[str], results: dict[str, Array]) -> None:
+    def _add_metric_cost(self, wanted: Wanted) -> tuple[Array, Array]:
+        """Add the kept pairs' cost to the value. Returns the gradients, empty unless wanted."""
         problem, plans, batch = self._problem, self._plans, self._problem.shape[0]
         x, y = as_array(problem.points[0]), as_array(problem.points[1])
-        results["x"] = np.empty((batch * ("x" in wanted), *x.shape[1:]), x.dtype)
-        results["y"] = np.empty((batch * ("y" in wanted), *y.shape[1:]), y.dtype)
+        grad_x = np.empty((batch * wanted.x, *x.shape[1:]), x.dtype)
+        grad_y = np.empty((batch * wanted.y, *y.shape[1:]), y.dtype)
         given = (x, y, plans.pairs, plans.real, problem.norm, problem.p)
-        task = partial(distances.pair_costs, *given, self._value, results["x"], results["y"])
+        task = partial(distances.pair_costs, *given, self._value, grad_x, grad_y)
         spread(task, batch, batch * x[0].size)
+        return grad_x, grad_y
 
-    def _add_matrix_cost(self, wanted: Collection[str], results: dict[str, Array]) -> None:
+    def _add_matrix_cost(self, wanted: Wanted) -> Array | None:
+        """The same for a given matrix, whose gradient is the kept plan."""
         matrix, shape = self._problem.like.numpy(force=True), self._problem.shape
         k, rows, columns, mass = self._kept()
-        if "matrix" in wanted:
-            results["matrix"] = np.zeros(shape, matrix.dtype)
-            results["matrix"][k, rows, columns] = mass
         costs = np.broadcast_to(matrix, shape)[k, rows, columns]
         self._value += np.bincount(k, mass * costs, shape[0])
+        if not wanted.matrix:
+            return None
+        gradient = np.zeros(shape, matrix.dtype)
+        gradient[k, rows, columns] = mass
+        return gradient
 
     def callable_cost(self, problem: Problem) -> Tensor:
         totals = []
-        for k, count in enumerate(self._plans.summary[:, COUNT].astype(int)):
+        for k, count in enumerate(self._plans.pair_count.astype(int)):
             one, total = problem.select(k, k + 1), problem.like.new_zeros(())
             pairs = torch.from_numpy(self._plans.pairs[k, :, :count]).split(_DIAGONAL, 1)
-            masses = torch.from_numpy(self._plans.real[k, 0, :count]).split(_DIAGONAL)
+            masses = torch.from_numpy(self._plans.mass[k, :count]).split(_DIAGONAL)
             for (rows, columns), mass in zip(pairs, masses, strict=True):
                 costs = call_cost(one.restrict(rows, columns))[0].diagonal()
                 total = total + (mass.to(costs) * costs).sum()
             totals.append(total)
         return torch.stack(totals)
 
-    def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
-        problem, lost, real = self._problem, self._plans.summary[:, LOST], self._plans.real
-        self._value = lost * np.minimum(self._caps, sys.float_info.max)
-        results = {"a": real[:, 1, : self._n], "b": real[:, 1, self._n :], "lam": lost + lost}
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        problem, plans = self._problem, self._plans
+        self._value = plans.lost * np.minimum(plans.cap, sys.float_info.max)
+        grad_x = grad_y = grad_matrix = None
         if problem.is_metric:
-            self._add_metric_cost(wanted, results)
+            grad_x, grad_y = self._add_metric_cost(wanted)
         elif problem.matrix is not None:
-            self._add_matrix_cost(wanted, results)
+            grad_matrix = self._add_matrix_cost(wanted)
         else:
             with torch.no_grad():
                 self._value += self.callable_cost(problem).numpy(force=True)
-        results["value"] = self._value.astype("f" if problem.like.dtype == torch.float32 else "d")
-        return {name: torch.from_numpy(results[name]) for name in ("value", *wanted)}
+        value = self._value.astype("f" if problem.like.dtype == torch.float32 else "d")
+        return Evaluation(
+            torch.from_numpy(value),
+            torch.from_numpy(grad_x) if wanted.x else None,
+            torch.from_numpy(grad_y) if wanted.y else None,
+            torch.from_numpy(grad_matrix) if wanted.matrix else None,
+            torch.from_numpy(plans.potential[:, : self._n]) if wanted.a else None,
+            torch.from_numpy(plans.potential[:, self._n :]) if wanted.b else None,
+            torch.from_numpy(2 * plans.lost) if wanted.lam else None,
+        )
 
     def all_rejected(self) -> bool:
-        return 0 in self._plans.summary[:, COUNT].tolist()
+        return 0 in self._plans.pair_count.tolist()
 
-    def _sides(self, field: int) -> tuple[Tensor, Tensor]:
-        values = torch.from_numpy(self._plans.real[:, field].copy())
-        return values[:, : self._n], values[:, self._n :]
+    def iterations(self) -> int:
+        return int(self._plans.steps.max())
+
+    def _by_side(self, values: Array) -> tuple[Tensor, Tensor]:
+        """From one entry for each point (B, N + M) to those of x and those of y."""
+        copy = torch.from_numpy(values.copy())
+        return copy[:, : self._n], copy[:, self._n :]
 
     def potentials(self) -> tuple[Tensor, Tensor]:
-        f, g = self._sides(1)
+        f, g = self._by_side(self._plans.potential)
         padding = torch.from_numpy(self._plans.units == 0)
         no_x, no_y = padding[:, : self._n], padding[:, self._n :]
         # Low enough to be feasible against any cost that is not negative.
@@ -111,17 +128,19 @@ class ExactSolution(Solution):
         return f, torch.where(no_y, -f.amax(1, keepdim=True), g)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
-        return self._sides(2)
+        return self._by_side(self._plans.rejected)
 
     def bracket(self) -> tuple[Tensor, Tensor]:
+        if self._value is _NOT_YET:
+            self.evaluate(Wanted())
         return torch.tensor(self._value), torch.tensor(self._value)
 
     def _entries(self, kept: bool) -> tuple[Tensor, Tensor]:
         """Indices (3, E) and masses of the plan. Any pairing of rejected mass costs the cap."""
         parts, n = [self._kept()], self._n
-        for k in () if kept else np.flatnonzero(self._plans.summary[:, LOST]):
+        for k in () if kept else np.flatnonzero(self._plans.lost):
             units = self._plans.units[k]
-            lost = np.rint(self._plans.real[k, 2] * units).astype(np.int64)
+            lost = np.rint(self._plans.rejected[k] * units).astype(np.int64)
             rows, columns, flows = _pair_in_order(lost[:n], lost[n:])
             parts.append((np.full_like(rows, k), rows, columns, flows / units[:n].sum()))
         *indices, mass = (np.concatenate(field) for field in zip(*parts, strict=True))

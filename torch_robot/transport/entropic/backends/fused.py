@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import scans, softmin
+from torch_robot.kernels.cpu import softmin
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.cost import torch_matrix
-from torch_robot.transport.cost.numba_matrix import PRODUCT_DIMENSION, cost_array
-from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.cost.gradient import pull
+from torch_robot.transport.cost.products import PRODUCT_DIMENSION
+from torch_robot.transport.cost.tiles import CostTiles
+from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
+from torch_robot.transport.entropic.backends.plain import Plain
 
 # Kept terms stop at 2 ** -100, so they serve only while v has moved by less than this.
 _DRIFT = 16
@@ -35,31 +36,21 @@ def _padded(values: Array, filler: float, dtype: np.dtype) -> Array:
     return out
 
 
-class Fused(Tiled):
-    name = "numba"
+class Fused(Backend):
+    """Where the costs may be stored, so are the terms of the last full pass."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, costs: CostTiles) -> None:
+        super().__init__(costs)
+        problem, (batch, n, m) = self.problem, self.problem.shape
         self._cap = as_array(self.cap)
         self._simple = problem.is_metric and problem.p in (1, 2)
-        self._points: tuple[Array, Array] | None = None
-        batch, n, m = problem.shape
-        self._terms = np.empty((batch * self._keeps, n, m + -m % LANES), self._cap.dtype)
+        self._terms = np.empty((batch * costs.stored, n, m + -m % LANES), self._cap.dtype)
         self._last: _Pass | None = None
+        self._points: tuple[Array, Array] | None = None
         # In few dimensions a cost is made again about as quickly as it is read from memory.
-        if self._simple and problem.points[0].shape[2] < PRODUCT_DIMENSION:
+        if self._simple and problem.dimension < PRODUCT_DIMENSION:
             x, y = map(as_array, problem.points)
-            self._points, self._keeps = (x, _padded(y.swapaxes(1, 2), 0, y.dtype)), False
-
-    def _costs(self, problem: Problem) -> Tensor:
-        costs, cap = torch.from_numpy(cost_array(problem)), self.cap[:, None, None]
-        return costs.clamp_(max=cap) if problem.is_metric else torch.fmin(costs, cap)
-
-    def _transposed_costs(self, costs: Tensor) -> Tensor:
-        given = as_array(costs)
-        out = np.empty_like(given.swapaxes(1, 2), order="C")
-        scans.transpose_batch(given, out)
-        return torch.from_numpy(out)
+            self._points = x, _padded(y.swapaxes(1, 2), 0, y.dtype)
 
     def _arguments(self, v: Tensor, beta: Tensor) -> tuple[Array, Array, Array]:
         dtype = self._cap.dtype
@@ -73,8 +64,8 @@ class Fused(Tiled):
             task = partial(softmin.points_logsumexp, *self._points, *metric, *given, out)
             spread(task, batch * n, batch * n * m / 2)
             return out
-        kept, parts = self.kept_costs(), []
-        for _, costs in self.tiles() if kept is None else [(slice(None), kept)]:
+        whole, parts = self.costs.matrix(), []
+        for _, costs in self.costs if whole is None else [(slice(None), whole)]:
             parts.append(out := np.empty((*costs.shape[:2], 2)))
             task = partial(softmin.matrix_logsumexp, as_array(costs), *given, out)
             spread(task, out.size // 2, costs.numel() / 2)
@@ -106,7 +97,7 @@ class Fused(Tiled):
         problem, given = self.problem, self._arguments(plan.v, plan.beta)
         euclidean = self._simple and problem.norm == 2
         if gradient and not euclidean:
-            return super().moments(plan, gradient)
+            return Plain(self.costs).moments(plan, gradient)
         (batch, n, m), u = problem.shape, plan.u.to(self.dtype)
         if self._points is not None and euclidean:
             out = np.empty((batch, n, 3 + self._points[0].shape[2]))
@@ -115,13 +106,13 @@ class Fused(Tiled):
             sums = torch.from_numpy(out)
             return Moments(sums[..., 0], sums[..., 1], sums[..., 2], sums[..., 3:])
         parts, pulls = [], []
-        for rows, costs in self.tiles():
+        for rows, costs in self.costs:
             parts.append(out := np.empty((*costs.shape[:2], 3)))
             weights = np.empty((*costs.shape[:2], given[0].shape[1]), self._cap.dtype)
             task = partial(softmin.matrix_moments, as_array(costs), problem.p, as_array(u[:, rows]))
             spread(partial(task, *given, weights, out), out.size // 3, weights.size)
             if gradient:
                 part = problem.restrict(rows, slice(None))
-                pulls.append(torch_matrix.pull(part, torch.from_numpy(weights)[..., :m]))
+                pulls.append(pull(part, torch.from_numpy(weights)[..., :m]))
         kept, lost, cost = torch.from_numpy(np.concatenate(parts, axis=1)).unbind(2)
         return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)

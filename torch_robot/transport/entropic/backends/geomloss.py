@@ -10,16 +10,17 @@ from torch import Tensor
 from torch_robot import _checks
 from torch_robot.kernels import keops
 from torch_robot.transport.cost import torch_matrix
-from torch_robot.transport.entropic.sinkhorn import Marginal
+from torch_robot.transport.entropic.sinkhorn import Iterate, Marginal
 from torch_robot.transport.problem import Problem
 
-# Up to this many pairs GeomLoss holds the matrix. Beyond it uses KeOps, multiscale if D <= 3.
-_TENSORIZED = 5000**2
 _FIRST_STEPS, _CLUSTERS = 50, 2000
 
 
-def _layout(problem: Problem, x: Tensor, y: Tensor) -> dict[str, Any]:
-    """GeomLoss's back end and cost, for points scaled so that a finite cap is one."""
+def _layout(problem: Problem, x: Tensor, y: Tensor, stored: bool) -> dict[str, Any]:
+    """GeomLoss's back end and cost, for points scaled so that a finite cap is one.
+
+    Unless the matrix is `stored` it uses KeOps, with its multiscale method if D <= 3.
+    """
     cap = 1.0 if problem.caps(x.dtype).isfinite().all() else math.inf
 
     def costs(u: Tensor, v: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def _layout(problem: Problem, x: Tensor, y: Tensor) -> dict[str, Any]:
         pair = pair._replace(shape=(1, u.shape[-2], v.shape[-2]))
         return torch_matrix.pairwise(pair, may_wait=True).clamp(max=cap).view(*u.shape[:-1], -1)
 
-    if len(x) * len(y) <= _TENSORIZED:
+    if stored:
         return {"backend": "tensorized", "cost": costs}
     # Its formulas take no parameters and no float literals.
     numerator, denominator = round(problem.p * 10**6), 10**6
@@ -44,7 +45,7 @@ def _layout(problem: Problem, x: Tensor, y: Tensor) -> dict[str, Any]:
 
 
 def _potential(
-    problem: Problem, a: Tensor, b: Tensor, hot: float, eps: float, steps: int
+    problem: Problem, a: Tensor, b: Tensor, hot: float, eps: float, steps: int, stored: bool
 ) -> Tensor:
     """g (M,) for a batch of one, after cooling from `hot` to `eps` in `steps` steps."""
     cap = problem.caps(a.dtype).item()
@@ -62,7 +63,7 @@ def _potential(
             truncate=20,
             debias=False,
             potentials=True,
-            **_layout(problem, x, y),
+            **_layout(problem, x, y, stored),
         )
         return unit * loss(a.to(x), x, b.to(x), y)[1].reshape(-1).to(b)
 
@@ -75,19 +76,21 @@ def run_geomloss(
     target: Tensor,
     tol: float,
     max_iter: int,
-    report: Callable[[Tensor], object],
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    report: Callable[[int, Tensor], object],
+) -> Iterate:
     """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly."""
     problem, g, steps = rows.backend.problem, g.clone(), min(_FIRST_STEPS, max_iter)
     pending = list(range(len(g)))
     while True:
         for k in pending:
             one, weights = problem.select(k, k + 1), (rows.weights[k], columns.weights[k])
-            g[k] = _potential(one, *weights, hot[k].item(), target[k].item(), steps)
+            g[k] = _potential(
+                one, *weights, hot[k].item(), target[k].item(), steps, rows.backend.costs.stored
+            )
         f = rows.softmin(columns, g, target)
         image = columns.softmin(rows, f, target)
-        report(error := columns.misplaced(g, image, target))
+        report(steps, error := columns.misplaced(g, image, target))
         pending = (~(error[:, 0] <= tol)).nonzero()[:, 0].tolist()
         if not pending or steps == max_iter:
-            return f, g, image, error
+            return Iterate(f, g, image, error, steps)
         steps = min(4 * steps, max_iter)

@@ -13,38 +13,36 @@ from torch import Tensor
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import softmin
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.cost import torch_matrix
-from torch_robot.transport.cost.near_pairs import NearPairs, near_pairs
-from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
+from torch_robot.transport.cost.gradient import direction, pull_weights
+from torch_robot.transport.cost.near_pairs import NearPairs, list_pairs
+from torch_robot.transport.cost.tiles import CostTiles
+from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
 from torch_robot.transport.problem import Problem
 
 _CHUNK = 2**21
 
 
-def _all_near_pairs(problem: Problem, limit: int) -> NearPairs:
+def near_pairs_of_batch(problem: Problem, limit: int) -> NearPairs:
     """The near pairs of a batch, with rows and columns numbered through it."""
     batch, n, m = problem.shape
     parts = []
     for k, cap in enumerate(problem.caps(problem.like.dtype).tolist()):
-        row, column, cost = near_pairs(problem.select(k, k + 1), cap, limit // batch)
+        row, column, cost = list_pairs(problem.select(k, k + 1), cap, limit // batch)
         parts.append((row + k * n, column + k * m, cost))
     return NearPairs(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-class Near(Tiled):
-    name = "numba"
-
-    def __init__(self, problem: Problem, pairs: NearPairs | None = None, limit: int = 0) -> None:
-        super().__init__(problem)
-        self._keeps = False
-        pairs = _all_near_pairs(problem, limit) if pairs is None else pairs
+class Near(Backend):
+    def __init__(self, costs: CostTiles, pairs: NearPairs) -> None:
+        super().__init__(costs)
+        problem = self.problem
         order, rows = pairs.row.argsort(kind="stable"), problem.shape[0] * problem.shape[1]
         self._pairs = NearPairs(*(field[order] for field in pairs))
         self._first = self._pairs.row.searchsorted(np.arange(rows + 1, dtype=np.int32))
 
     def transposed(self) -> "Near":
         row, column, cost = self._pairs
-        return Near(self.problem.transposed(), NearPairs(column, row, cost))
+        return Near(self.costs.transposed(), NearPairs(column, row, cost))
 
     def widened(self, dtype: torch.dtype) -> "Near":
         return self
@@ -101,11 +99,9 @@ class Near(Tiled):
         if not gradient:
             return Moments(kept, lost, spent, None)
         x, y = (points.expand(batch, -1, -1).flatten(0, 1) for points in problem.points)
-        pull = torch.zeros_like(x)
+        pulls = torch.zeros_like(x)
         for row, column, cost in self._chunks(x.shape[1]):
-            weights = torch_matrix.pull_weights(
-                problem, self._near_mass(plan, row, column, cost), cost
-            )
-            towards = torch_matrix.direction(x[row] - y[column], problem.norm)
-            pull.index_add_(0, row, weights.to(x.dtype)[:, None] * towards)
-        return Moments(kept, lost, spent, pull.view(batch, n, -1))
+            weights = pull_weights(problem, self._near_mass(plan, row, column, cost), cost)
+            towards = direction(x[row] - y[column], problem.norm)
+            pulls.index_add_(0, row, weights.to(x.dtype)[:, None] * towards)
+        return Moments(kept, lost, spent, pulls.view(batch, n, -1))

@@ -4,30 +4,32 @@ import torch
 from torch import Tensor
 
 from torch_robot.kernels import keops
-from torch_robot.transport.entropic.backends.tiled import Moments, Scaling, Tiled
+from torch_robot.transport.cost.tiles import CostTiles
+from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
+from torch_robot.transport.entropic.backends.plain import Plain
 from torch_robot.transport.problem import Problem
 
 
-class _Streamed(Tiled):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._keeps = False
-        self._x, self._y = (points.expand(len(self.cap), -1, -1) for points in problem.points)
+class Compiled(Backend):
+    def __init__(self, costs: CostTiles) -> None:
+        super().__init__(costs)
+        self._x, self._y = (points.expand(len(self.cap), -1, -1) for points in self.problem.points)
 
     @classmethod
     def check(cls, problem: Problem) -> None:
         """Raise unless this back end agrees with plain torch."""
-        x, y = problem.points
+        (x, y), costs = problem.points, CostTiles(problem, stored=False)
         plan = Scaling(x[..., 0], y[..., 1], torch.full_like(x[:, 0, 0], 3))
         ours, plain = (
             (backend.logsumexp(plan.v, plan.beta), backend.moments(plan, gradient=True))
-            for backend in (cls(problem), Tiled(problem))
+            for backend in (cls(costs), Plain(costs))
         )
         torch.testing.assert_close(ours, plain, rtol=1e-3, atol=1e-3)
 
 
-class Keops(_Streamed):
-    name = "keops"
+class Keops(Compiled):
+    def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
+        return Plain(self.costs).moments(plan, gradient)
 
     def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
         norm, p = self.problem.norm, self.problem.p
@@ -36,13 +38,11 @@ class Keops(_Streamed):
         return torch.stack([keops.logsumexp(*one, norm, p) for one in each])
 
 
-class Triton(_Streamed):
-    name = "triton"
-
-    def __init__(self, problem: Problem) -> None:
+class Triton(Compiled):
+    def __init__(self, costs: CostTiles) -> None:
         from torch_robot.kernels.gpu import softmin
 
-        super().__init__(problem)
+        super().__init__(costs)
         self._kernels, self._x, self._y = softmin, self._x.mT.contiguous(), self._y.mT.contiguous()
 
     def _given(self, *tensors: Tensor) -> list[Tensor]:

@@ -1,7 +1,6 @@
 """Exact assignment that stays on the inputs' device, through the Triton kernel."""
 
 import math
-from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -9,30 +8,23 @@ from torch import Tensor
 from torch_robot._devices import no_autocast
 from torch_robot.transport.checks.numbers import explain, finite_if_sound, overflow_error
 from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.cost.gradient import direction, pull_weights
 from torch_robot.transport.exact.batches import solve_exact
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.solution import Solution
-
-# The vectors of a larger problem would not fit in the registers of one program.
-_LARGEST = 4096
+from torch_robot.transport.route import Costs, Limits, Route
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 
-def is_small_assignment(problem: Problem) -> bool:
-    _, n, m = problem.shape
-    ready = problem.is_metric or problem.matrix is not None
-    return ready and n == m <= _LARGEST and problem.a is None and problem.b is None
-
-
-class Assignment(Solution):
+class TritonAssignment(Solution):
     """Nothing here reads from the device, but for `validate` and `sparse_plan`."""
 
-    solver, backend = "exact", "triton"
+    solver, backend, method = "exact", "triton", "assignment"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, validate: bool) -> None:
         from torch_robot.kernels.gpu.assignment import assign
 
-        self._problem, n = problem.detached(), problem.shape[1]
+        self._problem, n = problem.map(Tensor.detach), problem.shape[1]
         with no_autocast(problem.like.device):
             costs = torch_matrix.pairwise(self._problem, may_wait=False)
         self._caps = problem.caps(costs.dtype)
@@ -51,14 +43,15 @@ class Assignment(Solution):
         self._rows = torch.where(owners >= 0, owners, free_rows.gather(1, turn.clamp(min=0)))
         self._columns = self._rows.argsort(dim=1)
         self._mass, self._stuck = self._kept_y.to(costs.dtype) / n, False
+        if validate:
+            self._validate()
 
     @staticmethod
     def check(problem: Problem) -> None:
         """Raise unless the kernel agrees with the CPU solver."""
-        ours, truth = (
-            solution.evaluate(["x"])
-            for solution in (Assignment(problem), solve_exact(on_cpu(problem), Options()))
-        )
+        route = Route("exact", "numba", Costs.STORED)
+        ours = TritonAssignment(problem, validate=False).evaluate(Wanted(x=True))
+        truth = solve_exact(on_cpu(problem), Options(), route, Limits()).evaluate(Wanted(x=True))
         torch.testing.assert_close(ours, truth, rtol=1e-4, atol=1e-5, check_device=False)
 
     def _by_row(self, values: Tensor) -> Tensor:
@@ -67,30 +60,36 @@ class Assignment(Solution):
             values, self._columns.view(*values.shape[:2], *[1] * (values.ndim - 2)), 1
         )
 
-    def _gradient(self, name: str) -> Tensor:
-        problem = self._problem
-        if name == "lam":
-            return 2 * (~self._kept_y).to(self._g.dtype).mean(1)
-        if name == "matrix":
-            return self._spread(self._mass)
-        x, y = problem.points
+    def _pulls(self) -> Tensor:
+        """The gradient in the row that is matched to each column. Shape: (B, N, D)."""
+        problem, (x, y) = self._problem, self._problem.points
         gaps = torch.take_along_dim(x, self._rows[..., None], 1) - y
-        weights = torch_matrix.pull_weights(problem, self._mass, self._paid)[..., None]
-        pull = torch.where(
-            self._kept_y[..., None], weights * torch_matrix.direction(gaps, problem.norm), 0
-        )
-        return self._by_row(pull) if name == "x" else -pull
+        weights = pull_weights(problem, self._mass, self._paid)[..., None]
+        return torch.where(self._kept_y[..., None], weights * direction(gaps, problem.norm), 0)
 
     def _spread(self, mass: Tensor) -> Tensor:
         return mass.new_zeros(self._problem.shape).scatter_(1, self._rows[:, None], mass[:, None])
 
-    def evaluate(self, wanted: Collection[str]) -> dict[str, Tensor]:
-        return {"value": self._paid.mean(1)} | {name: self._gradient(name) for name in wanted}
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        result = Evaluation(
+            self._paid.mean(1),
+            matrix=self._spread(self._mass) if wanted.matrix else None,
+            lam=2 * (~self._kept_y).to(self._g.dtype).mean(1) if wanted.lam else None,
+        )
+        if not (wanted.x or wanted.y):
+            return result
+        pulls = self._pulls()
+        return result._replace(
+            x=self._by_row(pulls) if wanted.x else None, y=-pulls if wanted.y else None
+        )
+
+    def iterations(self) -> int:
+        return self._problem.shape[1]  # One search for each row.
 
     def callable_cost(self, problem: Problem) -> Tensor:
         raise AssertionError("A callable without a matrix is solved on the CPU.")
 
-    def validate(self) -> None:
+    def _validate(self) -> None:
         """Check the inputs and look for a zero gradient, in one read. The kernel ends on NaN."""
         signs = [finite_if_sound(self._problem), self._paid.sum(), self._mass.sum(1).min()]
         inputs, value, least_kept = torch.stack([sign.to(self._g.dtype) for sign in signs]).tolist()

@@ -1,0 +1,30 @@
+"""The back end in plain torch, for any device. The others are tested against it."""
+
+import torch
+from torch import Tensor
+
+from torch_robot.transport.cost.gradient import pull, pull_weights
+from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling, exponents
+
+
+class Plain(Backend):
+    def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
+        def of_strip(rows: slice, tile: Tensor) -> Tensor:
+            terms = exponents(tile, v, beta)
+            top = terms.amax(2, keepdim=True)
+            # The floor keeps exp away from subnormal numbers, which are slow.
+            return terms.sub_(top).clamp_(min=-80).exp_().sum(2).log_() + top[..., 0]
+
+        return self.costs.map(of_strip)
+
+    def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
+        sums, pulls = [], []
+        for rows, tile in self.costs:
+            mass = self.masses(rows, tile, plan, kept=False)
+            near = torch.where(tile < self.cap[:, None, None], mass, 0)
+            sums.append(torch.stack([near.sum(2), (mass - near).sum(2), (mass * tile).sum(2)]))
+            if gradient:
+                part = self.problem.restrict(rows, slice(None))
+                pulls.append(pull(part, pull_weights(part, near, tile)))
+        kept, lost, cost = torch.cat(sums, dim=2)
+        return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)

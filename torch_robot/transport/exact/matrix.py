@@ -1,0 +1,58 @@
+"""Solving from whole cost matrices, by assignment or by network simplex."""
+
+import numpy as np
+import torch
+
+from torch_robot.kernels.cpu import assignment, flow
+from torch_robot.kernels.cpu.jit import Array
+from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.watch import run_watched
+from torch_robot.transport.problem import Problem
+
+# Small problems are solved in groups whose arrays have about this many entries, to stay in cache.
+_GROUP = 2**21
+
+
+def _refuse_overflow(costs: Array, plans: Plans) -> None:
+    caps = plans.cap
+    if np.inf in caps.tolist() and costs.max((1, 2))[caps == np.inf].max().item() * 2 == np.inf:
+        raise overflow_error(costs.dtype)
+
+
+def _run_kernels(costs: Array, plans: Plans, assigning: bool, progress: bool) -> None:
+    """Solve from `costs` (B, N, M) that are not negative."""
+
+    def task(start: int, stop: int) -> None:
+        part = plans.select(start, stop)
+        if assigning:
+            spare = np.empty_like(costs[0])
+            while assignment.solve_dense(costs[start:stop], spare, *part):
+                pass
+        else:
+            while flow.solve_dense(costs[start:stop], *part):
+                pass
+
+    run_watched(task, plans, 4 * costs.size, progress)
+
+
+def _lift_and_run(costs: Array, plans: Plans, assigning: bool, progress: bool) -> None:
+    """The same for costs of any sign, which are raised until none is negative."""
+    lift = -np.minimum(costs.min((1, 2)), 0).astype(np.float64)
+    plans.working_cap[:] += lift
+    _run_kernels(costs + lift[:, None, None] if lift.any() else costs, plans, assigning, progress)
+    plans.potential[:, : costs.shape[1]] -= lift[:, None]
+
+
+def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
+    batch, n, m = problem.shape
+    assigning, run = plans.is_assignment(n), _run_kernels if problem.is_metric else _lift_and_run
+    entries = n * m + (n + m) * problem.dimension
+    size = 1 if n * m > 2 * _GROUP else max(_GROUP // entries, 2 * torch.get_num_threads())
+    for start in range(0, batch, size):
+        stop = min(start + size, batch)
+        costs, group = cost_array(problem.select(start, stop)), plans.select(start, stop)
+        _refuse_overflow(costs, group)
+        run(costs, group, assigning, progress)
+    return "assignment" if assigning else "simplex"
