@@ -12,7 +12,7 @@ import torch_robot as tr
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
     {"_checks", "_compat", "_devices", "_progress"},
-    {"_random", "_distributed", "_pictures"},
+    {"_random", "_distributed", "_pictures", "_repr"},
     {"kernels"},
     {"transport"},
     {"_scale"},

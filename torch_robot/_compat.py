@@ -33,6 +33,12 @@ def wraps_a_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad
 
 
+def is_stand_in(tensor: Tensor) -> bool:
+    """Whether a tracer or a transform may be at work, so that the numbers cannot be read."""
+    special = type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_meta
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or special or is_transformed()
+
+
 def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 

@@ -13,9 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robot as tr
 from tests.reference import assert_optimal, awkward_problem, capped, embed, gradients
-from torch_robot.transport.checks import arguments, self_test
+from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost.tiles import CostTiles
-from torch_robot.transport.entropic import setup
 from torch_robot.transport.entropic.backends.compiled import Triton
 from torch_robot.transport.entropic.backends.interface import Scaling
 from torch_robot.transport.entropic.backends.plain import Plain
@@ -139,8 +138,11 @@ def test_assignment_reads_nothing_from_the_device(device):
 def test_sinkhorn_works_without_double_precision(monkeypatch):
     x, y = torch.randn(2, 50, 2)
     expected = tr.solve(x, y, 1, backend="torch").value
-    for module in (arguments, setup):
-        monkeypatch.setattr(module, "widest_float", lambda device: torch.float32)
+    for module in [
+        module for name, module in sys.modules.items() if name.startswith("torch_robot")
+    ]:
+        if hasattr(module, "widest_float"):
+            monkeypatch.setattr(module, "widest_float", lambda device: torch.float32)
     with Reads() as reads:
         value = tr.solve(x.requires_grad_(), y, torch.tensor(1.0), backend="torch").value
     assert torch.float64 not in reads.types

@@ -53,3 +53,11 @@ def test_annealing_finds_the_inliers_from_afar():
         loss(model + offset, data.points).backward()
         optimiser.step()
     assert offset.norm() < 0.1
+
+
+def test_takes_the_options_that_its_warning_advises():
+    x, y = torch.randn(2, 40, 2)
+    with pytest.warns(tr.ConvergenceWarning, match="max_iter=2"):
+        tr.RobustWassersteinLoss(3, solver="sinkhorn", max_iter=2)(x, y)
+    options = {"solver": "sinkhorn", "tol": 0.3, "max_iter": 30}
+    assert tr.RobustWassersteinLoss(3, **options)(x, y) == tr.solve(x, y, 3, **options).value

@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
@@ -252,3 +253,56 @@ def test_global_state_is_left_alone(solve_warm, grad):
         with pytest.raises(ValueError, match="NaN"):
             solve_warm(x, x * math.nan)
         assert state() == before
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_a_long_softmax_is_accepted_as_weights(dtype):
+    # Down a column torch adds the terms one by one, and the sum is 2e-4 off.
+    a = (5 * torch.randn(512 * 512, 3)).softmax(0)[:, 0].to(dtype) * 1.0002
+    x = torch.zeros(512 * 512)
+    assert tr.solve(x, [2.0], 5, a=a).value.item() == near(2)
+    with pytest.raises(ValueError, match=r"a sums to 1\.0"):
+        tr.solve(x, [2.0], 5, a=a * 1.03)
+
+
+TAKE_POINTS = {
+    "solve": lambda x: tr.solve(x, np.zeros((1, 2), "f"), 9).value,
+    "solve_cost": lambda x: tr.solve_cost(x, 9).value,
+    "select_lambda": tr.select_lambda,
+    "find_outliers": lambda x: tr.stats.find_outliers(x, x, 0.1).scores,
+    "regressor": lambda x: tr.stats.RobustRegressor().fit(x, np.arange(20) % 7).predict(x),
+    "fit": lambda x: tr.gan.fit(x, "primal", steps=1, progress=False).sample(2, seed=0),
+}
+
+
+@pytest.mark.parametrize("use", TAKE_POINTS.values(), ids=TAKE_POINTS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_table_with_a_boolean_column_is_its_floats(use, dtype):
+    table = pd.DataFrame({"size": np.linspace(0, 3, 20, dtype=dtype), "ok": np.arange(20) % 3 == 0})
+    assert_close(use(table), use(table.to_numpy(dtype)))
+
+
+@pytest.mark.parametrize("column", [["1", "2"], pd.array([1, None], dtype="Int64")])
+def test_a_table_with_text_or_gaps_is_refused(column):
+    with pytest.raises((TypeError, ValueError), match=r"^x (must be|has a NaN)"):
+        tr.solve(pd.DataFrame({"size": [0.5, 1.0], "other": column}), np.zeros((1, 2)), 1)
+
+
+@pytest.mark.parametrize("use", TAKE_POINTS.values(), ids=TAKE_POINTS)
+def test_masked_values_never_count_as_data(use):
+    plain = np.random.default_rng(0).random((20, 2))
+    assert_close(use(np.ma.masked_greater(plain, 1)), use(plain))
+    with pytest.raises(ValueError, match="is a masked array"):
+        use(np.ma.masked_greater(plain, 0.9))
+
+
+def test_masks_in_other_places_are_refused():
+    masked = np.ma.masked_equal([0.5, 0.5, 9], 9)
+    for name, change in (("x", {"x": [masked]}), ("a", {"a": masked}), ("lam", {"lam": masked})):
+        with pytest.raises(ValueError, match=f"^{name} is a masked array"):
+            tr.solve(**{"x": [0, 1, 2], "y": [1], "lam": 1, **change})
+
+
+def test_auto_counts_no_pivots_against_max_iter():
+    x, y = torch.randn(2, 300, 2)
+    assert tr.solve(x, y, 1, eps=0.1, max_iter=10).value == tr.solve(x, y, 1).value

@@ -128,3 +128,23 @@ def test_validation_can_be_switched_off():
     assert tr.RobustWassersteinLoss(1, validate=False)(x, [5.0, 6.0]) == 2
     with pytest.raises(ValueError, match="a has a negative"):
         tr.solve(x, x, 1, a=[2, -1], validate=False)
+
+
+class Model(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.loss = tr.RobustWassersteinLoss(torch.nn.Parameter(torch.tensor(0.6)), **options)
+
+    def forward(self, x, y, a):
+        return self.loss(2 * x, y, a=a.softmax(-1))
+
+
+@pytest.mark.parametrize("options", CASES)
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_program_has_the_gradient(options, strict, tmp_path):
+    model, inputs = Model(**options), (torch.randn(3, 8, 2), torch.randn(6, 2), torch.randn(8))
+    torch.export.save(torch.export.export(model, inputs, strict=strict), tmp_path / "loss.pt2")
+    program = torch.export.load(tmp_path / "loss.pt2").module()
+    assert_close(gradients(program, *inputs), gradients(model, *inputs), atol=1e-4, rtol=1e-3)
+    slopes = [torch.autograd.grad(m(*inputs), list(m.parameters())) for m in (program, model)]
+    assert_close(*slopes, atol=1e-4, rtol=1e-3)

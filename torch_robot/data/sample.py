@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_robot._repr import Brief
 
-@dataclass(frozen=True)
-class Sample:
+
+@dataclass(frozen=True, repr=False)
+class Sample(Brief):
     """`points` (N, ...), a mask `is_outlier` (N,), and `targets` (N,) where the set has labels."""
 
     points: Tensor

@@ -1,10 +1,12 @@
 """The robust Wasserstein distance as a loss module."""
 
+import functools
+import inspect
 from typing import Any
 
 from torch import Tensor, nn
 
-from torch_robot import _checks, _compat, _distributed
+from torch_robot import _checks, _compat, _distributed, _repr
 from torch_robot.transport.api import transport
 from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost.pair import check_cost
@@ -40,6 +42,8 @@ class RobustWassersteinLoss(nn.Module):
         backend: str = "auto",
         eps: float | None = None,
         debias: bool = False,
+        tol: float | None = None,
+        max_iter: int | None = None,
         validate: bool = True,
         distributed: bool = False,
     ) -> None:
@@ -49,6 +53,7 @@ class RobustWassersteinLoss(nn.Module):
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = _checks.one_of("reduction", reduction, _REDUCTIONS)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
+        self.tol, self.max_iter = tol, max_iter
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
         check_options(self.__dict__)
 
@@ -58,6 +63,10 @@ class RobustWassersteinLoss(nn.Module):
             if not isinstance(value, nn.Parameter):
                 _compat.forget_parameter(self, "lam")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A loss pickled by an earlier version lacks the options that came later.
+        super().__setstate__(_defaults() | state)
 
     def _from_all_ranks(self, name: str, points: Any, weights: Any) -> tuple[Tensor, Tensor | None]:
         points = arguments.as_tensor(name, points)
@@ -82,5 +91,12 @@ class RobustWassersteinLoss(nn.Module):
         return value.mean() if reduction == "mean" else value.sum()
 
     def extra_repr(self) -> str:
-        cost = f", cost={self.cost!r}" if isinstance(self.cost, str) else ""
-        return f"lam={self.lam}{cost}, p={self.p:g}, solver={self.solver!r}"
+        settings = {name: getattr(self, name) for name in _defaults()}
+        changed = {name: value for name, value in settings.items() if value != _defaults()[name]}
+        return _repr.arguments({"lam": self.lam, **changed})
+
+
+@functools.cache
+def _defaults() -> dict[str, Any]:
+    parameters = inspect.signature(RobustWassersteinLoss).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}

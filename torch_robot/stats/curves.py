@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot._repr import Brief
 from torch_robot._scale import checked_sample
 from torch_robot.transport import solve
 
@@ -31,8 +32,8 @@ def sensitivity_curve(x: Any, positions: Any, lam: float) -> Tensor:
     return torch.linalg.vector_norm(moved, dim=1).clamp(max=cap)
 
 
-@dataclass(frozen=True)
-class LambdaPath:
+@dataclass(frozen=True, repr=False)
+class LambdaPath(Brief):
     """For each of `lam` (K,), the `distance` and the share of mass `rejected`: (K,) or (K, B)."""
 
     lam: Tensor

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from tqdm.auto import trange
 
 from torch_robot import _checks, _random
+from torch_robot._repr import Brief
 from torch_robot._scale import checked_sample
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.stats.search import Search
@@ -24,8 +25,8 @@ Simulator = Callable[[Tensor, int], Any]
 Model = Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Estimate:
+@dataclass(frozen=True, repr=False)
+class Estimate(Brief):
     """`theta`, shaped like `init`, and the `distance` from its model to the data at `lam`."""
 
     theta: Tensor
@@ -33,12 +34,12 @@ class Estimate:
     lam: float
     converged: bool
     evaluations: int
-    _data: Tensor = field(repr=False)
-    _refit: Callable[[Tensor, Tensor], "Estimate"] = field(repr=False)
+    _data: Tensor
+    _refit: Callable[[Tensor, Tensor], "Estimate"]
 
 
-@dataclass(frozen=True)
-class Interval:
+@dataclass(frozen=True, repr=False)
+class Interval(Brief):
     """A percentile interval for each parameter, and the `estimates` (R, ...) behind it."""
 
     low: Tensor

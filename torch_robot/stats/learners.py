@@ -22,22 +22,18 @@ class Regressor(Protocol):
 
 
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
-    points = _scale.checked_sample(name, _plain(values), least).double().numpy(force=True)
+    points = _scale.checked_sample(name, values, least).double().numpy(force=True)
     return points[:, None] if points.ndim == 1 else points
 
 
 def checked_targets(name: str, values: Any, size: int) -> Array:
-    targets = _scale.checked_sample(name, _plain(values), least=4, varied=True)
+    targets = _scale.checked_sample(name, values, least=4, varied=True)
     if len(targets) != size or targets.ndim > 2:
         raise ValueError(
             f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
             f"got {tuple(targets.shape)}."
         )
     return targets.double().numpy(force=True)
-
-
-def _plain(values: Any) -> Any:
-    return values.to_numpy() if hasattr(values, "to_numpy") else values
 
 
 def predictions(estimator: Regressor, features: Array, like: Array) -> Array:

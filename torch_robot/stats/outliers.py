@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _scale
+from torch_robot._repr import Brief
 from torch_robot.transport import solve
 
 _BATCH = 1024
 
 
-@dataclass(frozen=True)
-class Outliers:
+@dataclass(frozen=True, repr=False)
+class Outliers(Brief):
     """For each point (N,): a flag, and a score from 0 to 1, which is 1 where mass is rejected."""
 
     flags: Tensor

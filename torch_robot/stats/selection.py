@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _scale
+from torch_robot._repr import Brief
 from torch_robot.stats.bounds import deviation
 
 _GRID, _BATCH = 1000, 256
 
 
-@dataclass(frozen=True)
-class ConcentrationCurves:
+@dataclass(frozen=True, repr=False)
+class ConcentrationCurves(Brief):
     """The paper's rule on a grid `lam` (K,): the ratio `q`, its absolute `slope`, the choice."""
 
     lam: Tensor

@@ -58,7 +58,7 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
     start, wanted = _starting_point(init, problem, options), _wanted(problem)
     solved: Solution | Unsolved
     links: list[envelope.Link] = []
-    if tracing := traced.is_traced(problem.like):
+    if tracing := _compat.is_stand_in(problem.like):
         value, *gradients = traced.run(problem, options, wanted)
         solved = (tuple(problem), tuple(options))
     else:
@@ -112,7 +112,8 @@ def solve(
         eps: Sinkhorn's temperature, in cost units. The default scales with the data and `lam`.
         debias: Have Sinkhorn return the Sinkhorn divergence.
         tol: The mass that Sinkhorn's plan may put in the wrong place.
-        max_iter: A limit on iterations. At it Sinkhorn warns, and the exact solver raises.
+        max_iter: A limit on Sinkhorn's iterations, at which it warns. With `solver="exact"` it
+            limits that solver's steps, and reaching it raises.
         init: An earlier result of the same sizes, for Sinkhorn to start from.
         progress: Show a progress bar during long solves.
         validate: Check the numbers in the tensors, which costs a GPU one wait.

@@ -30,6 +30,8 @@ class Problem(NamedTuple):
     function: CostFunction | None = None
     norm: int = 2
     p: float = 1.0
+    # A callable sees no padding, so x and y have it replaced. These are the points before that.
+    given: tuple[Tensor, Tensor] | None = None
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
@@ -79,10 +81,21 @@ class Problem(NamedTuple):
     def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
         return self.with_inputs([None if t is None else change(t) for t in self.inputs()])
 
+    def snapshot(self) -> "Problem":
+        """A copy that later changes to the inputs do not reach."""
+        return self.map(lambda tensor: tensor.detach().clone())
+
     def converted(self, dtype: torch.dtype) -> "Problem":
-        """The problem with its costs in `dtype`."""
+        """The problem with its costs in `dtype`. A callable still gets the type that it did."""
         x, y, matrix = (None if t is None else t.to(dtype) for t in (self.x, self.y, self.matrix))
-        return self._replace(x=x, y=y, matrix=matrix)
+        converted, function, before = (
+            self._replace(x=x, y=y, matrix=matrix),
+            self.function,
+            self.like.dtype,
+        )
+        if function is None or dtype == before:
+            return converted
+        return converted._replace(function=lambda x, y: function(x.to(before), y.to(before)))
 
     def select(self, start: int, stop: int) -> "Problem":
         """Problems `start:stop` of the batch."""

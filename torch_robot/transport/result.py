@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _compat
+from torch_robot import _compat, _repr
 from torch_robot.transport import dispatch
 from torch_robot.transport.checks.arguments import as_tensor
 from torch_robot.transport.options import Options
@@ -174,7 +174,11 @@ class Transport:
         return means[..., 0] if flat else means
 
     def __repr__(self) -> str:
-        return (
-            f"Transport(value={self.value.detach()}, solver={self.solver!r}, "
-            f"backend={self.backend!r}, converged={self.converged})"
-        )
+        shown: dict[str, Any] = {"value": self._value, "lam": self._lam}
+        if isinstance(self._solved, Solution):  # Else the other fields would take a solve.
+            shown |= {"method": self.method, "backend": self.backend}
+            shown |= {} if self.eps is None else {"eps": self.eps}
+            shown |= {"converged": self.converged}
+        if not self._batched and isinstance(self._lam, Tensor):
+            shown["lam"] = self._lam[0]
+        return f"Transport({_repr.arguments(shown)})"

@@ -143,7 +143,8 @@ class _Chooser:
         ready = problem.is_metric or problem.matrix is not None
         uniform = problem.a is None and problem.b is None
         # The kernel counts no iterations: it ends within N^2 steps.
-        return ready and uniform and self.n == self.m <= longest and options.max_iter is None
+        counted = options.solver == "exact" and options.max_iter is not None
+        return ready and uniform and self.n == self.m <= longest and not counted
 
     def exact(self) -> Route | None:
         """None if the exact solver cannot hold the problem."""

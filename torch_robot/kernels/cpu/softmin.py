@@ -50,15 +50,26 @@ def _exponentiate(exponents: Array, peaks: simd.Vector, out: Array) -> None:
 
 @kernel
 def matrix_logsumexp(
-    costs: Array, v: Array, beta: Array, cap: Array, terms: Array, out: Array, start: int, stop: int
+    costs: Array,
+    v: Array,
+    beta: Array,
+    cap: Array,
+    terms: Array,
+    chosen: Array,
+    out: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """`costs` is (B, N, M). The two entries in each row of `out` (B, N, 2) add up to the result.
 
-    `terms` (B, N, M) keeps what was summed, unless it is empty.
+    `terms` (B, N, M) keeps what was summed, unless it is empty. Only the problems that are
+    `chosen` (B,) are visited.
     """
     scratch = np.empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, costs.shape[1])
+        if not chosen[k]:
+            continue
         rate, limit, peaks = simd.splat(beta[k], v), simd.splat(cap[k], v), simd.splat(-np.inf, v)
         line, logs, exponents = costs[k, i], v[k], terms[k, i] if len(terms) else scratch
         for j in range(0, len(logs), LANES):
@@ -78,6 +89,7 @@ def points_logsumexp(
     beta: Array,
     cap: Array,
     terms: Array,
+    chosen: Array,
     out: Array,
     start: int,
     stop: int,
@@ -86,6 +98,8 @@ def points_logsumexp(
     scratch = np.empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, x.shape[1])
+        if not chosen[k]:
+            continue
         rate, limit, peaks = simd.splat(beta[k], v), simd.splat(cap[k], v), simd.splat(-np.inf, v)
         point, columns = pick(x, k)[i], pick(axes, k)
         logs, exponents = v[k], terms[k, i] if len(terms) else scratch
@@ -98,10 +112,14 @@ def points_logsumexp(
 
 
 @kernel
-def matrix_times(terms: Array, factors: Array, out: Array, start: int, stop: int) -> None:
+def matrix_times(
+    terms: Array, factors: Array, chosen: Array, out: Array, start: int, stop: int
+) -> None:
     """`terms` (B, N, M) times `factors` (B, M). Unlike BLAS it wakes no threads to rival ours."""
     for row in range(start, stop):
         k, i = divmod(row, terms.shape[1])
+        if not chosen[k]:
+            continue
         line, scale, sums = terms[k, i], factors[k], simd.splat(0, terms)
         for j in range(0, len(line), LANES):
             sums = sums + simd.load(line, j) * simd.load(scale, j)

@@ -38,7 +38,8 @@ class _FirstOrderOnly(torch.autograd.Function):
         )
 
 
-def _chain(upstream: Tensor, saved: Sequence[Tensor]) -> list[Tensor]:
+def chain(upstream: Tensor, saved: Sequence[Tensor]) -> list[Tensor]:
+    """The chain rule. `saved` holds the inputs, and then each problem's gradient in each."""
     inputs, gradients = saved[: len(saved) // 2], saved[len(saved) // 2 :]
     results = []
     for tensor, gradient in zip(inputs, gradients, strict=True):
@@ -60,7 +61,7 @@ class _Envelope(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        return None, *_chain(upstream[0], ctx.saved_tensors)
+        return None, *chain(upstream[0], ctx.saved_tensors)
 
 
 class _TracedEnvelope(torch.autograd.Function):
@@ -78,7 +79,7 @@ class _TracedEnvelope(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        results = _chain(upstream[0], ctx.saved_tensors)
+        results = chain(upstream[0], ctx.saved_tensors)
         return None, *results, *[None] * len(results)
 
 

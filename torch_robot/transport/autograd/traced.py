@@ -1,4 +1,4 @@
-"""The solvers as one `torch.library` operator, for torch.compile, vmap and torch.func.
+"""The solvers as `torch.library` operators, for torch.compile, export, vmap and torch.func.
 
 Plain calls skip the dispatcher, whose overhead would show on small problems.
 """
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_robot import _compat
 from torch_robot._devices import widest_float
 from torch_robot.transport import dispatch
+from torch_robot.transport.autograd import envelope
 from torch_robot.transport.options import DEFAULTS, Options
 from torch_robot.transport.problem import INPUTS, Problem
 from torch_robot.transport.solution import Evaluation, Wanted
@@ -31,13 +32,6 @@ def needs_gradient(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return tensor.requires_grad or (_compat.is_transformed() and tensor.is_floating_point())
     return _compat.wraps_a_gradient(tensor)
-
-
-def is_traced(like: Tensor) -> bool:
-    """Whether tensors may be stand-ins, whose numbers a solver cannot read."""
-    stand_in = type(like) not in (Tensor, torch.nn.Parameter) or like.is_meta
-    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return recorded or stand_in or _compat.is_transformed()
 
 
 def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
@@ -89,6 +83,42 @@ def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], li
     return [result.unflatten(0, (outer, inner)) for result in results], [0] * len(results)
 
 
+@torch.library.custom_op(
+    "torch_robot::distance", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor"
+)
+def distance(*args: Any) -> Tensor:
+    """The value alone, for exported programs.
+
+    They keep no `autograd.Function`, and cannot know which gradients will be asked of them. So this
+    operator has a derivative of its own, which solves again.
+    """
+    return transport(*args)[0]
+
+
+@distance.register_fake
+def _(*args: Any) -> Tensor:
+    return transport(*args)[0]
+
+
+def _save_arguments(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:6])
+    ctx.settings = inputs[7:]
+
+
+def _solve_again(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    tensors, wanted = ctx.saved_tensors, list(ctx.needs_input_grad[:6])
+    detached = [None if tensor is None else tensor.detach() for tensor in tensors]
+    gradients = transport(*detached, wanted, *ctx.settings)[1:]
+    sources = [tensor for tensor, want in zip(tensors, wanted, strict=True) if want]
+    results = envelope.chain(upstream, [*sources, *gradients])
+    return *[results.pop(0) if want else None for want in wanted], *[None] * len(
+        ctx.needs_input_grad[6:]
+    )
+
+
+distance.register_autograd(_solve_again, setup_context=_save_arguments)
+
+
 def run(problem: Problem, options: Options, wanted: Wanted) -> Evaluation:
     """Solve and evaluate through the operator."""
     if problem.function is not None and problem.matrix is None:
@@ -101,7 +131,11 @@ def run(problem: Problem, options: Options, wanted: Wanted) -> Evaluation:
         if isinstance(problem.lam, Tensor)
         else problem.caps(widest_float(problem.like.device)) / 2
     )
-    given = [problem.x, problem.y, problem.matrix, problem.a, problem.b, lam]
+    points = problem.points if problem.is_metric else (None, None)
+    given = [*points, problem.matrix, problem.a, problem.b, lam]
+    settings = problem.norm, problem.p, *options
+    if torch.compiler.is_exporting():
+        return Evaluation(distance(*given, list(Wanted()), *settings))
     tensors = [None if tensor is None else tensor.detach() for tensor in given]
-    value, *gradients = transport(*tensors, list(wanted), problem.norm, problem.p, *options)
+    value, *gradients = transport(*tensors, list(wanted), *settings)
     return Evaluation(value, *[gradients.pop(0) if want else None for want in wanted])

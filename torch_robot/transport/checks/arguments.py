@@ -1,10 +1,13 @@
 """From users' arguments to a `Problem`: types, shapes and devices. No value is read here."""
 
+import numbers
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torch_robot import _checks
 from torch_robot._devices import widest_float
@@ -14,8 +17,32 @@ from torch_robot.transport.problem import CostFunction, Problem
 _KEEPS_TYPE = (torch.float32, torch.float64)
 
 
+def _is_masked(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_is_masked(item) for item in value if not isinstance(item, (float, int)))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def _numeric_array(value: Any) -> NDArray[Any]:
+    """A copy of `value`, where a table of booleans beside other numbers counts as its floats."""
+    array = np.array(value, order="C")
+    if array.dtype != object:
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    for kind in set(map(type, array.flat)):
+        if not issubclass(kind, (numbers.Real, np.bool_)):
+            raise TypeError(f"it holds a {kind.__name__}")
+    columns = [str(kind).lower() for kind in getattr(value, "dtypes", ())] if array.ndim > 1 else []
+    single = "float32" in columns and set(columns) <= {"float32", "bool", "boolean"}
+    return array.astype(np.float32 if single else np.float64)
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """`value` as a real, dense tensor. Only arrays and lists are put on `device`."""
+    if isinstance(value, MaskedTensor) or (not isinstance(value, Tensor) and _is_masked(value)):
+        raise ValueError(
+            f"{name} is a masked array, whose masked values would count as data. Leave them out, "
+            "as numpy.ma.compress_rows does, or fill them."
+        )
     if not isinstance(value, Tensor):
         if isinstance(value, (list, tuple)) and any(isinstance(v, Tensor) for v in value):
             raise TypeError(
@@ -23,8 +50,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
                 "unequal size and give the padding zero weight."
             )
         try:
-            array = np.array(value, order="C")
-            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+            value = torch.from_numpy(_numeric_array(value))
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be a tensor, or an array or rectangular list of numbers; "

@@ -13,8 +13,14 @@ _PADDING_ADVICE = "Remove such points, or give them zero weight."
 
 
 def _sum_tolerance(weights: Tensor) -> float:
-    # Wide enough for single-precision weights that were cast to double on the way here.
-    return max(1e-4, 2 * torch.finfo(weights.dtype).eps)
+    """What rounding can do to the sum of weights of this length and type."""
+    limits, length = torch.finfo(weights.dtype), weights.shape[-1]
+    # Whatever normalised them added them up, in single precision at least. Half-precision weights
+    # of that many points are subnormal, and each is rounded coarsely.
+    summing = length * min(limits.eps, 2.0**-23) / 8
+    subnormal = length * limits.tiny * limits.eps / 2
+    # The floor allows for single-precision weights that were cast to double on the way here.
+    return max(1e-4, min(2 * limits.eps + summing + subnormal, 0.1))
 
 
 def _weight_sums(weights: Tensor) -> Tensor:

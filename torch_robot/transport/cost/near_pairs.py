@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.cost.samples import sample
 from torch_robot.transport.problem import Problem, on_cpu
 
 # Past this dimension a k-d tree visits most pairs anyway.
@@ -31,27 +31,13 @@ def has_tree(problem: Problem) -> bool:
     return problem.is_metric and problem.dimension <= _TREE_DIMENSION
 
 
-def _scattered(size: int, count: int) -> torch.Tensor:
-    """`count` indices spread by the golden ratio, which no period in the data lines up with."""
-    return torch.from_numpy(
-        (np.arange(min(count, size)) * 0.6180339887 % 1 * size).astype(np.int64)
-    )
-
-
-def sample_costs(problem: Problem, size: int) -> Array:
-    """The costs (B, size, size) between a fixed sample of each side."""
-    _, n, m = problem.shape
-    sample = problem.restrict(_scattered(n, size), _scattered(m, size))
-    if sample.is_metric:
-        sample = on_cpu(sample)
-    return cost_array(sample)
-
-
 def estimate_share(problem: Problem) -> float:
     """An estimate of the share of pairs under the cap, in the problem that has most."""
     size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
+    part = sample(problem, size, by_mass=False)
+    costs = cost_array(on_cpu(part) if part.is_metric else part)
     caps = problem.caps(problem.like.dtype).numpy(force=True)
-    return float((sample_costs(problem, size) < caps[:, None, None]).mean((1, 2)).max())
+    return float((costs < caps[:, None, None]).mean((1, 2)).max())
 
 
 def _from_tree(problem: Problem, cap: float) -> Iterator[NearPairs]:

@@ -23,12 +23,28 @@ def check_cost(cost: Any) -> str | CostFunction:
     )
 
 
-def without_padding(points: Tensor, weights: Tensor | None) -> Tensor:
+def without_padding(points: Tensor, weights: Tensor | None, keep_finite: bool = False) -> Tensor:
     """`points` with the heaviest one in place of those without mass, which may be NaN."""
     if weights is None:
         return points
     heaviest = torch.take_along_dim(points, weights.argmax(-1)[:, None, None], dim=1).detach()
-    return torch.where(weights[..., None] > 0, points, heaviest)
+    kept = weights[..., None] > 0
+    kept = kept | points.isfinite().all(-1, keepdim=True) if keep_finite else kept
+    return torch.where(kept, points, heaviest)
+
+
+def as_given(problem: Problem) -> Problem:
+    """`problem` with its massless points where the user put them, if that is a finite place."""
+    if problem.given is not None:
+        x, y = (points.to(problem.like.device) for points in problem.given)
+        return problem._replace(x=x, y=y, matrix=None, given=None)
+    if not problem.is_metric:
+        return problem
+    x, y = problem.points
+    return problem._replace(
+        x=without_padding(x, problem.a, keep_finite=True),
+        y=without_padding(y, problem.b, keep_finite=True),
+    )
 
 
 def _on_sphere(points: Tensor) -> Tensor:
@@ -84,10 +100,13 @@ def with_cost(
     cost, p = check_cost(cost), _checks.positive("p", p)
     if isinstance(cost, str) and cost != "cosine":
         return problem._replace(x=x, y=y, norm=1 if cost == "manhattan" else 2, p=p)
-    x, y = without_padding(x, problem.a), without_padding(y, problem.b)
+    a, b = problem.a, problem.b
+    x, y = without_padding(x, a, keep_finite=True), without_padding(y, b, keep_finite=True)
     if isinstance(cost, str):
         return problem._replace(x=_on_sphere(x), y=_on_sphere(y), p=2 * p)
-    return problem._replace(x=x, y=y, function=cost, p=p)
+    given = None if a is None and b is None else (x.detach(), y.detach())
+    x, y = without_padding(x, a), without_padding(y, b)
+    return problem._replace(x=x, y=y, function=cost, p=p, given=given)
 
 
 def with_small_matrix(problem: Problem, most_pairs: int) -> Problem:

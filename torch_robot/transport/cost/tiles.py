@@ -66,8 +66,6 @@ class CostTiles:
         return other
 
     def widened(self, dtype: torch.dtype) -> "CostTiles":
-        """The same costs in `dtype`, if they are ours to compute."""
-        problem = self.problem
-        if dtype == problem.like.dtype or (problem.matrix is None and problem.function is not None):
+        if dtype == self.cap.dtype:
             return self
-        return CostTiles(problem.converted(dtype), self.stored, self._by_numba)
+        return CostTiles(self.problem.converted(dtype), self.stored, self._by_numba)

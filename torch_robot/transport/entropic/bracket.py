@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.entropic.backends.interface import Scaling
+from torch_robot.transport.entropic.precision import rounding_cost
 from torch_robot.transport.entropic.sinkhorn import Marginal
 
 
@@ -29,4 +30,5 @@ def upper_bound(rows: Marginal, columns: Marginal, g: Tensor, eps: Tensor) -> Te
     short_y = -columns.weights * ((g - right) / eps).expm1()
     shares = short_y / short_y.sum(1, keepdim=True).clamp(min=torch.finfo(g.dtype).tiny)
     rest = rows.backend.moments(Scaling(short_x.log(), shares.log(), torch.zeros_like(plan.beta)))
-    return (moved.cost + rest.cost).sum(1)
+    cost = (moved.cost + rest.cost).sum(1) + rounding_cost(rows, columns, f, right, eps)[:, 0]
+    return cost.nan_to_num(torch.inf, torch.inf)

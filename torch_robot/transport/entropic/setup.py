@@ -1,6 +1,6 @@
 """Setting up the Sinkhorn loop: precision, temperature, warm start and debiasing."""
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,114 +13,163 @@ from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.entropic import backends
 from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
-from torch_robot.transport.entropic.sinkhorn import Marginal, iterate
+from torch_robot.transport.entropic.precision import in_single_range, rounding_error
+from torch_robot.transport.entropic.sinkhorn import Goal, Marginal, iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
+from torch_robot.transport.entropic.temperature import cost_scale
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Limits, Route, choose
-from torch_robot.transport.solution import Solution
+from torch_robot.transport.solution import Solution, Wanted
 
-# The default eps, as a share of the mean capped cost.
+# The default eps, as a share of the costs' scale.
 _EPS_SHARE = 0.01
 _TOL, _MAX_ITER = 5e-4, 2000
+# At the default tolerance, putting the misplaced mass right may cost this share of the value.
+_VALUE_AT_STAKE = 0.05
+# A divergence under this share of eps needs a finer tolerance, but never one under the second.
+_SMALL_DIVERGENCE, _FINEST_TOL = 0.01, 1e-9
 
 
-def _own_copy(problem: Problem, dtype: torch.dtype) -> Problem:
-    """A copy that later changes to the inputs do not reach, with padding made harmless."""
-    problem = problem.map(lambda tensor: tensor.detach().clone())
+def _harmless(problem: Problem) -> Problem:
+    """`problem` with finite costs on its padding."""
     if problem.x is not None and problem.y is not None:
         x, y = without_padding(problem.x, problem.a), without_padding(problem.y, problem.b)
         problem = problem._replace(x=x, y=y)
     for weights, axis in ((problem.a, 2), (problem.b, 1)):
         if problem.matrix is not None and weights is not None:
             problem = problem._replace(matrix=problem.matrix.where(weights.unsqueeze(axis) > 0, 0))
-    return problem.converted(dtype)
+    return problem
 
 
-def _mean_cost(rows: Marginal) -> Tensor:
-    """The mean capped cost (B, 1) between independent points, from the least if negative."""
-    problem = rows.backend.problem
-    b = problem.weights(rows.weights.dtype)[1]
-    mean = rows.backend.moments(Scaling(rows.logs, b.log(), b.new_zeros(len(b)))).cost.sum(1)
-    if problem.matrix is not None:
-        mean = mean - problem.matrix.amin((1, 2)).clamp(max=0)
-    return mean.abs().to(b.dtype)[:, None]
+def _mean_costs(side: Marginal, other: Marginal) -> Tensor:
+    """Each point's mean capped cost (B, N) to the other side, from the least if negative."""
+    beta, matrix = side.logs.new_zeros(len(side.logs)), side.backend.problem.matrix
+    means = side.backend.moments(Scaling(torch.zeros_like(side.logs), other.logs, beta)).cost
+    if matrix is not None:
+        means = means - matrix.amin((1, 2)).clamp(max=0)[:, None]
+    return means.abs().to(beta.dtype).where(side.weights > 0, 0)
+
+
+class _Sides(NamedTuple):
+    """A problem that is ready for the loop, with its points' mean costs."""
+
+    rows: Marginal
+    columns: Marginal
+    row_costs: Tensor
+    column_costs: Tensor
+
+    def dearest(self) -> Tensor:
+        return torch.cat([self.row_costs, self.column_costs], 1).amax(1, keepdim=True)
+
+    def hot(self) -> Tensor:
+        """A temperature (B, 1) at which mass still moves freely, even to a lone far point."""
+        return torch.maximum(self.rows.mean(self.row_costs) / 4, self.dearest() / 40)
 
 
 class _Solver:
-    def __init__(self, options: Options, route: Route, limits: Limits) -> None:
-        self._route, self._limits = route, limits
+    """Solves one problem, and those within its clouds, at one temperature."""
+
+    def __init__(self, problem: Problem, options: Options, route: Route, limits: Limits) -> None:
         self._options = options._replace(solver="sinkhorn", backend=route.backend)
+        self._problem, self._route, self._limits = problem, route, limits
+        self._widest, self.tol = widest_float(problem.like.device), options.tol or _TOL
+        if options.eps is None:
+            self.eps = _EPS_SHARE * cost_scale(problem)
+        else:
+            self.eps = problem.like.new_full((problem.shape[0], 1), options.eps, dtype=self._widest)
 
-    def _rows(self, problem: Problem, route: Route | None = None) -> Marginal:
-        """A problem other than the one that was routed gets a route of its own."""
-        route = route or choose(problem, self._options, self._limits)
-        a = problem.weights(widest_float(problem.like.device))[0]
-        return Marginal(a, a.log(), backends.build(problem, route, self._limits))
+    def _sides(self, problem: Problem, symmetric: bool = False) -> _Sides:
+        """The sides in a precision that can meet the tolerance."""
+        routed = problem is self._problem
+        route = self._route if routed else choose(problem, self._options, self._limits)
+        a, b = problem.weights(self._widest)
+        rows = Marginal(a, a.log(), backends.build(problem, route, self._limits))
+        row_costs = _mean_costs(rows, columns := Marginal(b, b.log(), rows.backend))
+        columns = rows if symmetric else columns._replace(backend=rows.backend.transposed())
+        sides = _Sides(
+            rows, columns, row_costs, row_costs if symmetric else _mean_costs(columns, rows)
+        )
+        if problem.like.dtype != self._widest:
+            precise = rounding_error(*sides, self.eps) <= self.tol
+            if not (precise & in_single_range(problem, sides.dearest(), self.eps)).all():
+                return self._sides(problem.converted(self._widest), symmetric)
+        elif not sides.dearest().isfinite().all():
+            raise overflow_error(problem.like.dtype)
+        return sides
 
-    def set_up(self, problem: Problem, dtype: torch.dtype) -> tuple[Marginal, Tensor, Tensor]:
-        """The rows in a precision that can meet the tolerance, the scale of the costs, and eps."""
-        options, widest = self._options, widest_float(problem.like.device)
-        route = self._route if dtype == problem.like.dtype else None
-        rows = self._rows(_own_copy(problem, dtype), route)
-        scale = _mean_cost(rows)
-        scale = torch.where(scale == 0, 1, scale)
-        eps = _EPS_SHARE * scale if options.eps is None else torch.full_like(scale, options.eps)
-        # Exponents are of size scale / eps, and their rounding error is a floor under the error.
-        floor = 1e-6 * ((scale / eps).max().item() + 5)
-        if dtype != widest and problem.function is None and not floor <= (options.tol or _TOL):
-            return self.set_up(problem, widest)
-        if not math.isfinite(floor):
-            raise overflow_error(dtype)
-        return rows, scale, eps
+    def _goal(self, sides: _Sides) -> Goal:
+        stakes = sides.column_costs * min(self.tol, _TOL) / _VALUE_AT_STAKE
+        matter = bool((stakes > 10 * self.eps).any())
+        return Goal(
+            self.eps, self.tol, self._options.max_iter or _MAX_ITER, stakes if matter else None
+        )
 
-    def solve(
-        self, rows: Marginal, columns: Marginal, g: Tensor | None, hot: Tensor, eps: Tensor
-    ) -> SoftPlan:
-        options = self._options
-        tol, max_iter = options.tol or _TOL, options.max_iter or _MAX_ITER
-        method = run_geomloss if options.backend == "geomloss" else iterate
-        hot = torch.maximum(hot, eps) if g is None or method is run_geomloss else eps
-        g = torch.zeros_like(columns.weights) if g is None else g
+    def _solve(self, sides: _Sides, start: Tensor | None, hot: Tensor) -> SoftPlan:
+        options, (rows, columns, *_), goal = self._options, sides, self._goal(sides)
+        hot = torch.maximum(hot, self.eps)
         with progress_bar(options.progress, desc="sinkhorn", delay=0.5) as show:
 
             def report(iteration: int, error: Tensor) -> None:
                 if options.progress:
-                    show(iteration, error=f"{error.max().item():.1e}", tol=tol)
+                    show(iteration, error=f"{error.max().item():.1e}", tol=self.tol)
 
-            last = method(rows, columns, g, hot, eps, tol, max_iter, report)
-        worst = last.error.max().item()
-        if not worst <= tol:
-            _checks.warn(
-                f"Sinkhorn stopped at max_iter={max_iter} with a marginal error of {worst:.2g}, "
-                f"above tol={tol:g}. Raise max_iter, eps or tol, or use solver='exact'. The "
-                "result's lower and upper still bracket the exact distance.",
-                _checks.ConvergenceWarning,
-            )
-        return SoftPlan(rows, columns, last, eps, options.backend, worst <= tol)
+            if options.backend == "geomloss" and start is None:
+                last = run_geomloss(rows, columns, hot, goal, report)
+            else:
+                last = iterate(rows, columns, start, hot, goal, report)
+        return SoftPlan(rows, columns, last, goal, options.backend)
 
-    def within(self, side: Marginal, hot: Tensor, eps: Tensor) -> SoftPlan:
-        """The problem between one side's cloud and itself."""
-        problem = side.backend.problem
+    def between(self, start: Tensor | None) -> SoftPlan:
+        sides = self._sides(self._problem)
+        return self._solve(sides, start, sides.hot())
+
+    def within(self, problem: Problem, start: Tensor | None) -> SoftPlan:
+        """The problem between the first cloud of `problem` and itself."""
         batch, n, _ = problem.shape
-        itself = self._rows(problem._replace(shape=(batch, n, n), y=problem.x, b=problem.a))
-        if problem.is_metric and self._options.backend != "geomloss":
-            return self.solve(itself, itself, None, eps, eps)
         # A callable need not be symmetric.
-        columns = itself._replace(backend=itself.backend.transposed())
-        return self.solve(itself, columns, None, hot, eps)
+        symmetric = problem.is_metric and (self._options.backend != "geomloss" or start is not None)
+        itself = problem._replace(shape=(batch, n, n), y=problem.x, b=problem.a)
+        sides = self._sides(itself, symmetric)
+        return self._solve(sides, start, self.eps if symmetric else sides.hot())
+
+    def divergence(self, start: Tensor | None) -> SoftPlan:
+        """A small divergence is the difference of nearly equal terms, and so is its gradient.
+
+        That gradient is about the root of the divergence, so the tolerance must fall in step. Such
+        clouds nearly coincide, and the potential within y is then a close start.
+        """
+        clouds = self._problem, self._problem.transposed()
+        within = [self.within(cloud, None) for cloud in clouds]
+        if start is None and self._options.backend != "geomloss":
+            start = within[1].g
+        while True:
+            solution = self.between(start)
+            solution.subtract(*within)
+            share = solution.evaluate(Wanted()).value.abs()[:, None] / self.eps / _SMALL_DIVERGENCE
+            needed = max(_TOL * share.min().sqrt().item(), _FINEST_TOL)
+            wide = self._widest == torch.float64
+            if not (wide and solution.converged and needed < min(self.tol, _TOL) / 2):
+                return solution
+            self.tol, starts = needed, [part.balanced_potential() for part in within]
+            within = [self.within(*given) for given in zip(clouds, starts, strict=True)]
+            start = within[1].g.where(share < 1, solution.g)
 
 
 def solve_entropic(
     problem: Problem, options: Options, route: Route, limits: Limits, start: Solution | None
 ) -> Solution:
-    solver = _Solver(options, route, limits)
     with torch.no_grad(), no_autocast(problem.like.device):
-        rows, scale, eps = solver.set_up(problem, problem.like.dtype)
-        b = problem.weights(eps.dtype)[1]
-        columns = Marginal(b, b.log(), rows.backend.transposed())
-        g = None if start is None else start.potentials()[1].to(b)
-        solution = solver.solve(rows, columns, g, scale / 4, eps)
-        if options.debias:
-            solution.subtract(*(solver.within(side, scale / 4, eps) for side in (rows, columns)))
+        problem = problem.snapshot()
+        solver = _Solver(_harmless(problem), options, route, limits)
+        g = None if start is None else start.potentials()[1].to(solver.eps).nan_to_num(0, 0, 0)
+        solution = solver.divergence(g) if options.debias else solver.between(g)
+    if problem.a is not None or problem.b is not None:
+        solution.padded = problem
+    if solution.shortfall is not None:
+        _checks.warn(
+            f"{solution.shortfall}, or use solver='exact'. The result's lower and upper still "
+            "bracket the exact distance.",
+            _checks.ConvergenceWarning,
+        )
     return solution

@@ -11,6 +11,14 @@ from torch_robot.transport.entropic.backends.interface import Backend
 
 # The temperature falls by this factor whenever the error is below the second figure.
 _COOLING, _COOL_ENOUGH = 0.3, 0.05
+# Mass cannot cross a cost of many temperatures in any fair number of steps, so what has to cross
+# one must do so while it is hot. Above this multiple of the target, a stage goes on until the mass
+# at stake is in place, or for this many iterations.
+_FAR_ABOVE, _PATIENCE = 300, 100
+# A warm start is given up if its error is still above this figure at that iteration.
+_WARM_ERROR, _WARM_TRIAL = 0.3, 3
+# A relative error this small in a point's mass is rounding, whatever that point's costs.
+_DUST = 1e-8
 # A GPU is asked whether all is done only once in this many iterations.
 _CHECK_EVERY = 8
 
@@ -24,17 +32,32 @@ class Marginal(NamedTuple):
 
     def softmin(self, other: "Marginal", potential: Tensor, eps: Tensor) -> Tensor:
         """The potential of this side that gives it the right mass, for the other's. eps: (B, 1)."""
-        v = torch.addcdiv(other.logs, potential, eps)
-        # Back ends may work in single precision, so they get exponents that start at zero.
-        top = v.amax(1, keepdim=True)
-        return -eps * (top + self.backend.logsumexp(v - top, 1 / eps[:, 0]))
+        # Back ends may work in single precision, so most of the mass gets exponents near zero.
+        centre = other.mean(potential)
+        v = torch.addcdiv(other.logs, potential - centre, eps)
+        return -centre - eps * self.backend.logsumexp(v, 1 / eps[:, 0])
 
     def mean(self, values: Tensor) -> Tensor:
         return torch.linalg.vecdot(self.weights, values)[:, None]
 
-    def misplaced(self, potential: Tensor, right: Tensor, eps: Tensor) -> Tensor:
-        """The L1 error (B, 1) of this marginal, from its potential and the one that is right."""
-        return self.mean(((potential - right) / eps).clamp(max=50).expm1().abs())
+
+class Goal(NamedTuple):
+    """Where the loop ends: at the temperature `eps` (B, 1), with an error of at most `tol`.
+
+    The error is the mass in the wrong column. Where moving a little mass could cost much of the
+    value, `stakes` (B, M) weighs each column by its costs, and that error must be met once too.
+    """
+
+    eps: Tensor
+    tol: float
+    max_iter: int
+    stakes: Tensor | None
+
+    def at_stake(self, columns: Marginal, excess: Tensor, value: Tensor) -> Tensor:
+        """The second error (B, 1), from each column's relative `excess` of mass."""
+        assert self.stakes is not None
+        cost = columns.mean((excess - _DUST).relu_() * self.stakes)
+        return cost / torch.maximum(value.abs(), 10 * self.eps)
 
 
 class Iterate(NamedTuple):
@@ -43,51 +66,68 @@ class Iterate(NamedTuple):
     f: Tensor
     g: Tensor
     next_g: Tensor
-    error: Tensor  # (B, 1): the mass that the plan of (f, g) puts in the wrong column.
+    error: Tensor  # (B, 1)
     iterations: int
+
+
+def excess_mass(g: Tensor, next_g: Tensor, eps: Tensor) -> Tensor:
+    """By what share of its mass each column is off under `g`, when `next_g` is right."""
+    return ((g - next_g) / eps).clamp_(max=50).expm1_().abs_()
 
 
 @torch.inference_mode()
 def iterate(
     rows: Marginal,
     columns: Marginal,
-    g: Tensor,
+    start: Tensor | None,
     hot: Tensor,
-    target: Tensor,
-    tol: float,
-    max_iter: int,
+    goal: Goal,
     report: Callable[[int, Tensor], object],
 ) -> Iterate:
-    """Iterate from the column potential `g` while cooling from `hot` to `target`, both (B, 1).
+    """Cool from `hot` (B, 1) to the goal, or go there from the column potential `start`.
 
-    The result is at the target temperature.
+    The result is at the goal's temperature, even if the iterations ran out.
     """
-    symmetric, eps, mixer = rows is columns, hot, Anderson(columns.weights)
+    target, symmetric, mixer = goal.eps, rows is columns, Anderson(columns.weights)
+    g, eps = (torch.zeros_like(columns.weights), hot) if start is None else (start, target)
     noise = 8 * torch.finfo(rows.backend.dtype).eps
-    fallback, best = g, torch.full_like(hot, -torch.inf)
-    for iteration in range(1, max_iter + 1):
-        if iteration == max_iter:  # Out of time: end on a sound point, at the right temperature.
+    fallback, best, age = g, torch.full_like(hot, -torch.inf), torch.zeros_like(hot)
+    # Whether the mass at stake was in place at the end of the last hot stage.
+    placed = torch.full_like(hot, start is None, dtype=torch.bool)
+    for iteration in range(1, goal.max_iter + 1):
+        if iteration == goal.max_iter:  # Out of time: end on a sound point.
             g, eps = torch.where(best.isfinite(), fallback, g), target
         f = rows.softmin(columns, g, eps)
         if symmetric:  # Between a cloud and itself the mean of f and g converges much sooner.
             g = (f + g) / 2
             f = rows.softmin(columns, g, eps)
         image = columns.softmin(rows, f, eps)
-        error, arrived = columns.misplaced(g, image, eps), eps <= target
-        done = arrived & (error <= tol)
-        if iteration == max_iter:
+        dual, excess = rows.mean(f) + columns.mean(g), excess_mass(g, image, eps)
+        error = misplaced = columns.mean(excess)
+        arrived, ready = eps <= target, misplaced <= _COOL_ENOUGH
+        if goal.stakes is not None:
+            strict = torch.maximum(goal.at_stake(columns, excess, dual), misplaced)
+            far_above = eps > _FAR_ABOVE * target
+            placed = torch.where(far_above, strict <= goal.tol, placed)
+            ready &= ~far_above | placed | (age >= _PATIENCE)
+            error, age = torch.where(placed, misplaced, strict), torch.where(ready, 0, age + 1)
+        done = arrived & (error <= goal.tol)
+        if iteration == goal.max_iter:
             break
         if g.is_cpu or iteration % _CHECK_EVERY == 0:
             report(iteration, error)
             if done.all():
                 break
         # A plain step never lowers the dual objective. An extrapolation that does is taken back.
-        dual = rows.mean(f) + columns.mean(g)
         sound = dual >= best - noise * (dual.abs() + 20 * eps)
-        cool = sound & ~arrived & (error <= _COOL_ENOUGH)
+        cool = sound & ready & ~arrived
         restart = cool | ~sound
         fallback = torch.where(done, g, torch.where(sound, image, fallback))
+        eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
+        if start is not None and iteration == _WARM_TRIAL:
+            cold = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
+            fallback, eps = fallback.masked_fill(cold, 0), torch.where(cold, hot, eps)
+            restart, placed = restart | cold, placed | cold
         best = torch.where(restart, -torch.inf, dual)
         g = torch.where(done | restart, fallback, mixer.extrapolate(g, image, restart))
-        eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
     return Iterate(f, g, image, error, iteration)

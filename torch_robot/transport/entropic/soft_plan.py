@@ -10,12 +10,16 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
-from torch_robot.transport.entropic.sinkhorn import Iterate, Marginal
+from torch_robot.transport.entropic.precision import rounding_error
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
+# The share of the mass that rounding may move before a plan is not to be trusted.
+_TOO_NOISY = 5e-3
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -32,27 +36,46 @@ class SoftPlan(Solution):
     solver = method = "sinkhorn"
 
     def __init__(
-        self,
-        rows: Marginal,
-        columns: Marginal,
-        last: Iterate,
-        eps: Tensor,
-        backend: str,
-        converged: bool,
+        self, rows: Marginal, columns: Marginal, last: Iterate, goal: Goal, backend: str
     ) -> None:
-        self._rows, self._columns, self._eps, self.eps = rows, columns, eps, eps[:, 0]
+        self._rows, self._columns, self._eps, self.eps = rows, columns, goal.eps, goal.eps[:, 0]
         # Potentials are free up to a constant. This one keeps the exponents small.
         shift = columns.mean(last.g)
-        self._f, self._g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
-        self.backend, self.converged, self._iterations = backend, converged, last.iterations
-        self._plan = self._scaling(self._g)
+        self._f, self.g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
+        self.backend, self._iterations = backend, last.iterations
+        self._plan = self._scaling(self.g)
         self._within: tuple[SoftPlan, ...] = ()
         self._row_moments: Moments | None = None
+        # The problem as given, if some of its points may have no mass.
+        self.padded: Problem | None = None
+        self.shortfall = self._shortfall(last.error, goal)
+        self.converged = self.shortfall is None
+
+    def _shortfall(self, error: Tensor, goal: Goal) -> str | None:
+        """Why the solve does not count as finished, and what might help."""
+        rounding = rounding_error(self._rows, self._columns, self._f, self._next_g, self._eps)
+        worst, noise = torch.stack([error.max(), rounding.max()]).tolist()
+        if noise > max(goal.tol, _TOO_NOISY):
+            return (
+                "Sinkhorn's costs span too many times eps for its floats, so rounding may have "
+                "changed the plan. Raise eps, lower lam"
+            )
+        if not worst <= goal.tol:
+            return (
+                f"Sinkhorn stopped at max_iter={goal.max_iter} with an error of {worst:.2g}, above "
+                f"tol={goal.tol:.2g}. Raise max_iter, eps or tol"
+            )
+        return None
 
     def subtract(self, within_x: "SoftPlan", within_y: "SoftPlan") -> None:
         """Turn the value into the Sinkhorn divergence."""
         self._within = within_x, within_y
-        self.converged = self.converged and within_x.converged and within_y.converged
+        self.shortfall = self.shortfall or within_x.shortfall or within_y.shortfall
+        self.converged = self.shortfall is None
+
+    def balanced_potential(self) -> Tensor:
+        """For a cloud against itself, g with the constant that makes it equal f."""
+        return self.g + self._rows.mean(self._f) / 2
 
     def _scaling(self, g: Tensor) -> Scaling:
         rows, columns, eps = self._rows, self._columns, self._eps
@@ -123,7 +146,9 @@ class SoftPlan(Solution):
         return bool((self._by_row().kept.sum(1) == 0).any())
 
     def potentials(self) -> tuple[Tensor, Tensor]:
-        return self._f, self._g
+        if self.padded is None:
+            return self._f, self.g
+        return price_massless(self.padded, self._f, self.g, self.eps)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
         x, y = (
@@ -139,7 +164,7 @@ class SoftPlan(Solution):
             side._replace(backend=side.backend.widened(widest))
             for side in (self._rows, self._columns)
         )
-        return lower_bound(rows, columns, self._g), upper_bound(rows, columns, self._g, self._eps)
+        return lower_bound(rows, columns, self.g), upper_bound(rows, columns, self.g, self._eps)
 
     @_in_full_precision
     def plan(self) -> Tensor:

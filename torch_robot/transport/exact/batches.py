@@ -5,6 +5,7 @@ import torch
 
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.exact.light_points import mend_light_points
 from torch_robot.transport.exact.line import solve_line
 from torch_robot.transport.exact.matrix import solve_matrices
 from torch_robot.transport.exact.near import solve_near
@@ -22,7 +23,24 @@ class _Solver:
         self._options, self._limits = options, limits
         self.methods: set[str] = set()
 
-    def solve(self, problem: Problem, plans: Plans, costs: Costs) -> None:
+    def solve(self, problem: Problem, costs: Costs) -> Plans:
+        plans = new_plans(problem, self._options.max_iter)
+        weighted = problem.a is not None or problem.b is not None
+        if weighted and not plans.units.all():
+            self._solve_padded(problem, plans)
+        else:
+            self._solve_positive(problem, plans, costs)
+        if self._options.max_iter and (plans.steps > plans.step_limit).any():
+            raise RuntimeError(
+                f"The exact solver reached max_iter={self._options.max_iter} before it was "
+                "finished. Raise max_iter, or leave it out: the solver always ends."
+            )
+        if weighted:
+            aside = _Solver(Options(), self._limits)
+            mend_light_points(problem, plans, lambda light: aside.solve(light, Costs.STORED))
+        return plans
+
+    def _solve_positive(self, problem: Problem, plans: Plans, costs: Costs) -> None:
         """Solve a batch in which every point has mass."""
         (_, n, m), progress = problem.shape, self._options.progress
         if costs is Costs.SORTED:
@@ -40,7 +58,7 @@ class _Solver:
     ) -> None:
         """Solve `part`, whose rows and then columns are the `points` of `plans`, with `n` rows."""
         inner = blank_plans(plans.units[:, points], plans.cap, plans.budget)
-        self.solve(part, inner, costs)
+        self._solve_positive(part, inner, costs)
         first, second = points[inner.row], points[part.shape[1] + inner.column]
         rows, columns = (second, first) if flipped else (first, second)
         used = slice(len(points))
@@ -51,7 +69,7 @@ class _Solver:
         plans.rejected[:, points] = inner.rejected
         plans.summary[:] = inner.summary
 
-    def solve_padded(self, problem: Problem, plans: Plans) -> None:
+    def _solve_padded(self, problem: Problem, plans: Plans) -> None:
         """Without its padding each problem has a size of its own, and so a route of its own."""
         batch, n, m = problem.shape
         options = self._options._replace(solver="exact", backend="numba")
@@ -70,14 +88,9 @@ class _Solver:
 
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
     """Solve a batch whose tensors are on the CPU."""
-    plans, solver = new_plans(problem, options.max_iter), _Solver(options, limits)
-    if (problem.a is not None or problem.b is not None) and not plans.units.all():
-        solver.solve_padded(problem, plans)
-    else:
-        solver.solve(problem, plans, route.costs)
-    if options.max_iter and (plans.steps > plans.step_limit).any():
-        raise RuntimeError(
-            f"The exact solver reached max_iter={options.max_iter} before it was finished. "
-            "Raise max_iter, or leave it out: the solver always ends."
-        )
+    # With `auto` the limit is meant for Sinkhorn, whose iterations are of another kind.
+    solver = _Solver(
+        options if options.solver == "exact" else options._replace(max_iter=None), limits
+    )
+    plans = solver.solve(problem, route.costs)
     return SparsePlan(problem, plans, " and ".join(sorted(solver.methods)))

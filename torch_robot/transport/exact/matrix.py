@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 
-from torch_robot.kernels.cpu import assignment, flow
+from torch_robot.kernels.cpu import assignment, detail, flow
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.refinement import refine_matrix
 from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.problem import Problem
 
@@ -43,11 +44,32 @@ def _lift_and_run(costs: Array, plans: Plans, assigning: bool, progress: bool) -
     plans.working_cap[:] += lift
     _run_kernels(costs + lift[:, None, None] if lift.any() else costs, plans, assigning, progress)
     plans.potential[:, : costs.shape[1]] -= lift[:, None]
+    np.maximum(plans.working_cap, lift, out=plans.working_cap)  # It tells the solve's resolution.
+
+
+def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progress: bool) -> None:
+    """Mend a batch of one whose `costs` (1, N, M) have detail that its solve could not see."""
+    assigning = plans.is_assignment(problem.shape[1])
+
+    def run(matrix: Array, level: Plans) -> None:
+        _lift_and_run(matrix[None], level, assigning, progress)
+
+    if costs.dtype == np.float32:
+        precise = cost_array(problem.converted(torch.float64)) if problem.is_metric else costs
+        costs, unseen = precise.astype(np.float64, copy=False), np.empty(1)
+        plans.reopen()
+        run(costs[0], plans)
+        detail.find_unseen(costs, plans.pairs, plans.summary, False, unseen)
+        finest = unseen[0]
+    if finest < np.inf:
+        refine_matrix(costs[0], plans, finest, run)
 
 
 def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
     batch, n, m = problem.shape
     assigning, run = plans.is_assignment(n), _run_kernels if problem.is_metric else _lift_and_run
+    # Manhattan costs are left alone, because their crossings are often truly zero.
+    rounded = problem.is_metric and problem.norm == 2 and problem.like.dtype == torch.float32
     entries = n * m + (n + m) * problem.dimension
     size = 1 if n * m > 2 * _GROUP else max(_GROUP // entries, 2 * torch.get_num_threads())
     for start in range(0, batch, size):
@@ -55,4 +77,9 @@ def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
         costs, group = cost_array(problem.select(start, stop)), plans.select(start, stop)
         _refuse_overflow(costs, group)
         run(costs, group, assigning, progress)
+        unseen = np.empty(len(costs))
+        if detail.find_unseen(costs, group.pairs, group.summary, rounded, unseen):
+            for k in np.flatnonzero(unseen < np.inf).tolist():
+                one = problem.select(start + k, start + k + 1)
+                _sharpen(one, costs[k : k + 1], group.select(k, k + 1), unseen[k], progress)
     return "assignment" if assigning else "simplex"

@@ -1,10 +1,20 @@
 """Solving from a list of the pairs under the cap, by assignment or by network simplex."""
 
+from functools import partial
+
+import numpy as np
+import torch
+
 from torch_robot.kernels.cpu import assignment, flow
+from torch_robot.kernels.cpu.detail import TOO_FINE, find_unseen
 from torch_robot.transport.cost.near_pairs import NearPairs, list_pairs
-from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.exact.plans import Plans, blank_plans
+from torch_robot.transport.exact.refinement import refine_list
 from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.problem import Problem
+
+_SAMPLE, _POINTS = 4096, 64
 
 
 def _run_kernel(near: NearPairs, n: int, plans: Plans, progress: bool) -> None:
@@ -20,11 +30,36 @@ def _run_kernel(near: NearPairs, n: int, plans: Plans, progress: bool) -> None:
 
     run_watched(task, plans, 100 * len(near.cost), progress)
     plans.potential[:, :n] -= lift
+    np.maximum(plans.working_cap, lift, out=plans.working_cap)  # It tells the solve's resolution.
+
+
+def _finest_detail(problem: Problem, near: NearPairs, plans: Plans) -> float:
+    """The finest detail that the solve of a batch of one did not see, or infinity.
+
+    It is looked for among some of the plan's points, and, since most of their pairs may be beyond
+    the cap, in the differences between listed costs.
+    """
+    spaced = np.linspace(1, len(near.cost), min(len(near.cost), _SAMPLE), dtype=np.int64) - 1
+    gaps = abs(near.cost[spaced] - near.cost[spaced - 1])
+    gaps = np.sort(gaps[gaps > 2.0**-50 * abs(near.cost[spaced])])
+    finest, kept = gaps[len(gaps) // 100] if len(gaps) else np.inf, plans.entries(0)
+    rows, columns = (torch.from_numpy(np.unique(side[:_POINTS])) for side in kept[:2])
+    if len(rows):
+        costs, unseen = cost_array(problem.restrict(rows, columns)), np.empty(1)
+        empty = blank_plans(plans.units[:, :0], plans.cap)
+        empty.working_cap[:] = plans.working_cap
+        find_unseen(costs, empty.pairs, empty.summary, False, unseen)
+        finest = min(finest, unseen[0])
+    return finest if finest < TOO_FINE * plans.working_cap[0] else np.inf
 
 
 def solve_near(problem: Problem, plans: Plans, most_pairs: int, progress: bool) -> str:
     batch, n, _ = problem.shape
+    run = partial(_run_kernel, progress=progress)
     for k in range(batch):
-        near = list_pairs(problem.select(k, k + 1), float(plans.cap[k]), most_pairs)
-        _run_kernel(near, n, plans.select(k, k + 1), progress)
+        part, one = problem.select(k, k + 1), plans.select(k, k + 1)
+        near = list_pairs(part, float(one.cap[0]), most_pairs)
+        run(near, n, one)
+        if (finest := _finest_detail(part, near, one)) < np.inf:
+            refine_list(near, n, one, finest, run)
     return "assignment" if plans.is_assignment(n) else "simplex"

@@ -15,6 +15,22 @@ TOTAL_UNITS = 2**61
 _UNLIMITED = 2**62
 
 
+class Entries(NamedTuple):
+    """Pairs of one problem, and the mass that each moves."""
+
+    row: Array
+    column: Array
+    mass: Array
+
+    def where(self, chosen: Array) -> "Entries":
+        return Entries(self.row[chosen], self.column[chosen], self.mass[chosen])
+
+    def by_point(self, n: int, m: int) -> Array:
+        """The mass that they move for each point. Shape: (n + m,)."""
+        points = np.concatenate([self.row, n + self.column])
+        return np.bincount(points, np.tile(self.mass, 2), n + m).astype(np.float64)
+
+
 class Plans(NamedTuple):
     """Points are numbered with the N rows first, then the M columns.
 
@@ -88,6 +104,24 @@ class Plans(NamedTuple):
             return self
         return Plans(*(array[start:stop] for array in self))
 
+    def entries(self, k: int) -> Entries:
+        """The pairs under the cap in problem k."""
+        count = int(self.pair_count[k])
+        return Entries(self.row[k, :count], self.column[k, :count], self.mass[k, :count])
+
+    def rewrite(self, n: int, kept: Entries, lost: Array) -> None:
+        """Give a batch of one the pairs `kept`, and for each point the rejected mass `lost`."""
+        count, points = len(kept.mass), len(lost)
+        self.mass[0, count:] = 0
+        self.row[0, :count], self.column[0, :count], self.mass[0, :count] = kept
+        whole = lost + kept.by_point(n, points - n)
+        self.rejected[0] = lost / np.where(whole > 0, whole, 1)
+        self.pair_count[0], self.lost[0] = count, max(lost[:n].sum(), lost[n:].sum())
+
+    def reopen(self) -> None:
+        """Make the plans pending, at their own caps."""
+        self.working_cap[:], self.pending[:] = self.cap, True
+
     def is_assignment(self, n: int) -> bool:
         """Whether the batch has n points of equal mass on both sides."""
         return 2 * n == self.units.shape[1] and not np.count_nonzero(self.units - n)
@@ -132,8 +166,8 @@ def blank_plans(units: Array, cap: Array | float, budget: Array | None = None) -
         np.zeros((batch, plan.SUMMARY_SIZE)),
         np.zeros((batch, 2), np.int64) if budget is None else budget,
     )
-    plans.cap[:] = plans.working_cap[:] = cap
-    plans.pending[:] = True
+    plans.cap[:] = cap
+    plans.reopen()
     if budget is None:
         plans.step_limit[:] = _UNLIMITED
     return plans

@@ -12,6 +12,7 @@ from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
@@ -43,6 +44,8 @@ class SparsePlan(Solution):
         self._problem, self._plans, self.method = problem, plans, method
         self._n = problem.shape[1]
         self._value: Array = _NOT_YET
+        weighted = problem.a is not None or problem.b is not None
+        self._padded = problem.snapshot() if weighted and not plans.units.all() else None
 
     def _kept(self) -> tuple[Array, Array, Array, Array]:
         """Problem, row, column and mass of each pair under the cap."""
@@ -120,12 +123,7 @@ class SparsePlan(Solution):
 
     def potentials(self) -> tuple[Tensor, Tensor]:
         f, g = self._by_side(self._plans.potential)
-        padding = torch.from_numpy(self._plans.units == 0)
-        no_x, no_y = padding[:, : self._n], padding[:, self._n :]
-        # Low enough to be feasible against any cost that is not negative.
-        low_f = -g.masked_fill(no_y, -torch.inf).amax(1, keepdim=True)
-        f = torch.where(no_x, low_f, f)
-        return f, torch.where(no_y, -f.amax(1, keepdim=True), g)
+        return (f, g) if self._padded is None else price_massless(self._padded, f, g)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
         return self._by_side(self._plans.rejected)

@@ -23,6 +23,8 @@ _DRIFT = 16
 
 
 class _Pass(NamedTuple):
+    """For each problem, the arguments of its last full pass and the rows' largest exponents."""
+
     v: Array
     beta: Array
     top: Array
@@ -45,7 +47,8 @@ class Fused(Backend):
         self._cap = as_array(self.cap)
         self._simple = problem.is_metric and problem.p in (1, 2)
         self._terms = np.empty((batch * costs.stored, n, m + -m % LANES), self._cap.dtype)
-        self._last: _Pass | None = None
+        v = np.zeros((batch, self._terms.shape[2]), self._cap.dtype)
+        self._last = _Pass(v, np.full_like(self._cap, np.nan), np.zeros((batch, n)))
         self._points: tuple[Array, Array] | None = None
         # In few dimensions a cost is made again about as quickly as it is read from memory.
         if self._simple and problem.dimension < PRODUCT_DIMENSION:
@@ -56,9 +59,9 @@ class Fused(Backend):
         dtype = self._cap.dtype
         return _padded(v.numpy(), -np.inf, dtype), beta.numpy().astype(dtype), self._cap
 
-    def _full_pass(self, v: Array, beta: Array, cap: Array) -> Array:
+    def _full_pass(self, v: Array, beta: Array, cap: Array, chosen: Array) -> Array:
         """The two parts (B, N, 2) of the log-sum-exp. Fills `_terms`, if they are kept."""
-        (batch, n, m), given = self.problem.shape, (v, beta, cap, self._terms)
+        (batch, n, m), given = self.problem.shape, (v, beta, cap, self._terms, chosen)
         if self._points is not None:
             out, metric = np.empty((batch, n, 2)), (self.problem.norm, self.problem.p)
             task = partial(softmin.points_logsumexp, *self._points, *metric, *given, out)
@@ -71,26 +74,28 @@ class Fused(Backend):
             spread(task, out.size // 2, costs.numel() / 2)
         return np.concatenate(parts, axis=1)
 
-    def _from_kept_terms(self, v: Array, beta: Array) -> Array | None:
-        """The log-sum-exp by one matrix product, if the last full pass was for a similar v."""
-        if self._last is None or not np.array_equal(beta, self._last.beta):
-            return None
-        drift = np.subtract(v, self._last.v, out=np.zeros_like(v), where=v > -np.inf)
-        highest = drift.max(1, keepdims=True)
-        if (drift - highest).min() < -_DRIFT:
-            return None
-        sums = np.empty(self._last.top.shape)
-        task = partial(softmin.matrix_times, self._terms, np.exp(drift - highest), sums)
-        spread(task, sums.size, self._terms.size / 4)
-        return self._last.top + highest + np.log(sums)
-
     def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
-        logs, rate, cap = self._arguments(v, beta)
-        result = self._from_kept_terms(logs, rate)
-        if result is None:
-            parts = self._full_pass(logs, rate, cap)
-            result = parts[..., 0] + parts[..., 1]
-            self._last = _Pass(logs, rate, parts[..., 0]) if len(self._terms) else None
+        """By one matrix product, for each problem whose last full pass was for a similar v."""
+        (logs, rate, cap), last = self._arguments(v, beta), self._last
+        if not self.costs.stored:
+            return torch.from_numpy(
+                self._full_pass(logs, rate, cap, np.ones(len(cap), bool)).sum(2)
+            )
+        drift = np.subtract(logs, last.v, out=np.zeros_like(logs), where=logs > -np.inf)
+        highest, result = drift.max(1, keepdims=True), np.ones(last.top.shape)
+        similar = (rate == last.beta) & (drift.min(1) >= highest[:, 0] - _DRIFT)
+        if similar.any():
+            task = partial(softmin.matrix_times, self._terms, np.exp(drift - highest), similar)
+            spread(partial(task, result), result.size, self._terms.size / 4)
+            result = last.top + highest + np.log(result)
+        if not similar.all():
+            parts = self._full_pass(logs, rate, cap, fresh := ~similar)[fresh]
+            last.v[fresh], last.beta[fresh], last.top[fresh] = (
+                logs[fresh],
+                rate[fresh],
+                parts[..., 0],
+            )
+            result[fresh] = parts.sum(2)
         return torch.from_numpy(result)
 
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments:

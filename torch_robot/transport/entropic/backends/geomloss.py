@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_robot import _checks
 from torch_robot.kernels import keops
 from torch_robot.transport.cost import torch_matrix
-from torch_robot.transport.entropic.sinkhorn import Iterate, Marginal
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal, excess_mass
 from torch_robot.transport.problem import Problem
 
 _FIRST_STEPS, _CLUSTERS = 50, 2000
@@ -71,26 +71,25 @@ def _potential(
 def run_geomloss(
     rows: Marginal,
     columns: Marginal,
-    g: Tensor,
     hot: Tensor,
-    target: Tensor,
-    tol: float,
-    max_iter: int,
+    goal: Goal,
     report: Callable[[int, Tensor], object],
 ) -> Iterate:
     """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly."""
-    problem, g, steps = rows.backend.problem, g.clone(), min(_FIRST_STEPS, max_iter)
+    problem, stored, eps = rows.backend.problem, rows.backend.costs.stored, goal.eps
+    g, steps = torch.zeros_like(columns.weights), min(_FIRST_STEPS, goal.max_iter)
     pending = list(range(len(g)))
     while True:
         for k in pending:
             one, weights = problem.select(k, k + 1), (rows.weights[k], columns.weights[k])
-            g[k] = _potential(
-                one, *weights, hot[k].item(), target[k].item(), steps, rows.backend.costs.stored
-            )
-        f = rows.softmin(columns, g, target)
-        image = columns.softmin(rows, f, target)
-        report(steps, error := columns.misplaced(g, image, target))
-        pending = (~(error[:, 0] <= tol)).nonzero()[:, 0].tolist()
-        if not pending or steps == max_iter:
+            g[k] = _potential(one, *weights, hot[k].item(), eps[k].item(), steps, stored)
+        f = rows.softmin(columns, g, eps)
+        image = columns.softmin(rows, f, eps)
+        error = columns.mean(excess := excess_mass(g, image, eps))
+        if goal.stakes is not None:
+            error = error.maximum(goal.at_stake(columns, excess, rows.mean(f) + columns.mean(g)))
+        report(steps, error)
+        pending = (~(error[:, 0] <= goal.tol)).nonzero()[:, 0].tolist()
+        if not pending or steps == goal.max_iter:
             return Iterate(f, g, image, error, steps)
-        steps = min(4 * steps, max_iter)
+        steps = min(4 * steps, goal.max_iter)

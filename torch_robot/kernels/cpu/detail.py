@@ -1,0 +1,65 @@
+"""Telling whether a plan's costs have detail that its solve was too coarse to see.
+
+A plan depends on the costs only through crossings, c[i, j] + c[k, l] - c[i, l] - c[k, j]. The
+kernels resolve them to a fixed share of the working cap, which a few huge costs or a large offset
+can raise above all the rest. One crossing for each point is sampled, so this takes linear time.
+"""
+
+import numpy as np
+from numba import float64
+
+from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
+from torch_robot.kernels.cpu.plan import CAP, COUNT, WORKING_CAP
+
+# Detail under this share of the working cap is within a thousand times the kernels' tolerance.
+TOO_FINE = 2.0**-35
+# Computed costs blur the plan if most crossings are within this many of their rounding errors.
+_BLURRED = 1024
+
+
+@inline
+def _crossing(matrix: Array, t: int, cap: float) -> tuple[float, float]:
+    """The size of sample `t`, and of its largest cost. That is zero if two of its points agree."""
+    n, m = matrix.shape
+    i, j, k, h = t % n, t % m, (t + 1) % n, (t + 1) % m
+    a, b = min(float64(matrix[i, j]), cap), min(float64(matrix[i, h]), cap)
+    c, d = min(float64(matrix[k, j]), cap), min(float64(matrix[k, h]), cap)
+    if (a == b and c == d) or (a == c and b == d):
+        return 0.0, 0.0
+    return abs((a - b) - (c - d)), max(max(abs(a), abs(b)), max(abs(c), abs(d)))
+
+
+@step
+def _finest(matrix: Array, pairs: Array, summary: Array, computed: bool) -> float:
+    """The smallest detail that was seen, or zero if it is lost in the rounding of the costs."""
+    cap, rounding = summary[CAP], np.finfo(matrix.dtype).eps
+    finest, blurred = cap, 0
+    for t in range(max(matrix.shape[0], matrix.shape[1])):
+        size, largest = _crossing(matrix, t, cap)
+        if size > 2 * rounding * largest:
+            finest = min(finest, size)
+        if 0 < largest < cap:
+            blurred += 1 if size < _BLURRED * rounding * largest else -1
+    if computed and blurred > 0:
+        return 0.0
+    # A tight cluster escapes the sample, but shows as cheap pairs in the plan. It takes two.
+    least = second = np.inf
+    for e in range(int(summary[COUNT])):
+        cost = abs(float64(matrix[pairs[0, e], pairs[1, e]]))
+        if cost > 0:
+            least, second = min(least, cost), min(second, max(least, cost))
+    return min(finest, second)
+
+
+@kernel
+def find_unseen(costs: Array, pairs: Array, summary: Array, computed: bool, out: Array) -> bool:
+    """Write each problem's finest detail to `out` (B,) if it went unseen, and else infinity.
+
+    `computed` says that the costs (B, n, m) could be had with more digits. True if any did.
+    """
+    found = False
+    for k in range(len(costs)):
+        finest = _finest(costs[k], pairs[k], summary[k], computed)
+        out[k] = finest if finest < TOO_FINE * summary[k, WORKING_CAP] else np.inf
+        found |= out[k] < np.inf
+    return found

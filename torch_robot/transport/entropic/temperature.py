@@ -1,0 +1,80 @@
+"""The scale of the costs that the default temperature is a share of.
+
+A plan depends on the costs only through crossings, c[i, j] + c[k, l] - c[i, l] - c[k, j], so the
+scale is their typical size. An offset on a row or a column, as from moving a cloud when p = 2,
+changes none of them. Costs that stand far above all the others only forbid their pairs, and are
+left out.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_robot._devices import widest_float
+from torch_robot.transport.cost.samples import at_levels, sample, scattered
+from torch_robot.transport.cost.tiles import CostTiles
+from torch_robot.transport.problem import Problem
+
+_POINTS, _CROSSINGS, _FEWEST_CROSSINGS = 512, 1024, 16
+# The powers of 1 / 1.1673, which spread points evenly over four dimensions.
+_STEPS = (0.8566748838545029, 0.733891856627126, 0.6287067210378087, 0.5385972572236101)
+# Costs are forbidding if this many empty octaves lie below them, and crossings are outliers at this
+# many times their median.
+_GAP, _OCTAVES, _OUTLIER = 3, 256, 20
+
+
+def _ordinary(sizes: Tensor, enough: Tensor) -> Tensor:
+    """Which of `sizes` (B, N, M) lie under the first gap with more than `enough` (B, 1) below."""
+    flat = sizes.flatten(1)
+    depth = (flat.amax(1, keepdim=True) / flat).log2().nan_to_num(_OCTAVES, _OCTAVES)
+    octave = _OCTAVES - depth.clamp(max=_OCTAVES).long()
+    counts = flat.new_zeros(len(flat), _OCTAVES + 1 + _GAP)
+    below = counts.scatter_add_(1, octave, (flat > 0).to(flat.dtype)).cumsum(1)
+    at_gap = (below[:, _GAP:] == below[:, :-_GAP]) & (below[:, :-_GAP] > enough)
+    last = (at_gap.cumsum(1) == 0).sum(1, keepdim=True)
+    return (octave <= last).view_as(sizes)
+
+
+def _drawn(weights: Tensor, keys: Tensor, levels: Tensor) -> Tensor:
+    """Points (B, 2, K) in proportion to `weights`. The `keys` order them, however they came."""
+    order = keys.argsort(1)
+    return order.gather(1, at_levels(weights.gather(1, order), levels)).view(len(order), 2, -1)
+
+
+def _corners(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The flat positions (B, 4, K) of crossings, drawn alike under offsets and in any order."""
+    centred = costs - (costs * b[:, None]).sum(2, keepdim=True)
+    centred -= (centred * a[..., None]).sum(1, keepdim=True)
+    spread = centred.abs_()
+    i, k, j, h = (scattered(_CROSSINGS, a, step) for step in _STEPS)
+    # Each crossing comes with its mirror image, so that x and y can trade places.
+    rows = _drawn(a, (spread * b[:, None]).sum(2), torch.cat([i, j, k, h]))
+    columns = _drawn(b, (spread * a[..., None]).sum(1), torch.cat([j, i, h, k]))
+    return (rows[:, :, None] * costs.shape[2] + columns[:, None]).flatten(1, 2)
+
+
+def cost_scale(problem: Problem) -> Tensor:
+    """A positive cost (B, 1) for each problem. Padding must be finite."""
+    part, widest = sample(problem, _POINTS, by_mass=True), widest_float(problem.like.device)
+    rounding = torch.finfo(widest if part.is_metric else part.like.dtype).eps
+    costs = CostTiles(part, stored=True, by_numba=part.like.is_cpu).widened(widest).matrix()
+    assert costs is not None
+    a, b = part.weights(widest)
+    mass = a[..., None] * b[:, None]
+    costs = costs.where(mass > 0, 0)
+    points = (a > 0).sum(1, keepdim=True) + (b > 0).sum(1, keepdim=True)
+    ordinary = _ordinary(costs.abs(), enough=points)
+    mass *= ordinary
+    mean = ((mass * costs.abs()).sum((1, 2)) / mass.sum((1, 2)))[:, None]
+
+    corners = _corners(costs, a, b)
+    four, allowed = (t.flatten(1).gather(1, corners.flatten(1)) for t in (costs, ordinary))
+    four, allowed = four.view_as(corners), allowed.view_as(corners).all(1)
+    sizes = ((four[:, 0] - four[:, 1]) - (four[:, 2] - four[:, 3])).abs()
+    real = allowed & (sizes > max(4 * rounding, 2.0**-36) * four.abs().amax(1))
+    count = real.sum(1, keepdim=True)
+    median = sizes.where(real, torch.inf).sort(1).values.gather(1, count // 2)
+    usual = real & (sizes <= _OUTLIER * median)
+    typical = sizes.where(usual, 0).sum(1, keepdim=True) / usual.sum(1, keepdim=True)
+    # With hardly any crossings, few pairs are under the cap or allowed, or every plan is optimal.
+    scale = torch.where(count >= _FEWEST_CROSSINGS, typical, mean)
+    return torch.where(scale > 0, scale, 1)
