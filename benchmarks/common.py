@@ -1,9 +1,9 @@
-"""Timing and reporting that the benchmarks share."""
+"""Timing and running that the benchmarks share."""
 
 import argparse
+import contextlib
 import json
 import multiprocessing
-import platform
 import statistics
 import time
 from pathlib import Path
@@ -14,19 +14,18 @@ from tqdm import tqdm
 
 def parser(description):
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--device", default="cpu", type=torch.device)
+    result.add_argument("--device", default=torch.device("cpu"), type=torch.device)
     return result
 
 
-def describe(device):
-    if device.type == "cuda":
-        name = torch.cuda.get_device_name(device)
-    else:
-        info = Path("/proc/cpuinfo")
-        lines = info.read_text().splitlines() if info.exists() else []
-        names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-        name = names[0] if names else platform.processor()
-    print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def once(call):
@@ -66,20 +65,6 @@ def with_backward(loss, x):
         return value.detach(), leaf.grad
 
     return call
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    print("|" + "---|" * len(cells))
-
-
-def ms(seconds):
-    return "-" if seconds is None else f"{1e3 * seconds:,.{2 if seconds < 0.01 else 0}f}"
 
 
 def _run_job(job):

@@ -9,13 +9,16 @@ import warnings
 
 import ot
 import torch
-from common import describe, header, ms, once, parser, race, row, with_backward
-from exact import fashion, gaussians
+from common import once, parser, race, with_backward
 from geomloss import SamplesLoss
+from problems import fashion, gaussians
+from tables import Report, ms
 
 import torch_robot as tr
 from torch_robot.transport.entropic import backends
+from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.route import Limits, choose
 
 EPS, ACCURACY = 0.05, 0.01
 
@@ -57,7 +60,7 @@ def cheapest(loss, settings, x, truth, patience):
     return call, seconds, f"{setting}, {error:.1%}", error <= ACCURACY
 
 
-def compare(label, x, y, lam, patience):
+def compare(row, label, x, y, lam, patience):
     truth = with_backward(lambda x: our_loss(x, y.double(), lam, 2e-5), x.double())()[1]
     steps = [10, 14, 20, 28, 40, 56, 80, 113, 160, 226, 320, 452, 640, 905, 1280]
     scalings = [0.5, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995]
@@ -76,30 +79,34 @@ def compare(label, x, y, lam, patience):
         row(label, name, note, at_least + ms(seconds), f"{at_least}{seconds / times['ours']:.1f}")
 
 
-def soft_min(device, n=20_000):
+def soft_min(report, n=20_000):
+    device = report.args.device
     x, y = torch.rand(2, 1, n, 3, generator=torch.Generator().manual_seed(0)).to(device)
     problem = Problem((1, n, n), 0.25, x=x, y=y)
     v, beta = x.new_zeros(1, n).double(), x.new_full((1,), 1 / EPS).double()
-    names = ["auto", "keops", "torch"]
-    calls = {k: functools.partial(backends.choose(problem, k).logsumexp, v, beta) for k in names}
-    header(f"One soft-min pass, {n} x {n}, D=3", "Time (ms)", "ns a pair")
-    for name, seconds in race(calls, rounds=1).items():
-        row(name, ms(seconds), f"{1e9 * seconds / n**2:.2f}")
+    calls = {}
+    for name in ("auto", "keops", "torch"):
+        route = choose(problem, Options("sinkhorn", name), Limits())
+        calls[name] = functools.partial(backends.build(problem, route, Limits()).logsumexp, v, beta)
+    columns = f"One soft-min pass, {n} x {n}, D=3", "Time (ms)", "ns a pair"
+    with report.table("soft-min", *columns, timed=True) as row:
+        for name, seconds in race(calls, rounds=1).items():
+            row(name, ms(seconds), f"{1e9 * seconds / n**2:.2f}")
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--sizes", nargs="*", type=int, default=[1000, 5000])
     arguments.add_argument("--patience", type=float, default=15, help="seconds for one peer call")
-    args = arguments.parse_args()
-    describe(args.device)
+    report = Report("sinkhorn", arguments)
     warnings.simplefilter("ignore", UserWarning)
-    header("Problem", "Solver", "Setting, gradient error", "Time (ms)", "Over ours")
-    for name, draw, lam in (("Figure 1", gaussians(2), 3), ("Fashion-MNIST", fashion(), 5)):
-        for n in args.sizes:
-            x, y = (points.to(args.device) for points in draw(n, n))
-            compare(f"{name}, n={n}", x, y, lam, args.patience)
-    soft_min(args.device)
+    columns = "Problem", "Solver", "Setting, gradient error", "Time (ms)", "Over ours"
+    with report.table("peers", *columns, timed=True) as row:
+        for name, draw, lam in (("Figure 1", gaussians, 3), ("Fashion-MNIST", fashion, 5)):
+            for n in report.args.sizes:
+                x, y = (points.to(report.args.device) for points in draw(n, n))
+                compare(row, f"{name}, n={n}", x, y, lam, report.args.patience)
+    soft_min(report)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,15 @@
 """Tables 1 and 2 of the paper, and the time of one fit beside the same search over POT."""
 
+import functools
 import math
 import statistics
 from unittest import mock
 
-import ot
+import peers
 import torch
-from common import experiment_parser, header, ms, once, race, row, run_all
+from common import experiment_parser, race, run_all, threads
+from problems import Case
+from tables import Report, ms
 
 import torch_robot as tr
 from torch_robot.stats import search
@@ -53,7 +56,8 @@ def name_of(alpha):
     return "Log-normal" if alpha is None else f"Stable {alpha}"
 
 
-def tables(args):
+def tables(report):
+    args = report.args
     cases = [
         (*model, *setting, estimator, args.replications)
         for model in PAPER
@@ -64,55 +68,65 @@ def tables(args):
     results = run_all(cell, cases, args.out, args.workers)
     columns = ("ε, η", "MERWE error", "Paper", "MERWE MSE", "MEWE error", "Paper", "MEWE MSE")
     for (alpha, n), paper in PAPER.items():
-        header(
+        with report.table(
+            f"{name_of(alpha)}, n={n}",
             f"{name_of(alpha)}, n={n}: {columns[0]}",
             *columns[1:],
             *["Default λ / λ=5"] * (alpha is None),
-        )
-        for setting, published in zip(SETTINGS, paper, strict=True):
-            errors = {
-                estimator: [abs(theta) for theta, _ in results[key]]
-                for estimator in LAMS
-                if (key := (alpha, n, *setting, estimator, args.replications)) in results
-            }
-            cells = []
-            for estimator, figure in zip(LAMS, published, strict=False):
-                squares = [error**2 for error in errors[estimator]]
-                cells += [with_error(errors[estimator], 3), f"{figure:.3f}", with_error(squares, 4)]
-            if "default" in errors:
-                cells.append(f"{sum(errors['default']) / sum(errors['MERWE']):.2f}")
-            row("{}, {}".format(*setting), *cells)
+        ) as row:
+            for setting, published in zip(SETTINGS, paper, strict=True):
+                errors = {
+                    estimator: [abs(theta) for theta, _ in results[key]]
+                    for estimator in LAMS
+                    if (key := (alpha, n, *setting, estimator, args.replications)) in results
+                }
+                cells = []
+                for estimator, figure in zip(LAMS, published, strict=False):
+                    squares = [error**2 for error in errors[estimator]]
+                    cells += [
+                        with_error(errors[estimator], 3),
+                        f"{figure:.3f}",
+                        with_error(squares, 4),
+                    ]
+                if "default" in errors:
+                    cells.append(f"{sum(errors['default']) / sum(errors['MERWE']):.2f}")
+                row("{}, {}".format(*setting), *cells)
     flags = [converged for fits in results.values() for _, converged in fits]
     print(f"\n{sum(flags):,} of {len(flags):,} fits converged; all are counted.")
 
 
-def limits(args, n=300_000):
+def limits(report, n=300_000):
     """The estimator's own bias, which no sample size and no search removes."""
-    header(f"MERWE at n=m={n:,}: ε, η", *("{}, {}".format(*setting) for setting in SETTINGS[:4]))
-    for alpha in (None, 1, 1.1):
-        fits = [fit(alpha, n, *setting, 5, 0, m=n, replications=1) for setting in SETTINGS[:4]]
-        row(name_of(alpha), *(f"{result.theta:.3f}" for result in fits))
+    with report.table(
+        "bias",
+        f"MERWE at n=m={n:,}: ε, η",
+        *("{}, {}".format(*setting) for setting in SETTINGS[:4]),
+    ) as row:
+        for alpha in (None, 1, 1.1):
+            fits = [fit(alpha, n, *setting, 5, 0, m=n, replications=1) for setting in SETTINGS[:4]]
+            row(name_of(alpha), *(f"{result.theta:.3f}" for result in fits))
 
 
 def pot_distance(clouds, data, lam):
-    a, b = (data.new_full((size,), 1 / size) for size in (clouds.shape[1], len(data)))
-    costs = (torch.cdist(cloud.double(), data).clamp(max=2 * lam) for cloud in clouds)
-    return torch.stack([ot.emd2(a, b, cost, numItermax=10**8) for cost in costs]).mean()
+    values = [peers.pot_line(Case(cloud, data, lam), cloud) for cloud in clouds.double()]
+    return torch.stack(values).mean()
 
 
-def speed(args):
-    fits = []
+def speed(report):
+    fits = {}
 
-    def one_fit():
-        fits.append(fit(None, 1000, 0.1, 4, 5, seed=0))
+    def fit_with(name, distance):
+        with mock.patch.object(search, "distance", distance):
+            fits[name] = fit(None, 1000, 0.1, 4, 5, seed=0)
 
-    ours = race({"ours": one_fit})["ours"]
-    with mock.patch.object(search, "distance", pot_distance):
-        theirs = once(one_fit)
-    header("One fit, n=m=1000, k=20", "Time (ms)", "Evaluations", "Estimate")
-    row("Ours", ms(ours), fits[0].evaluations, f"{fits[0].theta:.4f}")
-    row("Over POT", ms(theirs), fits[-1].evaluations, f"{fits[-1].theta:.4f}")
-    print(f"\n{theirs / ours:.0f} times quicker")
+    distances = {"Ours": search.distance, "Over POT's `partial_wasserstein_1d`": pot_distance}
+    with threads(1):
+        times = race({k: functools.partial(fit_with, k, d) for k, d in distances.items()}, 3)
+    columns = "One fit, n=m=1000, k=20", "Time (ms)", "Evaluations", "Estimate", "Over ours"
+    with report.table("speed", *columns, timed=True) as row:
+        for name, seconds in times.items():
+            found = fits[name].evaluations, f"{fits[name].theta:.4f}"
+            row(name, ms(seconds), *found, f"{seconds / times['Ours']:.1f}")
 
 
 if __name__ == "__main__":
@@ -120,6 +134,6 @@ if __name__ == "__main__":
     arguments = experiment_parser(__doc__, "estimators")
     arguments.add_argument("--replications", type=int, default=200, help="the paper has 1000")
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    args = arguments.parse_args()
-    for part in args.parts:
-        parts[part](args)
+    report = Report("estimators", arguments)
+    for part in report.args.parts:
+        parts[part](report)

@@ -6,8 +6,9 @@ Run it again after a stop, and it goes on from its checkpoints.
 import functools
 
 import torch
-from common import experiment_parser, header, row, run_all
+from common import experiment_parser, run_all
 from matplotlib.figure import Figure
+from tables import Report
 from torch import nn
 
 import torch_robot as tr
@@ -128,7 +129,8 @@ def main():
     arguments.add_argument(
         "--seeds", nargs="+", type=int, default=[0, 1, 2], help="for the most negatives"
     )
-    args = arguments.parse_args()
+    report = Report("gans", arguments)
+    args = report.args
     args.out /= args.preset + (f"-{args.steps}" if args.steps else "")
     report_judges(args.out)
     most = max(args.negatives)
@@ -143,7 +145,8 @@ def main():
         )
     ]
     results = run_all(functools.partial(run, args), cases, args.out, args.workers)
-    header(
+    with report.table(
+        "fashion-mnist",
         "Negatives",
         "Method",
         "λ",
@@ -151,23 +154,23 @@ def main():
         "Fréchet distance",
         "Classes",
         "Rarest class",
-    )
-    for key in dict.fromkeys(case[:2] for case in cases):
-        runs = [result for case, result in results.items() if case[:2] == key]
+    ) as row:
+        for key in dict.fromkeys(case[:2] for case in cases):
+            runs = [result for case, result in results.items() if case[:2] == key]
 
-        def each(name, style, runs=runs):
-            return ", ".join(format(result[name], style) for result in runs)
+            def each(name, style, runs=runs):
+                return ", ".join(format(result[name], style) for result in runs)
 
-        lam = f"{runs[0]['lam']:.1f}".replace("nan", "-")
-        row(
-            key[1],
-            key[0],
-            lam,
-            each("normal", ".3f"),
-            each("frechet", ".1f"),
-            each("classes", "d"),
-            each("rarest", ".1%"),
-        )
+            lam = f"{runs[0]['lam']:.1f}".replace("nan", "-")
+            row(
+                key[1],
+                key[0],
+                lam,
+                each("normal", ".3f"),
+                each("frechet", ".1f"),
+                each("classes", "d"),
+                each("rarest", ".1%"),
+            )
     draw(args, most)
 
 

@@ -9,15 +9,14 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from unittest import mock
 
 import torch
-from common import describe, header, ms, once, race, row, with_backward
-from exact import fashion, gaussians
+from common import once, race, with_backward
+from problems import fashion, gaussians
+from tables import Report, ms
 
 import torch_robot as tr
-from torch_robot.transport.entropic import backends
-from torch_robot.transport.exact import batches
+from torch_robot.transport import route
 
 
 def cube(n, dim):
@@ -43,90 +42,119 @@ def measure(n, dim, lam, solver):
     return results[-1].solver, seconds, peak_mib() - imported
 
 
-def scaling():
-    header("Points", "λ", "Option", "n", "Solver", "Time (ms)", "Peak beyond import (MiB)")
-    cases = [("cube", 3, 0.02, 10_000, "auto"), ("cube", 3, 0.02, 10_000, "sinkhorn")]
-    cases += [("line", 1, 0.02, 100_000, "auto")]
-    for name, dim, lam, n, solver in cases:
-        for size in (n, 10 * n):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                ran, seconds, memory = pool.apply(measure, (size, dim, lam, solver))
-            row(name, lam, solver, f"{size:,}", ran, ms(seconds), f"{memory:.0f}")
-    x, y = cube(100_000, 3)
-    # Visiting all pairs until convergence takes many minutes, so this stops after two iterations.
-    with mock.patch.object(backends, "_NEAR_SHARE", 0):
-        loss = with_backward(lambda x: tr.solve(x, y, 0.02, solver="sinkhorn", max_iter=2).value, x)
-        row("cube", 0.02, "all pairs, 2 iterations", "100,000", "sinkhorn", ms(once(loss)), "-")
-
-
-def crossover():
-    header("Data", "Size", "Exact (ms)", "Sinkhorn (ms)", "Exact", "Sinkhorn", "Bracket")
-    sets = [
-        ("Figure 1", gaussians(2), 3),
-        ("unshifted", gaussians(0.1), 3),
-        ("Fashion", fashion(), 5),
-    ]
-    for name, draw, lam in sets:
-        for n, m in ((2048, 2048), (8192, 8192), (8192, 6000)):
-            x, y = draw(n, m)
-            results, times = {}, []
-            for solver in ("exact", "sinkhorn"):
-
-                def loss(x, solver=solver, y=y, lam=lam, results=results):
-                    results[solver] = tr.solve(x, y[: len(x)], lam, solver=solver)
-                    return results[solver].value
-
-                with_backward(loss, x[:300])()
-                times.append(ms(once(with_backward(loss, x))))
-            exact, entropic = results.values()
-            values = (f"{result.value:.3f}" for result in (exact, entropic))
-            row(
-                name, f"{n} x {m}", *times, *values, f"{entropic.lower:.3f} to {entropic.upper:.3f}"
+def scaling(report):
+    with report.table(
+        "scaling",
+        "Points",
+        "λ",
+        "Option",
+        "n",
+        "Solver",
+        "Time (ms)",
+        "Peak beyond import (MiB)",
+        timed=True,
+    ) as row:
+        cases = [("cube", 3, 0.02, 10_000, "auto"), ("cube", 3, 0.02, 10_000, "sinkhorn")]
+        cases += [("line", 1, 0.02, 100_000, "auto")]
+        for name, dim, lam, n, solver in cases:
+            for size in (n, 10 * n):
+                with multiprocessing.get_context("spawn").Pool(1) as pool:
+                    ran, seconds, memory = pool.apply(measure, (size, dim, lam, solver))
+                row(name, lam, solver, f"{size:,}", ran, ms(seconds), f"{memory:.0f}")
+        x, y = cube(100_000, 3)
+        # Visiting all pairs until convergence takes many minutes, so this stops early.
+        with route.overridden(near_share=0):
+            loss = with_backward(
+                lambda x: tr.solve(x, y, 0.02, solver="sinkhorn", max_iter=2).value, x
             )
+            row("cube", 0.02, "all pairs, 2 iterations", "100,000", "sinkhorn", ms(once(loss)), "-")
 
 
-def sparsity(n=6000):
-    header(
+def crossover(report):
+    with report.table(
+        "crossover",
+        "Data",
+        "Size",
+        "Exact (ms)",
+        "Sinkhorn (ms)",
+        "Exact",
+        "Sinkhorn",
+        "Bracket",
+        timed=True,
+    ) as row:
+        sets = [
+            ("Figure 1", gaussians, 3),
+            ("unshifted", functools.partial(gaussians, shift=0.1), 3),
+            ("Fashion", fashion, 5),
+        ]
+        for name, draw, lam in sets:
+            for n, m in ((2048, 2048), (8192, 8192), (8192, 6000)):
+                x, y = draw(n, m)
+                results, times = {}, []
+                for solver in ("exact", "sinkhorn"):
+
+                    def loss(x, solver=solver, y=y, lam=lam, results=results):
+                        results[solver] = tr.solve(x, y[: len(x)], lam, solver=solver)
+                        return results[solver].value
+
+                    with_backward(loss, x[:300])()
+                    times.append(ms(once(with_backward(loss, x))))
+                exact, entropic = results.values()
+                values = (f"{result.value:.3f}" for result in (exact, entropic))
+                row(
+                    name,
+                    f"{n} x {m}",
+                    *times,
+                    *values,
+                    f"{entropic.lower:.3f} to {entropic.upper:.3f}",
+                )
+
+
+def sparsity(report, n=6000):
+    with report.table(
+        "sparsity",
         "Share of pairs under the cap",
         "Exact, list (ms)",
         "matrix",
         "Sinkhorn, list (ms)",
         "matrix",
-    )
-    x, y = cube(n, 3)
-    for lam in (0.035, 0.06, 0.09, 0.15):
-        times = []
-        for solver, module, name in (
-            ("exact", batches, "_SPARSE_SHARE"),
-            ("sinkhorn", backends, "_NEAR_SHARE"),
-        ):
-            for share in (1, 0):
-                with mock.patch.object(module, name, share):
-                    loss = tr.RobustWassersteinLoss(lam, solver=solver)
-                    times += race(
-                        {name: with_backward(functools.partial(loss, y=y), x)}, 0.3, 1
-                    ).values()
-        row(f"{(torch.cdist(x, y) < 2 * lam).float().mean():.1%}", *map(ms, times))
+        timed=True,
+    ) as row:
+        x, y = cube(n, 3)
+        for lam in (0.035, 0.06, 0.09, 0.15):
+            times = []
+            for solver in ("exact", "sinkhorn"):
+                for share in (1, 0):
+                    with route.overridden(near_share=share):
+                        loss = tr.RobustWassersteinLoss(lam, solver=solver)
+                        times += race(
+                            {solver: with_backward(functools.partial(loss, y=y), x)}, 0.3, 1
+                        ).values()
+            row(f"{(torch.cdist(x, y) < 2 * lam).float().mean():.1%}", *map(ms, times))
 
 
-def first_call():
-    header("First call, float32", "Compiling (s)", "From the cache (s)")
-    calls = {
-        "line": "x[:, 0], x[1:, 0]",
-        "assignment": "x, x + 1",
-        "general weights": "x, x[1:]",
-        "Sinkhorn": "x, x + 1, solver='sinkhorn'",
-    }
-    for name, arguments in calls.items():
-        code = "import time, torch, torch_robot; x = torch.randn(9, 2); t = time.perf_counter(); "
-        code += f"torch_robot.solve({arguments}, lam=3); print(time.perf_counter() - t)"
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            runs = [
-                subprocess.check_output([sys.executable, "-c", code], env=environment)
-                for _ in range(2)
-            ]
-        row(name, *(f"{float(seconds):.1f}" for seconds in runs))
+def first_call(report):
+    with report.table(
+        "first call", "First call, float32", "Compiling (s)", "From the cache (s)", timed=True
+    ) as row:
+        calls = {
+            "line": "x[:, 0], x[1:, 0]",
+            "assignment": "x, x + 1",
+            "general weights": "x, x[1:]",
+            "Sinkhorn": "x, x + 1, solver='sinkhorn'",
+        }
+        for name, arguments in calls.items():
+            code = (
+                "import time, torch, torch_robot; x = torch.randn(9, 2); t = time.perf_counter(); "
+            )
+            code += f"torch_robot.solve({arguments}, lam=3); print(time.perf_counter() - t)"
+            with tempfile.TemporaryDirectory() as cache:
+                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                runs = [
+                    subprocess.check_output([sys.executable, "-c", code], env=environment)
+                    for _ in range(2)
+                ]
+            row(name, *(f"{float(seconds):.1f}" for seconds in runs))
 
 
 if __name__ == "__main__":
@@ -134,6 +162,6 @@ if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore", UserWarning)
-    describe(torch.device("cpu"))
-    for part in arguments.parse_args().parts:
-        parts[part]()
+    report = Report("large", arguments)
+    for part in report.args.parts:
+        parts[part](report)

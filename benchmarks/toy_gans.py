@@ -5,8 +5,9 @@ import math
 import statistics
 
 import torch
-from common import experiment_parser, header, row, run_all
+from common import experiment_parser, run_all
 from matplotlib.figure import Figure
+from tables import Report
 
 import torch_robot as tr
 
@@ -87,21 +88,24 @@ def main():
     arguments = experiment_parser(__doc__, "toy")
     arguments.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
     arguments.add_argument("--methods", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    args = arguments.parse_args()
+    report = Report("gans", arguments)
+    args = report.args
     cases = [(v, *s, seed) for seed in args.seeds for v in args.methods for s in SETTINGS]
     results = run_all(functools.partial(line, args.device), cases, args.out, args.workers)
-    header("Median (worst)", *(f"ε={share}, η={shift}" for share, shift in SETTINGS))
-    for variant in args.methods:
-        cells = [[results[(variant, *s, seed)]["w1"] for seed in args.seeds] for s in SETTINGS]
-        row(variant, *(f"{statistics.median(cell):.3f} ({max(cell):.3f})" for cell in cells))
-    row("the clean data themselves", *(floor(share, args.seeds) for share, _ in SETTINGS))
+    with report.table(
+        "toy", "Median (worst)", *(f"ε={share}, η={shift}" for share, shift in SETTINGS)
+    ) as row:
+        for variant in args.methods:
+            cells = [[results[(variant, *s, seed)]["w1"] for seed in args.seeds] for s in SETTINGS]
+            row(variant, *(f"{statistics.median(cell):.3f} ({max(cell):.3f})" for cell in cells))
+        row("the clean data themselves", *(floor(share, args.seeds) for share, _ in SETTINGS))
     draw(results, args.methods, args.seeds[0], args.out / "toy.png")
     methods = [m for m in ("wgan", "rwgan-1", "primal", "rwgan-matched") if m in args.methods]
     cases = [(name, method) for name in SHAPES for method in methods]
     results = run_all(functools.partial(other, args.device), cases, args.out, args.workers)
-    header("W1 over the sampling floor", *methods)
-    for name in SHAPES:
-        row(name, *(f"{results[name, method]:.1f}" for method in methods))
+    with report.table("shapes", "W1 over the sampling floor", *methods) as row:
+        for name in SHAPES:
+            row(name, *(f"{results[name, method]:.1f}" for method in methods))
 
 
 if __name__ == "__main__":

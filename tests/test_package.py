@@ -1,6 +1,7 @@
 """The shape of the package: its floors, its names, and what importing it does."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -60,6 +61,12 @@ def test_imports_only_go_down():
     }
     assert ("gan", "transport") in links
     assert not [(high, low) for high, low in links if high != low and FLOOR[high] <= FLOOR[low]]
+
+
+def test_private_names_of_other_packages_stay_in_one_file():
+    private = re.compile(r"\b(torch|numba|forward_ad)(\.\w+)*\._[a-zA-Z]|numba\.core|\b_nrt\b")
+    users = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text("utf-8"))}
+    assert users == {"_compat.py"}
 
 
 @pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)

@@ -23,7 +23,8 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 
 def as_array(tensor: Tensor) -> NDArray[Any]:
     """A contiguous array, which is the only layout the kernels are compiled for."""
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    plain = tensor.is_cpu and not tensor.is_neg()  # Then forcing is needless, and it is slow.
+    return np.ascontiguousarray(tensor.detach().numpy() if plain else tensor.numpy(force=True))
 
 
 def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> list[Tensor | None]:

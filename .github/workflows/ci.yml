@@ -17,3 +17,16 @@ jobs:
           cache: pip
           cache-dependency-path: setup.cfg
       - run: .ci/run
+
+  lowest-versions:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.10"
+          cache: pip
+          cache-dependency-path: setup.cfg
+      - run: sudo apt-get update -qq && sudo apt-get install -y -qq dataset-fashion-mnist
+      - run: .ci/lowest

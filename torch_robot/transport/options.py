@@ -23,12 +23,20 @@ class Options(NamedTuple):
     validate: bool = True
 
 
-DEFAULTS: dict[str, Any] = Options()._asdict()
+_USUAL = Options()
+DEFAULTS: dict[str, Any] = _USUAL._asdict()
 
 
 def check_options(arguments: Mapping[str, Any]) -> Options:
     """The options among `arguments`, checked. Those that are missing get their defaults."""
-    given = Options(*[arguments.get(name, default) for name, default in DEFAULTS.items()])
+    changed = {
+        name: arguments[name]
+        for name, default in DEFAULTS.items()
+        if arguments.get(name, default) is not default
+    }
+    if not changed:
+        return _USUAL
+    given = Options(**changed)
     solver = _checks.one_of("solver", given.solver, SOLVERS)
     backend = _checks.one_of("backend", given.backend, BACKENDS)
     if solver == "exact":

@@ -13,6 +13,14 @@ CostFunction = Callable[[Tensor, Tensor], Tensor]
 INPUTS = ("x", "y", "matrix", "a", "b", "lam")
 
 
+def _part(tensor: Tensor | None, axis: int, index: Tensor | slice) -> Tensor | None:
+    if tensor is None:
+        return None
+    if isinstance(index, slice):
+        return tensor[:, index] if axis == 1 else tensor[:, :, index]
+    return tensor.index_select(axis, index.to(tensor.device))
+
+
 class Problem(NamedTuple):
     """A batch of transport problems. A tensor with a batch size of one is shared by all of them.
 
@@ -106,9 +114,9 @@ class Problem(NamedTuple):
 
     def restrict(self, rows: Tensor | slice, columns: Tensor | slice) -> "Problem":
         """The problem between some of the points; weights are not scaled back to one."""
-        x, a, matrix = (None if t is None else t[:, rows] for t in (self.x, self.a, self.matrix))
-        y, b = (None if t is None else t[:, columns] for t in (self.y, self.b))
-        matrix = None if matrix is None else matrix[:, :, columns]
+        x, a = _part(self.x, 1, rows), _part(self.a, 1, rows)
+        y, b = _part(self.y, 1, columns), _part(self.b, 1, columns)
+        matrix = _part(_part(self.matrix, 1, rows), 2, columns)
         part = self._replace(x=x, y=y, matrix=matrix, a=a, b=b)
         n, m = [side.shape[1] for side in part.points] if matrix is None else matrix.shape[1:]
         return part._replace(shape=(self.shape[0], n, m))

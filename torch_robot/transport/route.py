@@ -105,10 +105,10 @@ class _Chooser:
         self.all_pairs = self.n * self.m
         # The exact solver drops the points without mass. Counting them makes a GPU wait, so that
         # is left to problems large enough for the count to matter.
-        least = min(limits.exact_pairs_off_cpu, limits.exact_pairs, limits.matrix_pairs)
-        large = self.all_pairs > least or max(self.n, self.m) > limits.exact_side
-        if large and options.solver != "sinkhorn":
-            self.n, self.m = problem.support()
+        if (problem.a is not None or problem.b is not None) and options.solver != "sinkhorn":
+            least = min(limits.exact_pairs_off_cpu, limits.exact_pairs, limits.matrix_pairs)
+            if self.all_pairs > least or max(self.n, self.m) > limits.exact_side:
+                self.n, self.m = problem.support()
         self.pairs = self.n * self.m
 
     @cached_property
@@ -154,9 +154,12 @@ class _Chooser:
         if problem.is_sortable:
             return Route("exact", "numba", Costs.SORTED)
         fits = self.pairs <= limits.matrix_pairs
-        least = limits.near_from if near_pairs.has_tree(problem) else limits.near_from_without_tree
-        share = limits.near_share if fits else math.inf
-        if self.pairs >= least and self.few_are_near(limits.listed_pairs, share):
+        listable = self.pairs >= limits.near_from and (
+            self.pairs >= limits.near_from_without_tree or near_pairs.has_tree(problem)
+        )
+        if listable and self.few_are_near(
+            limits.listed_pairs, limits.near_share if fits else math.inf
+        ):
             return Route("exact", "numba", Costs.NEAR)
         return Route("exact", "numba", Costs.STORED) if fits else None
 

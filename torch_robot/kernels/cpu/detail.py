@@ -2,19 +2,20 @@
 
 A plan depends on the costs only through crossings, c[i, j] + c[k, l] - c[i, l] - c[k, j]. The
 kernels resolve them to a fixed share of the working cap, which a few huge costs or a large offset
-can raise above all the rest. One crossing for each point is sampled, so this takes linear time.
+can raise above all the rest. A few crossings along the diagonal are sampled.
 """
 
 import numpy as np
 from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
-from torch_robot.kernels.cpu.plan import CAP, COUNT, WORKING_CAP
+from torch_robot.kernels.cpu.plan import CAP, NEXT_CHEAPEST, WORKING_CAP
 
 # Detail under this share of the working cap is within a thousand times the kernels' tolerance.
 TOO_FINE = 2.0**-35
 # Computed costs blur the plan if most crossings are within this many of their rounding errors.
 _BLURRED = 1024
+_SAMPLES = 128
 
 
 @inline
@@ -30,11 +31,12 @@ def _crossing(matrix: Array, t: int, cap: float) -> tuple[float, float]:
 
 
 @step
-def _finest(matrix: Array, pairs: Array, summary: Array, computed: bool) -> float:
+def _finest(matrix: Array, summary: Array, computed: bool) -> float:
     """The smallest detail that was seen, or zero if it is lost in the rounding of the costs."""
     cap, rounding = summary[CAP], np.finfo(matrix.dtype).eps
     finest, blurred = cap, 0
-    for t in range(max(matrix.shape[0], matrix.shape[1])):
+    longest = max(matrix.shape[0], matrix.shape[1])
+    for t in range(0, longest, -(-longest // _SAMPLES)):
         size, largest = _crossing(matrix, t, cap)
         if size > 2 * rounding * largest:
             finest = min(finest, size)
@@ -43,23 +45,18 @@ def _finest(matrix: Array, pairs: Array, summary: Array, computed: bool) -> floa
     if computed and blurred > 0:
         return 0.0
     # A tight cluster escapes the sample, but shows as cheap pairs in the plan. It takes two.
-    least = second = np.inf
-    for e in range(int(summary[COUNT])):
-        cost = abs(float64(matrix[pairs[0, e], pairs[1, e]]))
-        if cost > 0:
-            least, second = min(least, cost), min(second, max(least, cost))
-    return min(finest, second)
+    return min(finest, summary[NEXT_CHEAPEST])
 
 
 @kernel
-def find_unseen(costs: Array, pairs: Array, summary: Array, computed: bool, out: Array) -> bool:
+def find_unseen(costs: Array, summary: Array, computed: bool, out: Array) -> bool:
     """Write each problem's finest detail to `out` (B,) if it went unseen, and else infinity.
 
     `computed` says that the costs (B, n, m) could be had with more digits. True if any did.
     """
     found = False
     for k in range(len(costs)):
-        finest = _finest(costs[k], pairs[k], summary[k], computed)
+        finest = _finest(costs[k], summary[k], computed)
         out[k] = finest if finest < TOO_FINE * summary[k, WORKING_CAP] else np.inf
         found |= out[k] < np.inf
     return found

@@ -6,6 +6,7 @@ Points are numbered with the n rows first, then the m columns. Solvers count mas
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
@@ -20,8 +21,9 @@ WORKING_CAP = 1  # The cap of the next solve while that is pending, and then of 
 PENDING = 2  # One while the problem has still to be solved.
 LOST = 3  # The rejected mass.
 COUNT = 4  # Of the pairs that move mass under the cap,
-DEAREST = 5  # and the highest of their costs.
-SUMMARY_SIZE = 6
+DEAREST = 5  # the highest of their costs,
+CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
+SUMMARY_SIZE = 8
 # The rows of the array in which a plan's real numbers travel together.
 MASS, POTENTIAL, REJECTED = range(3)
 
@@ -46,6 +48,7 @@ def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int
     for k in range(len(units)):
         real[MASS, k] = real[REJECTED, k] = 0.0
     summary[LOST] = summary[COUNT] = summary[DEAREST] = 0.0
+    summary[CHEAPEST] = summary[NEXT_CHEAPEST] = np.inf
     mass, potential, rejected = real[MASS], real[POTENTIAL], real[REJECTED]
     return Plan(pairs, mass, potential, rejected, summary, units, rows, float64(total))
 
@@ -63,6 +66,9 @@ def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
         plan.pairs[0, slot], plan.pairs[1, slot], plan.mass[slot] = row, column, flow / plan.total
         plan.summary[COUNT] += 1
         plan.summary[DEAREST] = max(plan.summary[DEAREST], cost)
+        if 0 < cost < plan.summary[NEXT_CHEAPEST]:
+            plan.summary[NEXT_CHEAPEST] = max(plan.summary[CHEAPEST], cost)
+            plan.summary[CHEAPEST] = min(plan.summary[CHEAPEST], cost)
 
 
 @step

@@ -1,9 +1,11 @@
 """Listing the pairs under the cap without forming the cost matrix."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.jit import Array
@@ -36,8 +38,9 @@ def estimate_share(problem: Problem) -> float:
     size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
     part = sample(problem, size, by_mass=False)
     costs = cost_array(on_cpu(part) if part.is_metric else part)
-    caps = problem.caps(problem.like.dtype).numpy(force=True)
-    return float((costs < caps[:, None, None]).mean((1, 2)).max())
+    lams = as_array(problem.lam) if isinstance(problem.lam, Tensor) else [problem.lam]
+    each = zip(costs, itertools.cycle(lams))
+    return max(np.count_nonzero(one < 2 * np.float64(lam)) for one, lam in each) / costs[0].size
 
 
 def _from_tree(problem: Problem, cap: float) -> Iterator[NearPairs]:

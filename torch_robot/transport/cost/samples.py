@@ -1,13 +1,19 @@
 """Fixed samples of a problem, from which its costs are judged without visiting them all."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_robot._devices import widest_float
+from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.problem import Problem
 
+_GOLDEN = 0.6180339887498949
 
-def scattered(count: int, like: Tensor, step: float = 0.6180339887498949) -> Tensor:
+
+def scattered(count: int, like: Tensor, step: float = _GOLDEN) -> Tensor:
     """`count` numbers in (0, 1) an irrational `step` apart, which no period lines up with."""
     return (torch.arange(1, count + 1, dtype=like.dtype, device=like.device) * step).frac()
 
@@ -17,6 +23,16 @@ def at_levels(weights: Tensor, levels: Tensor) -> Tensor:
     reached = weights.cumsum(1)
     found = torch.searchsorted(reached, levels * reached[:, -1:], right=True)
     return found.clamp_(max=weights.shape[1] - 1)
+
+
+@functools.lru_cache(16)
+def _spaced(length: int, size: int) -> Array:
+    return (np.arange(1, size + 1) * _GOLDEN % 1 * length).astype(np.int64)
+
+
+def _evenly(length: int, size: int) -> Tensor | slice:
+    """The same for equal weights, without torch's threads, which would spin afterwards."""
+    return slice(None) if length <= size else torch.from_numpy(_spaced(length, size))
 
 
 def _take(tensor: Tensor | None, index: Tensor | None) -> Tensor | None:
@@ -31,6 +47,8 @@ def sample(problem: Problem, size: int, by_mass: bool) -> Problem:
     A side that is longer is drawn from its points with mass: in proportion to it, or else evenly.
     """
     problem, (batch, n, m) = problem.map(Tensor.detach), problem.shape
+    if problem.a is None and problem.b is None:
+        return problem.restrict(_evenly(n, size), _evenly(m, size))
     dtype, device = widest_float(problem.like.device), problem.like.device
 
     def draw(weights: Tensor | None, length: int) -> Tensor | None:

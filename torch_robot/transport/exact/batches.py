@@ -89,8 +89,8 @@ class _Solver:
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
     """Solve a batch whose tensors are on the CPU."""
     # With `auto` the limit is meant for Sinkhorn, whose iterations are of another kind.
-    solver = _Solver(
-        options if options.solver == "exact" else options._replace(max_iter=None), limits
-    )
+    if options.max_iter is not None and options.solver != "exact":
+        options = options._replace(max_iter=None)
+    solver = _Solver(options, limits)
     plans = solver.solve(problem, route.costs)
     return SparsePlan(problem, plans, " and ".join(sorted(solver.methods)))

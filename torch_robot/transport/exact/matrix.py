@@ -59,7 +59,7 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
         costs, unseen = precise.astype(np.float64, copy=False), np.empty(1)
         plans.reopen()
         run(costs[0], plans)
-        detail.find_unseen(costs, plans.pairs, plans.summary, False, unseen)
+        detail.find_unseen(costs, plans.summary, False, unseen)
         finest = unseen[0]
     if finest < np.inf:
         refine_matrix(costs[0], plans, finest, run)
@@ -78,7 +78,7 @@ def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
         _refuse_overflow(costs, group)
         run(costs, group, assigning, progress)
         unseen = np.empty(len(costs))
-        if detail.find_unseen(costs, group.pairs, group.summary, rounded, unseen):
+        if detail.find_unseen(costs, group.summary, rounded, unseen):
             for k in np.flatnonzero(unseen < np.inf).tolist():
                 one = problem.select(start + k, start + k + 1)
                 _sharpen(one, costs[k : k + 1], group.select(k, k + 1), unseen[k], progress)

@@ -9,7 +9,7 @@ from torch_robot.kernels.cpu import assignment, flow
 from torch_robot.kernels.cpu.detail import TOO_FINE, find_unseen
 from torch_robot.transport.cost.near_pairs import NearPairs, list_pairs
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.exact.plans import Plans, blank_plans
+from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.refinement import refine_list
 from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.problem import Problem
@@ -46,9 +46,7 @@ def _finest_detail(problem: Problem, near: NearPairs, plans: Plans) -> float:
     rows, columns = (torch.from_numpy(np.unique(side[:_POINTS])) for side in kept[:2])
     if len(rows):
         costs, unseen = cost_array(problem.restrict(rows, columns)), np.empty(1)
-        empty = blank_plans(plans.units[:, :0], plans.cap)
-        empty.working_cap[:] = plans.working_cap
-        find_unseen(costs, empty.pairs, empty.summary, False, unseen)
+        find_unseen(costs, plans.summary, False, unseen)
         finest = min(finest, unseen[0])
     return finest if finest < TOO_FINE * plans.working_cap[0] else np.inf
 

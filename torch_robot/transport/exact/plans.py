@@ -13,6 +13,9 @@ from torch_robot.transport.problem import Problem
 
 TOTAL_UNITS = 2**61
 _UNLIMITED = 2**62
+# The summary and the budget with which a problem starts.
+_PENDING = np.eye(plan.SUMMARY_SIZE)[[plan.PENDING]]
+_UNSPENT = np.eye(2, dtype=np.int64)[[LIMIT]] * _UNLIMITED
 
 
 class Entries(NamedTuple):
@@ -41,7 +44,7 @@ class Plans(NamedTuple):
     units: Array  # (B, N + M): masses as integers, with equal totals on both sides.
     pairs: Array  # (B, 2, N + M)
     real: Array  # (B, 3, N + M)
-    summary: Array  # (B, 6)
+    summary: Array  # (B, plan.SUMMARY_SIZE)
     budget: Array  # (B, 2)
 
     @property
@@ -159,17 +162,12 @@ def _units(problem: Problem) -> Array:
 def blank_plans(units: Array, cap: Array | float, budget: Array | None = None) -> Plans:
     """Pending plans for the masses `units`. With a `budget`, their steps count against it."""
     batch, points = units.shape
-    plans = Plans(
-        np.ascontiguousarray(units),
-        np.zeros((batch, 2, points), np.int64),
-        np.zeros((batch, 3, points)),
-        np.zeros((batch, plan.SUMMARY_SIZE)),
-        np.zeros((batch, 2), np.int64) if budget is None else budget,
-    )
-    plans.cap[:] = cap
-    plans.reopen()
+    summary = _PENDING.repeat(batch, 0)
     if budget is None:
-        plans.step_limit[:] = _UNLIMITED
+        budget = _UNSPENT.repeat(batch, 0)
+    pairs, real = np.zeros((batch, 2, points), np.int64), np.zeros((batch, 3, points))
+    plans = Plans(np.ascontiguousarray(units), pairs, real, summary, budget)
+    plans.cap[:] = plans.working_cap[:] = cap
     return plans
 
 

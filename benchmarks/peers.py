@@ -1,0 +1,59 @@
+"""The capped loss written with other libraries, as a careful user would write it."""
+
+import functools
+
+import lap
+import numpy as np
+import ot
+import torch
+from scipy.optimize import linear_sum_assignment
+
+# Each maps a matrix to its rows and their columns.
+LAPX = [
+    functools.partial(solver, return_cost=False)
+    for solver in (lap.lapjvx, lap.lapjvs, lap.lapjvh, lap.lapjvr, lap.lapjvc)
+]
+
+
+def _paid(x, partners, case):
+    return (torch.linalg.vector_norm(x - partners, dim=-1) ** case.p).clamp(max=2 * case.lam)
+
+
+def weights_of(case):
+    return (
+        points.new_full((len(points),), 1 / len(points)) if weights is None else weights
+        for points, weights in ((case.x, case.a), (case.y, case.b))
+    )
+
+
+def pot_dense(case, x):
+    costs = torch.cdist(x, case.y)
+    costs = costs if case.p == 1 else costs**case.p
+    return ot.emd2(*weights_of(case), costs.clamp(max=2 * case.lam), numItermax=10**9)
+
+
+def pot_line(case, x):
+    """POT's partial solver on the line adds pairs in order of cost. Those under the cap stay."""
+    left, right = x[:, 0], case.y[:, 0]
+    given = (points.detach().double().cpu().numpy() for points in (left, right))
+    rows, columns, added = ot.partial.partial_wasserstein_1d(*given, p=case.p)
+    kept = int(np.count_nonzero(np.asarray(added) < 2 * case.lam))
+    gaps = left[rows[:kept]].sort().values - right[columns[:kept]].sort().values
+    return ((gaps.abs() ** case.p).sum() + 2 * case.lam * (len(x) - kept)) / len(x)
+
+
+def by_assignment(solver, case, x):
+    """A batch's costs come from one call, and autograd sees the matched pairs only."""
+    with torch.no_grad():
+        costs = torch.cdist(x, case.y)
+        costs = (
+            (costs if case.p == 1 else costs.pow_(case.p)).clamp_(max=2 * case.lam).cpu().numpy()
+        )
+    if x.ndim == 2:
+        return _paid(x, case.y[torch.from_numpy(solver(costs)[1])], case).mean()
+    columns = torch.from_numpy(np.stack([solver(matrix)[1] for matrix in costs]))
+    partners = case.y[torch.arange(len(x))[:, None], columns]
+    return _paid(x, partners, case).mean(1).sum()
+
+
+scipy = functools.partial(by_assignment, linear_sum_assignment)

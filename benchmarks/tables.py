@@ -1,0 +1,65 @@
+"""Tables that a benchmark prints, and writes into the manual when it runs with its defaults."""
+
+import contextlib
+import platform
+import re
+from pathlib import Path
+
+import torch
+
+PAGES = Path(__file__).parents[1] / "docs" / "results"
+# These options choose among the tables, or say where and how fast. They change no figure.
+_HARMLESS = {"parts", "out", "workers"}
+
+
+def machine(device):
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{len(names)} cores of an {names[0]}" if names else platform.processor()
+
+
+class Report:
+    """The tables of one page. `args` are the parsed arguments of the benchmark's `parser`."""
+
+    def __init__(self, page, parser):
+        self.args, self._page = parser.parse_args(), PAGES / f"{page}.md"
+        given = vars(self.args)
+        self._publish = all(given[k] == parser.get_default(k) for k in given.keys() - _HARMLESS)
+
+    @contextlib.contextmanager
+    def table(self, name, *columns, timed=False):
+        """Yields a function that adds a row. The page changes only if the table is finished."""
+        lines = []
+
+        def row(*cells):
+            lines.append("| " + " | ".join(map(str, cells)) + " |")
+            print(lines[-1], flush=True)
+
+        print()
+        row(*columns)
+        row(*["---"] * len(columns))
+        yield row
+        if timed:
+            device = getattr(self.args, "device", torch.device("cpu"))
+            lines += ["", f"Timed on {machine(device)}, with torch {torch.__version__}."]
+            print(f"\n{lines[-1]}")
+        if self._publish:
+            write(self._page, name, lines)
+
+
+def write(page, name, lines):
+    """Put `lines` between the marks `<!-- table: name -->` and `<!-- end -->`."""
+    start, end = f"<!-- table: {name} -->", "<!-- end -->"
+    block = "\n".join([start, "", *lines, "", end])
+    pattern = f"{re.escape(start)}.*?{end}"
+    text, count = re.subn(pattern, lambda _: block, page.read_text("utf-8"), flags=re.DOTALL)
+    if count != 1:
+        raise ValueError(f"{page} must have exactly one {start}; it has {count}.")
+    page.write_text(text, "utf-8")
+
+
+def ms(seconds):
+    return "-" if seconds is None else f"{1e3 * seconds:,.{2 if seconds < 0.01 else 0}f}"
