@@ -60,7 +60,8 @@ def positive(name: str, value: Any, *, infinite: bool = False) -> float:
 def share(name: str, value: Any, *, below: float = 1.0) -> float:
     value = number(name, value)
     if not 0 <= value < below:
-        raise ValueError(f"{name} must be at least 0 and below {below:g}; got {value}.")
+        upper = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be at least 0 and {upper}; got {value}.")
     return value
 
 

@@ -35,7 +35,63 @@ def route_of(n, dim, lam=math.inf, batch=1, device="cpu", limits=Limits(), **opt
     ],
 )
 def test_on_the_cpu(problem, expected):
-    assert route_of(**problem) == expected
+    assert route_of(**problem)[:3] == expected
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda", "mps"])
+@pytest.mark.parametrize(
+    ("n", "solver", "gap"),
+    [(8192, "exact", 0), (8193, "exact", 1e-3), (2**20, "exact", 1e-3), (2**20 + 1, "sinkhorn", 0)],
+)
+def test_auto_has_one_rule_on_every_device(device, n, solver, gap):
+    with FakeTensorMode():
+        route = route_of(n, 2, device=device)
+    assert (route.solver, route.gap) == (solver, gap)
+
+
+@pytest.mark.parametrize(
+    "option", [{"eps": 0.1}, {"debias": True}, {"tol": 1e-3}, {"init": None}], ids=str
+)
+def test_sinkhorns_options_bring_it_in_where_the_last_digit_ends(limits, option):
+    limits(exact_pairs=100**2)
+    for n, solver in ((100, "exact"), (101, "sinkhorn")):
+        x, y = torch.rand(2, n, 3)
+        given = {"init": tr.solve(x, y, 1, solver="sinkhorn")} if "init" in option else option
+        assert tr.solve(x, y, 1, **given).solver == solver
+
+
+def test_one_more_point_does_not_change_the_meaning():
+    x, y = torch.randn(2, 8193, 2)
+    below, above = (tr.solve(x[:n], y[:n], 1) for n in (8192, 8193))
+    assert below.lower == below.upper
+    assert above.upper - above.lower <= 1e-3 * above.lower
+    assert above.value.item() == pytest.approx(below.value.item(), rel=0.01)
+
+
+def test_a_mask_on_a_large_grid_is_at_zero_from_itself():
+    grid = torch.cartesian_prod(*[torch.arange(91.0)] * 2)
+    mask = ((grid - 45).norm(dim=1) < 4.6).float()
+    result = tr.solve(grid, grid, 3, a=mask / 69, b=mask / 69)
+    assert (result.value, result.method) == (0, "assignment")
+
+
+def test_sinkhorn_unasked_warns_if_it_may_be_far_off(limits):
+    limits(exact_pairs=0, gap_side=99)
+    x, y = torch.randn(2, 300, 2)
+    assert tr.solve(x, y + 5, 9).solver == "sinkhorn"
+    assert tr.solve(x, x + 0.01, 9, eps=0.01).solver == "sinkhorn"
+    with pytest.warns(tr.ConvergenceWarning, match="more than 5% off.*gap=1e-3"):
+        tr.solve(x, x + 0.01, 9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"gap": -1}, {"gap": math.nan}, {"solver": "sinkhorn"}, {"eps": 1}, {"backend": "torch"}],
+    ids=str,
+)
+def test_a_gap_that_means_nothing_is_refused(options):
+    with pytest.raises(ValueError, match="gap"):
+        tr.RobustWassersteinLoss(1, **{"gap": 0.1} | options)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,7 @@ class RobustWassersteinLoss(nn.Module):
         reduction: str = "mean",
         solver: str = "auto",
         backend: str = "auto",
+        gap: float | None = None,
         eps: float | None = None,
         debias: bool = False,
         tol: float | None = None,
@@ -53,7 +54,7 @@ class RobustWassersteinLoss(nn.Module):
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = _checks.one_of("reduction", reduction, _REDUCTIONS)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
-        self.tol, self.max_iter = tol, max_iter
+        self.gap, self.tol, self.max_iter = gap, tol, max_iter
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
         check_options(self.__dict__)
 

@@ -37,9 +37,9 @@ def _wanted(problem: Problem) -> Wanted:
 def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
     if init is None:
         return None
-    if options.solver == "exact" or options.backend == "geomloss":
+    if options.solver == "exact" or options.gap is not None or options.backend == "geomloss":
         raise ValueError(
-            "init has no effect on solver='exact' or backend='geomloss'. Leave it out."
+            "init has no effect with solver='exact', gap or backend='geomloss'. Leave it out."
         )
     if not isinstance(init, Transport):
         raise TypeError(f"init must be an earlier Transport; got {type(init).__name__}.")
@@ -89,6 +89,7 @@ def solve(
     flatten: bool = False,
     solver: str = "auto",
     backend: str = "auto",
+    gap: float | None = None,
     eps: float | None = None,
     debias: bool = False,
     tol: float | None = None,
@@ -109,6 +110,7 @@ def solve(
         flatten: Read (N, ...) as N samples, as for images.
         solver: `"auto"`, `"exact"` or `"sinkhorn"`.
         backend: `"auto"`, `"numba"`, `"torch"`, `"keops"`, `"geomloss"` or `"triton"`.
+        gap: Stop the exact solver once `upper - lower` is at most this share of `lower`.
         eps: Sinkhorn's temperature, in cost units. The default scales with the data and `lam`.
         debias: Have Sinkhorn return the Sinkhorn divergence.
         tol: The mass that Sinkhorn's plan may put in the wrong place.
@@ -137,6 +139,7 @@ def solve_cost(
     b: Any = None,
     solver: str = "auto",
     backend: str = "auto",
+    gap: float | None = None,
     eps: float | None = None,
     debias: bool = False,
     tol: float | None = None,

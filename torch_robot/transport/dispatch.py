@@ -15,10 +15,12 @@ from torch_robot.transport.entropic import solve_entropic
 from torch_robot.transport.entropic.backends import COMPILED
 from torch_robot.transport.exact import solve_exact
 from torch_robot.transport.exact.triton_assignment import TritonAssignment
-from torch_robot.transport.options import Options
+from torch_robot.transport.options import Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.route import Limits, Route
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
+
+_TOLERATED_ERROR = 0.05
 
 
 def _is_trusted(route: Route, options: Options, device: torch.device) -> bool:
@@ -32,6 +34,21 @@ def _is_trusted(route: Route, options: Options, device: torch.device) -> bool:
     return True
 
 
+def _warn_if_far_off(solution: Solution, limits: Limits) -> None:
+    """For an entropic value that stands in for the distance without having been asked for."""
+    value, (lower, upper) = solution.evaluate(Wanted()).value, solution.bracket()
+    error = torch.maximum(value - lower, upper - value)
+    if not (error <= _TOLERATED_ERROR * lower.abs()).all():
+        k = (error / lower.abs()).argmax()
+        _checks.warn(
+            f"Beyond {limits.gap_side:,} points a side solver='auto' runs Sinkhorn, whose value "
+            f"{value[k]:.4g} may be more than {_TOLERATED_ERROR:.0%} off: the distance is between "
+            f"{lower[k]:.4g} and {upper[k]:.4g}. Pass gap=1e-3 for the exact solver, or "
+            "solver='sinkhorn' to accept this.",
+            _checks.ConvergenceWarning,
+        )
+
+
 def _follow(
     route: Route, problem: Problem, options: Options, limits: Limits, start: Solution | None
 ) -> Solution:
@@ -43,7 +60,10 @@ def _follow(
         check_values(problem)
     if route.solver == "exact":
         return solve_exact(problem, options, route, limits)
-    return solve_entropic(problem, options, route, limits, start)
+    solution = solve_entropic(problem, options, route, limits, start)
+    if options.solver == "auto" and start is None and not asks_for_sinkhorn(options):
+        _warn_if_far_off(solution, limits)
+    return solution
 
 
 def solve_problem(
@@ -51,7 +71,7 @@ def solve_problem(
 ) -> Solution:
     """A route that turns out to be closed is taken out of the limits, and another is chosen."""
     limits = limits or routing.LIMITS
-    route = routing.choose(problem, options, limits)
+    route = routing.choose(problem, options, limits, warm=start is not None)
     if not _is_trusted(route, options, problem.like.device):
         others = tuple(name for name in limits.compiled if name != route.backend)
         return solve_problem(problem, options, start, replace(limits, compiled=others))

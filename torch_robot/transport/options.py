@@ -1,5 +1,6 @@
 """The options that choose and steer a solver. Only the public signatures repeat them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -21,10 +22,16 @@ class Options(NamedTuple):
     max_iter: int | None = None
     progress: bool = False
     validate: bool = True
+    gap: float | None = None
 
 
 _USUAL = Options()
 DEFAULTS: dict[str, Any] = _USUAL._asdict()
+
+
+def asks_for_sinkhorn(options: Options) -> bool:
+    """Whether an option is set that only Sinkhorn has a use for."""
+    return options.eps is not None or options.tol is not None or bool(options.debias)
 
 
 def check_options(arguments: Mapping[str, Any]) -> Options:
@@ -39,6 +46,14 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
     given = Options(**changed)
     solver = _checks.one_of("solver", given.solver, SOLVERS)
     backend = _checks.one_of("backend", given.backend, BACKENDS)
+    gap = None if given.gap is None else _checks.share("gap", given.gap, below=math.inf)
+    if gap is not None and (
+        solver == "sinkhorn" or backend not in _EXACT_BACKENDS or asks_for_sinkhorn(given)
+    ):
+        raise ValueError(
+            "gap is for the exact solver, so it does not go with solver='sinkhorn', eps, tol, "
+            "debias or a back end that only Sinkhorn has. Leave one of them out."
+        )
     if solver == "exact":
         if backend not in _EXACT_BACKENDS:
             raise ValueError(
@@ -59,4 +74,5 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
         None if given.max_iter is None else _checks.count("max_iter", given.max_iter),
         _checks.flag("progress", given.progress),
         _checks.flag("validate", given.validate),
+        gap,
     )

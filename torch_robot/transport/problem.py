@@ -65,7 +65,7 @@ class Problem(NamedTuple):
     @property
     def is_sortable(self) -> bool:
         """Whether the order of the points on the line leads to the plan."""
-        return self.p == 1 and self.is_metric and self.dimension == 1
+        return self.p >= 1 and self.is_metric and self.dimension == 1
 
     def support(self) -> tuple[int, int]:
         """The most points with mass that a problem has, in x and in y."""

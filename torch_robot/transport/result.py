@@ -51,7 +51,7 @@ class Transport:
 
     @property
     def value(self) -> Tensor:
-        """The robust distance, or its entropic version from the Sinkhorn solver. Shape: ()."""
+        """The cost of the plan, or from Sinkhorn the entropic distance. Shape: ()."""
         return self._value
 
     @property
@@ -66,7 +66,7 @@ class Transport:
 
     @property
     def method(self) -> str:
-        """The algorithm that ran: `"line"`, `"assignment"`, `"simplex"` or `"sinkhorn"`.
+        """What ran: `"line"`, `"assignment"`, `"simplex"`, `"shortlist"` or `"sinkhorn"`.
 
         If the problems of a padded batch took different ones, they are joined by `" and "`.
         """

@@ -12,7 +12,7 @@ import torch
 
 from torch_robot._devices import free_bytes
 from torch_robot.transport.cost import near_pairs
-from torch_robot.transport.options import Options
+from torch_robot.transport.options import Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem
 
 
@@ -20,14 +20,30 @@ from torch_robot.transport.problem import Problem
 class Limits:
     """Counts of pairs are for one problem, unless they are said to be for the batch."""
 
-    # `auto` is exact up to this many pairs: where either solver can be the quicker on a CPU, and,
-    # from another device, while the trip to the CPU stays short.
+    # `auto` solves to the last digit up to this many pairs, unless a side is longer than this,
     exact_pairs: int = 8192**2
-    exact_pairs_off_cpu: int = 2048**2
-    # The simplex is quadratic in the longer side, however short the other is.
     exact_side: int = 2**14
-    # `auto` is also exact for larger problems with at most this many pairs under the cap.
+    # and beyond, if at most this many pairs are under the cap.
     exact_near_pairs: int = 2**24
+    # Otherwise it stops at this gap, up to this many points a side. Then comes Sinkhorn.
+    gap: float = 1e-3
+    gap_side: int = 2**20
+    # With an option that only Sinkhorn has, that takes over from the last digit at once. For
+    # tensors off the CPU it does so from this many pairs on, since it need not move them.
+    exact_pairs_off_cpu: int = 2048**2
+
+    # Without a gap, the shortlist goes to the last digit up to this many pairs.
+    shortlist_pairs: int = 2**31
+    # If it may stop at a gap, it beats the matrix from this many pairs on, with a tree and without,
+    shortlist_from: int = 2**22
+    shortlist_from_without_tree: int = 2**26
+    # and else if one side has this many points, and this many times more than the other.
+    thin_side: int = 2**13
+    thin_ratio: int = 64
+    # It starts from a level with at most this many points a side.
+    coarsest_side: int = 64
+    # Sinkhorn starts from the centroids of cells, from this many pairs on.
+    coarse_start_from: int = 2**24
 
     # The most pairs that may be held, as a matrix and as a list. Each takes 2 to 4 GiB.
     matrix_pairs: int = 2**28
@@ -67,7 +83,7 @@ class Costs(enum.Enum):
 
     SORTED = "points on the line, in order"
     STORED = "the whole matrix"
-    RECOMPUTED = "tiles that are computed for each pass"
+    RECOMPUTED = "costs that are computed again for each pass"
     NEAR = "a list of the pairs under the cap"
 
 
@@ -75,10 +91,8 @@ class Route(NamedTuple):
     solver: str
     backend: str
     costs: Costs
-
-
-class TooLargeError(ValueError):
-    """The exact solver cannot hold the problem."""
+    gap: float = 0.0  # For the exact solver on recomputed costs.
+    coarse_start: bool = False  # For Sinkhorn.
 
 
 # What public calls go by.
@@ -121,15 +135,23 @@ class _Chooser:
     def few_are_near(self, most: float, share: float) -> bool:
         return most > 0 and self.near_share < share and self.near_share * self.pairs <= most
 
-    def prefers_exact(self) -> bool:
-        problem, limits, local = self.problem, self.limits, self.problem.like.is_cpu
-        most = limits.exact_pairs if local else limits.exact_pairs_off_cpu
+    def suits_last_digit(self, on_cpu: bool) -> bool:
+        problem, limits = self.problem, self.limits
+        most = limits.exact_pairs if on_cpu else limits.exact_pairs_off_cpu
         if self.pairs <= most and max(self.n, self.m) <= limits.exact_side:
             return True
         if problem.dimension == 1 and problem.is_metric:
-            return True
-        searchable = local or near_pairs.has_tree(problem)
+            return problem.p == 1 or self.pairs <= limits.matrix_pairs or self.can_list(math.inf)
+        searchable = on_cpu or near_pairs.has_tree(problem)
         return searchable and self.few_are_near(limits.exact_near_pairs, limits.near_share)
+
+    def can_list(self, share: float) -> bool:
+        """Whether a list of the pairs under the cap would pay, if they are under that `share`."""
+        limits = self.limits
+        large = self.pairs >= limits.near_from and (
+            self.pairs >= limits.near_from_without_tree or near_pairs.has_tree(self.problem)
+        )
+        return large and self.few_are_near(limits.listed_pairs, share)
 
     def assigns_on_device(self) -> bool:
         problem, options, limits = self.problem, self.options, self.limits
@@ -146,22 +168,32 @@ class _Chooser:
         counted = options.solver == "exact" and options.max_iter is not None
         return ready and uniform and self.n == self.m <= longest and not counted
 
-    def exact(self) -> Route | None:
-        """None if the exact solver cannot hold the problem."""
-        problem, limits = self.problem, self.limits
+    def exact(self, gap: float | None) -> Route:
+        """Without a `gap` the solve goes to the last digit, if that is within the limits."""
+        limits, longer = self.limits, max(self.n, self.m)
         if self.assigns_on_device():
             return Route("exact", "triton", Costs.STORED)
-        if problem.is_sortable:
+        if self.problem.is_sortable:
             return Route("exact", "numba", Costs.SORTED)
+        shortlist = Route("exact", "numba", Costs.RECOMPUTED, gap or 0.0)
+        thin = longer >= max(limits.thin_side, limits.thin_ratio * min(self.n, self.m))
+        tree = near_pairs.has_tree(self.problem)
+        least = limits.shortlist_from if tree else limits.shortlist_from_without_tree
+        if thin or (gap and self.pairs >= least):
+            return shortlist
         fits = self.pairs <= limits.matrix_pairs
-        listable = self.pairs >= limits.near_from and (
-            self.pairs >= limits.near_from_without_tree or near_pairs.has_tree(problem)
-        )
-        if listable and self.few_are_near(
-            limits.listed_pairs, limits.near_share if fits else math.inf
-        ):
+        if self.can_list(limits.near_share if fits else math.inf):
             return Route("exact", "numba", Costs.NEAR)
-        return Route("exact", "numba", Costs.STORED) if fits else None
+        if fits:
+            return Route("exact", "numba", Costs.STORED)
+        if gap is None and self.pairs > limits.shortlist_pairs and self.options.solver == "exact":
+            raise ValueError(
+                f"solver='exact' is limited to {limits.matrix_pairs:,} pairs of points as a "
+                f"matrix, and to {limits.shortlist_pairs:,} without a gap; this problem has "
+                f"{self.n:,} x {self.m:,}. Pass gap=1e-3 for a value proven to 0.1%, or gap=0 to "
+                "wait for the last digit, or use solver='sinkhorn'."
+            )
+        return shortlist
 
     def sinkhorn_backend(self) -> str:
         problem, limits, name = self.problem, self.limits, self.options.backend
@@ -192,19 +224,26 @@ class _Chooser:
         else:
             device = torch.device("cpu") if backend == "numba" else like.device
             stored = size <= limits.always_stored_bytes or size <= free_bytes(device) / 8
-        return Route("sinkhorn", backend, Costs.STORED if stored else Costs.RECOMPUTED)
+        large = self.all_pairs >= limits.coarse_start_from
+        coarse = large and backend != "geomloss" and near_pairs.has_tree(self.problem)
+        costs = Costs.STORED if stored else Costs.RECOMPUTED
+        return Route("sinkhorn", backend, costs, coarse_start=coarse)
 
 
-def choose(problem: Problem, options: Options, limits: Limits) -> Route:
-    """The route for `problem`. Only a large one has its numbers read, by a sample of its costs."""
+def choose(problem: Problem, options: Options, limits: Limits, warm: bool = False) -> Route:
+    """The route for `problem`. `warm` says that there is a start for Sinkhorn.
+
+    Only a large problem has its numbers read: its weights, and a sample of its costs.
+    """
     chooser = _Chooser(problem, options, limits)
-    exact = options.solver == "exact" or (options.solver == "auto" and chooser.prefers_exact())
-    if exact and (route := chooser.exact()):
-        return route
-    if options.solver == "exact":
-        raise TooLargeError(
-            f"solver='exact' is limited to {limits.matrix_pairs:,} pairs of points, or "
-            f"{limits.listed_pairs:,} under the cap, and this problem has {chooser.n:,} x "
-            f"{chooser.m:,}. Use solver='sinkhorn' or 'auto', a smaller lam, or fewer points."
-        )
-    return chooser.sinkhorn()
+    if options.solver == "sinkhorn":
+        return chooser.sinkhorn()
+    if options.solver == "exact" or options.gap is not None:
+        return chooser.exact(options.gap)
+    if warm or asks_for_sinkhorn(options):
+        suits = chooser.suits_last_digit(on_cpu=problem.like.is_cpu)
+        return chooser.exact(None) if suits else chooser.sinkhorn()
+    if problem.is_sortable or chooser.suits_last_digit(on_cpu=True):
+        return chooser.exact(None)
+    within = max(chooser.n, chooser.m) <= limits.gap_side
+    return chooser.exact(limits.gap) if within else chooser.sinkhorn()

@@ -225,10 +225,21 @@ def test_lazy_fields_survive_an_optimiser_step():
     assert_close(result.plan(), plan)
 
 
-def test_auto_switches_by_size_and_sparsity(limits):
-    limits(exact_pairs=100**2)
-    x, y = torch.rand(2, 300, 3)
-    assert tr.solve(x[:100], y[:100], 1).solver == "exact"
-    assert tr.solve(x, y, 1).solver == "sinkhorn"
-    assert tr.solve(x, y, 0.03).solver == "exact"
-    assert tr.solve(x[:, 0], y[:, 0], 1).solver == "exact"
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("m", [2000, 100])
+def test_a_coarse_start_saves_iterations_and_changes_nothing(limits, backend, m):
+    x, y, a = (
+        torch.randn(2, 2000, 2),
+        torch.randn(m, 2) + 2,
+        torch.rand(2000) * (torch.rand(2000) > 0.2),
+    )
+    x[:, a == 0] = math.nan
+
+    def solve():
+        return tr.solve(x, y, 3, a=a / a.sum(), p=2, eps=0.1, solver="sinkhorn", backend=backend)
+
+    cold = solve()
+    limits(coarse_start_from=0)
+    warm = solve()
+    assert warm.iterations < 0.6 * cold.iterations
+    assert_close(warm.value, cold.value, rtol=1e-4, atol=0)

@@ -28,11 +28,13 @@ def test_matches_pot_at_every_scale(seed, lam, exponent, cost, p):
     assert_optimal(result, capped(x, y, lam, cost, p), a, b)
 
 
-@settings(max_examples=200)
-@given(seeds, lams)
-def test_line(seed, lam):
+@settings(max_examples=500)
+@given(seeds, lams, st.sampled_from([1, 2, 2, 1.3, 4]))
+def test_line(seed, lam, p):
     x, y, a, b = awkward_problem(seed, dim=1)
-    assert_optimal(tr.solve(x[:, 0], y[:, 0], lam, a=a, b=b), capped(x, y, lam), a, b)
+    result = tr.solve(x[:, 0], y[:, 0], lam, a=a, b=b, p=p)
+    assert result.method == "line"
+    assert_optimal(result, capped(x, y, lam, p=p), a, b)
 
 
 @given(seeds, st.sampled_from([0.05, 0.5, 3]))

@@ -15,7 +15,7 @@ from torch_robot.kernels.cpu.plan import CAP, NEXT_CHEAPEST, WORKING_CAP
 TOO_FINE = 2.0**-35
 # Computed costs blur the plan if most crossings are within this many of their rounding errors.
 _BLURRED = 1024
-_SAMPLES = 128
+_SAMPLES = 32
 
 
 @inline

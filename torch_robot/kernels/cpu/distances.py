@@ -193,6 +193,16 @@ def costs_from_products(
         raise_to(costs, p)
 
 
+@kernel
+def listed_costs(
+    x: Array, y: Array, rows: Array, columns: Array, norm: int, p: float, out: Array
+) -> None:
+    """The costs of some pairs between one problem's clouds (N, D) and (M, D)."""
+    for e in range(len(out)):
+        out[e] = _distance(x[rows[e]], y[columns[e]], norm)
+    raise_to(out, p)
+
+
 @inline
 def _pull(u: Array, v: Array, norm: int, strength: float, out: Array) -> None:
     if norm == 1:

@@ -18,6 +18,19 @@ def push(keys: Array, items: Array, size: int, key: float, item: int) -> int:
 
 
 @inline
+def replace(keys: Array, items: Array, size: int, key: float, item: int) -> None:
+    """Put an entry in the place of the one at position 0, which has the least key."""
+    slot, child = 0, 1
+    while child < size:
+        child += child + 1 < size and keys[child + 1] < keys[child]
+        if key <= keys[child]:
+            break
+        keys[slot], items[slot] = keys[child], items[child]
+        slot, child = child, 2 * child + 1
+    keys[slot], items[slot] = key, item
+
+
+@inline
 def pop(keys: Array, items: Array, size: int) -> int:
     """Remove the entry at position 0, which has the least key, and return the new size."""
     size -= 1

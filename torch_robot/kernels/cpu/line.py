@@ -27,6 +27,11 @@ _FAR = np.iinfo(np.int64).max
 
 
 @inline
+def power(distance: float, p: float) -> float:
+    return distance if p == 1 else distance * distance if p == 2 else distance**p
+
+
+@inline
 def _trim(keys: Array, items: Array, size: int, weight: Array, length: float) -> tuple[int, int]:
     """Take `length` of weight from one end. Returns the heap's size and the key at the cut."""
     while size > 1 and weight[items[0]] < length:
@@ -69,7 +74,7 @@ def _net_rejected(position: Array, net: Array, cap: float) -> Array:
 
 
 @step
-def _share_out(order: Array, rejected: Array, kept: Array, plan: Plan) -> None:
+def share_out(order: Array, rejected: Array, kept: Array, plan: Plan) -> None:
     """Give each step of R to the points of its sign at that place, and note what they keep."""
     given = 0
     for k in range(len(order)):
@@ -83,7 +88,9 @@ def _share_out(order: Array, rejected: Array, kept: Array, plan: Plan) -> None:
 
 
 @step
-def _match_in_order(position: Array, order: Array, kept: Array, cap: float, plan: Plan) -> None:
+def match_in_order(
+    position: Array, order: Array, kept: Array, p: float, cap: float, plan: Plan
+) -> None:
     n, count = plan.rows, len(order)
     left = right = 0
     while True:
@@ -94,6 +101,7 @@ def _match_in_order(position: Array, order: Array, kept: Array, cap: float, plan
         if left == count or right == count:
             break
         amount, cost = min(kept[left], kept[right]), abs(position[left] - position[right])
+        cost = power(cost, p)
         kept[left] -= amount
         kept[right] -= amount
         if cost < cap:
@@ -148,7 +156,7 @@ def solve_sorted(
             plan = open_plan(pairs[b], real[b], summary[b], units[b], n)
             cap = min(summary[b, WORKING_CAP], 2 * span if span else 1.0)
             rejected = _net_rejected(position, net, cap) if cap <= span else np.zeros_like(net)
-            _share_out(order, rejected, kept, plan)
-            _match_in_order(position, order, kept, cap, plan)
+            share_out(order, rejected, kept, plan)
+            match_in_order(position, order, kept, 1.0, cap, plan)
             _potentials(position, order, net, rejected, cap, plan)
             close_plan(plan, cap)

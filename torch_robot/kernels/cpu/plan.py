@@ -11,8 +11,9 @@ from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
 
-# Rounding in the weights leaves flows of about this share of the total mass.
-_DUST = 2.0**-48
+# Rounding in the weights leaves flows of about this share of the total mass. They are dropped,
+# unless they are more than the second share of a point's own.
+DUST, DUST_OF_POINT = 2.0**-48, 1e-6
 # Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
 _WASTEFUL_CAP = 1024
 # The entries of `Plan.summary`.
@@ -23,7 +24,8 @@ LOST = 3  # The rejected mass.
 COUNT = 4  # Of the pairs that move mass under the cap,
 DEAREST = 5  # the highest of their costs,
 CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
-SUMMARY_SIZE = 8
+SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
+SUMMARY_SIZE = 9
 # The rows of the array in which a plan's real numbers travel together.
 MASS, POTENTIAL, REJECTED = range(3)
 
@@ -55,7 +57,7 @@ def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int
 
 @inline
 def _is_dust(plan: Plan, flow: int, units: int) -> bool:
-    return flow <= _DUST * plan.total and flow < 1e-6 * units
+    return flow <= DUST * plan.total and flow < DUST_OF_POINT * units
 
 
 @step

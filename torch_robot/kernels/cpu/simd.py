@@ -133,15 +133,17 @@ def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return then(left, right, then, otherwise), emit
 
 
-@intrinsic
-def lanes_at_most(_: Any, left: Any, right: Any) -> Any:
-    """An integer with one bit set for each lane where `left <= right`."""
+def _lanes_where(comparison: str) -> Any:
+    """A function that gives an integer with one bit set for each lane where `comparison` holds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_ordered(comparison, *args), ir.IntType(LANES))
         return builder.zext(bits, ir.IntType(64))
 
-    return types.int64(left, right), emit
+    def typer(_: Any, left: Any, right: Any) -> Any:
+        return types.int64(left, right), emit
+
+    return intrinsic(typer)
 
 
 @intrinsic
@@ -234,6 +236,7 @@ def _define_operator(symbol: Any, instruction: str) -> None:
     overload(symbol, jit_options={"forceinline": True})(implementation)
 
 
+lanes_at_most, lanes_below = _lanes_where("<="), _lanes_where("<")
 minimum, maximum = _lanewise(_smaller), _lanewise(_larger)
 lowest, highest = _across_lanes(_smaller), _across_lanes(_larger)
 total = _across_lanes(lambda builder, left, right: builder.fadd(left, right))

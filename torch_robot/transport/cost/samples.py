@@ -30,7 +30,7 @@ def _spaced(length: int, size: int) -> Array:
     return (np.arange(1, size + 1) * _GOLDEN % 1 * length).astype(np.int64)
 
 
-def _evenly(length: int, size: int) -> Tensor | slice:
+def evenly(length: int, size: int) -> Tensor | slice:
     """The same for equal weights, without torch's threads, which would spin afterwards."""
     return slice(None) if length <= size else torch.from_numpy(_spaced(length, size))
 
@@ -48,7 +48,7 @@ def sample(problem: Problem, size: int, by_mass: bool) -> Problem:
     """
     problem, (batch, n, m) = problem.map(Tensor.detach), problem.shape
     if problem.a is None and problem.b is None:
-        return problem.restrict(_evenly(n, size), _evenly(m, size))
+        return problem.restrict(evenly(n, size), evenly(m, size))
     dtype, device = widest_float(problem.like.device), problem.like.device
 
     def draw(weights: Tensor | None, length: int) -> Tensor | None:

@@ -1,5 +1,6 @@
 """Setting up the Sinkhorn loop: precision, temperature, warm start and debiasing."""
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.entropic import backends
 from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
+from torch_robot.transport.entropic.coarse import coarsened
 from torch_robot.transport.entropic.precision import in_single_range, rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Marginal, iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
@@ -24,6 +26,8 @@ from torch_robot.transport.solution import Solution, Wanted
 
 # The default eps, as a share of the costs' scale.
 _EPS_SHARE = 0.01
+# A coarse start is first smoothed at this many times eps.
+_COARSE_HEAT = 3.3
 _TOL, _MAX_ITER = 5e-4, 2000
 # At the default tolerance, putting the misplaced mass right may cost this share of the value.
 _VALUE_AT_STAKE = 0.05
@@ -105,7 +109,9 @@ class _Solver:
             self.eps, self.tol, self._options.max_iter or _MAX_ITER, stakes if matter else None
         )
 
-    def _solve(self, sides: _Sides, start: Tensor | None, hot: Tensor) -> SoftPlan:
+    def _solve(
+        self, sides: _Sides, start: Tensor | None, hot: Tensor, trusted: bool = False
+    ) -> SoftPlan:
         options, (rows, columns, *_), goal = self._options, sides, self._goal(sides)
         hot = torch.maximum(hot, self.eps)
         with progress_bar(options.progress, desc="sinkhorn", delay=0.5) as show:
@@ -117,12 +123,26 @@ class _Solver:
             if options.backend == "geomloss" and start is None:
                 last = run_geomloss(rows, columns, hot, goal, report)
             else:
-                last = iterate(rows, columns, start, hot, goal, report)
+                last = iterate(rows, columns, start, hot, goal, report, trusted)
         return SoftPlan(rows, columns, last, goal, options.backend)
 
     def between(self, start: Tensor | None) -> SoftPlan:
         sides = self._sides(self._problem)
+        if start is None and self._route.coarse_start and (small := coarsened(self._problem)):
+            return self._solve(
+                sides, self._start_from(small, sides), _COARSE_HEAT * self.eps, trusted=True
+            )
         return self._solve(sides, start, sides.hot())
+
+    def _start_from(self, small: Problem, sides: _Sides) -> Tensor:
+        """The columns' potential against the rows of the solved `small` problem."""
+        solver = copy.copy(self)
+        solver._problem, solver._route = small, choose(small, self._options, self._limits)
+        f = solver.between(None).potentials()[0]
+        shape = (*small.shape[:2], self._problem.shape[2])
+        mixed = small._replace(shape=shape, y=self._problem.y, b=self._problem.b)
+        rows, columns, *_ = self._sides(mixed.converted(sides.rows.backend.dtype))
+        return columns.softmin(rows, f, self.eps)
 
     def within(self, problem: Problem, start: Tensor | None) -> SoftPlan:
         """The problem between the first cloud of `problem` and itself."""

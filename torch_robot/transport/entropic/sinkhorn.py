@@ -83,17 +83,21 @@ def iterate(
     hot: Tensor,
     goal: Goal,
     report: Callable[[int, Tensor], object],
+    trusted: bool = False,
 ) -> Iterate:
     """Cool from `hot` (B, 1) to the goal, or go there from the column potential `start`.
 
-    The result is at the goal's temperature, even if the iterations ran out.
+    A `trusted` start is cooled from `hot` too, and is never given up. The result is at the goal's
+    temperature, even if the iterations ran out.
     """
     target, symmetric, mixer = goal.eps, rows is columns, Anderson(columns.weights)
-    g, eps = (torch.zeros_like(columns.weights), hot) if start is None else (start, target)
+    on_trial = start is not None and not trusted
+    g = torch.zeros_like(columns.weights) if start is None else start
+    eps = target if on_trial else hot
     noise = 8 * torch.finfo(rows.backend.dtype).eps
     fallback, best, age = g, torch.full_like(hot, -torch.inf), torch.zeros_like(hot)
     # Whether the mass at stake was in place at the end of the last hot stage.
-    placed = torch.full_like(hot, start is None, dtype=torch.bool)
+    placed = torch.full_like(hot, not on_trial, dtype=torch.bool)
     for iteration in range(1, goal.max_iter + 1):
         if iteration == goal.max_iter:  # Out of time: end on a sound point.
             g, eps = torch.where(best.isfinite(), fallback, g), target
@@ -124,7 +128,7 @@ def iterate(
         restart = cool | ~sound
         fallback = torch.where(done, g, torch.where(sound, image, fallback))
         eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
-        if start is not None and iteration == _WARM_TRIAL:
+        if on_trial and iteration == _WARM_TRIAL:
             cold = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
             fallback, eps = fallback.masked_fill(cold, 0), torch.where(cold, hot, eps)
             restart, placed = restart | cold, placed | cold

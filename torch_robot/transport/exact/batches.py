@@ -10,10 +10,13 @@ from torch_robot.transport.exact.line import solve_line
 from torch_robot.transport.exact.matrix import solve_matrices
 from torch_robot.transport.exact.near import solve_near
 from torch_robot.transport.exact.plans import Plans, blank_plans, new_plans
+from torch_robot.transport.exact.shortlist import solve_shortlist
 from torch_robot.transport.exact.sparse_plan import SparsePlan
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Costs, Limits, Route, choose
+
+_BY_MATRIX = Route("exact", "numba", Costs.STORED)
 
 
 class _Solver:
@@ -23,42 +26,42 @@ class _Solver:
         self._options, self._limits = options, limits
         self.methods: set[str] = set()
 
-    def solve(self, problem: Problem, costs: Costs) -> Plans:
+    def solve(self, problem: Problem, route: Route) -> Plans:
         plans = new_plans(problem, self._options.max_iter)
         weighted = problem.a is not None or problem.b is not None
         if weighted and not plans.units.all():
-            self._solve_padded(problem, plans)
+            self._solve_padded(problem, plans, route)
         else:
-            self._solve_positive(problem, plans, costs)
-        if self._options.max_iter and (plans.steps > plans.step_limit).any():
-            raise RuntimeError(
-                f"The exact solver reached max_iter={self._options.max_iter} before it was "
-                "finished. Raise max_iter, or leave it out: the solver always ends."
-            )
+            self._solve_positive(problem, plans, route)
+        if self._options.max_iter:
+            plans.check_steps()
         if weighted:
             aside = _Solver(Options(), self._limits)
-            mend_light_points(problem, plans, lambda light: aside.solve(light, Costs.STORED))
+            mend_light_points(problem, plans, lambda light: aside.solve(light, _BY_MATRIX))
         return plans
 
-    def _solve_positive(self, problem: Problem, plans: Plans, costs: Costs) -> None:
+    def _solve_positive(self, problem: Problem, plans: Plans, route: Route) -> None:
         """Solve a batch in which every point has mass."""
         (_, n, m), progress = problem.shape, self._options.progress
-        if costs is Costs.SORTED:
+        if route.costs is Costs.SORTED:
             self.methods.add(solve_line(problem, plans))
         elif m > 2 * n:
             swapped = np.roll(np.arange(n + m), m)
-            self._solve_subset(problem.transposed(), plans, costs, swapped, n, flipped=True)
-        elif costs is Costs.NEAR:
+            self._solve_subset(problem.transposed(), plans, route, swapped, n, flipped=True)
+        elif route.costs is Costs.NEAR:
             self.methods.add(solve_near(problem, plans, self._limits.listed_pairs, progress))
+        elif route.costs is Costs.RECOMPUTED:
+            coarsest = self._limits.coarsest_side
+            self.methods.add(solve_shortlist(problem, plans, route.gap, coarsest, progress))
         else:
             self.methods.add(solve_matrices(problem, plans, progress))
 
     def _solve_subset(
-        self, part: Problem, plans: Plans, costs: Costs, points: Array, n: int, flipped: bool
+        self, part: Problem, plans: Plans, route: Route, points: Array, n: int, flipped: bool
     ) -> None:
         """Solve `part`, whose rows and then columns are the `points` of `plans`, with `n` rows."""
         inner = blank_plans(plans.units[:, points], plans.cap, plans.budget)
-        self._solve_positive(part, inner, costs)
+        self._solve_positive(part, inner, route)
         first, second = points[inner.row], points[part.shape[1] + inner.column]
         rows, columns = (second, first) if flipped else (first, second)
         used = slice(len(points))
@@ -69,18 +72,18 @@ class _Solver:
         plans.rejected[:, points] = inner.rejected
         plans.summary[:] = inner.summary
 
-    def _solve_padded(self, problem: Problem, plans: Plans) -> None:
+    def _solve_padded(self, problem: Problem, plans: Plans, route: Route) -> None:
         """Without its padding each problem has a size of its own, and so a route of its own."""
         batch, n, m = problem.shape
-        options = self._options._replace(solver="exact", backend="numba")
+        options = self._options._replace(solver="exact", backend="numba", gap=route.gap)
 
         def task(start: int, stop: int) -> None:
             for k in range(start, stop):
                 points = np.flatnonzero(plans.units[k])
                 index = torch.from_numpy(points)
                 part = problem.select(k, k + 1).restrict(index[index < n], index[index >= n] - n)
-                costs = choose(part, options, self._limits).costs
-                self._solve_subset(part, plans.select(k, k + 1), costs, points, n, flipped=False)
+                own = choose(part, options, self._limits)
+                self._solve_subset(part, plans.select(k, k + 1), own, points, n, flipped=False)
 
         # Small problems spend their time in Python, and large ones have threads of their own.
         spread(task, batch, batch * n * m if 2**14 <= n * m <= 2**20 else 0)
@@ -92,5 +95,5 @@ def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits
     if options.max_iter is not None and options.solver != "exact":
         options = options._replace(max_iter=None)
     solver = _Solver(options, limits)
-    plans = solver.solve(problem, route.costs)
+    plans = solver.solve(problem, route)
     return SparsePlan(problem, plans, " and ".join(sorted(solver.methods)))

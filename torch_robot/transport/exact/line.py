@@ -3,8 +3,9 @@
 import numpy as np
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import line
+from torch_robot.kernels.cpu import convex_line, line
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
 
@@ -16,7 +17,15 @@ def solve_line(problem: Problem, plans: Plans) -> str:
 
     def task(start: int, stop: int) -> None:
         part, out = points[start:stop], plans.select(start, stop)
-        line.solve_sorted(part, part.argsort(-1), n, out.units, out.pairs, out.real, out.summary)
+        filled = out.units, out.pairs, out.real, out.summary
+        if problem.p == 1:
+            line.solve_sorted(part, part.argsort(-1), n, *filled)
+            return
+        sides = np.concatenate([part[:, :n].argsort(-1), n + part[:, n:].argsort(-1)], axis=1)
+        if convex_line.solve_in_order(part, sides, n, problem.p, *filled):
+            if np.isinf(out.cap[out.pending != 0]).any():
+                raise overflow_error(points.dtype)
+            convex_line.solve_capped(part, sides, n, problem.p, *filled)
 
     spread(task, batch, 50 * points.size)
     return "line"

@@ -7,6 +7,7 @@ import torch
 
 from torch_robot.kernels.cpu import assignment, flow
 from torch_robot.kernels.cpu.detail import TOO_FINE, find_unseen
+from torch_robot.kernels.cpu.plan import NEXT_CHEAPEST
 from torch_robot.transport.cost.near_pairs import NearPairs, list_pairs
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import Plans
@@ -14,7 +15,7 @@ from torch_robot.transport.exact.refinement import refine_list
 from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.problem import Problem
 
-_SAMPLE, _POINTS = 4096, 64
+_SAMPLE, _POINTS = 128, 64
 
 
 def _run_kernel(near: NearPairs, n: int, plans: Plans, progress: bool) -> None:
@@ -36,15 +37,15 @@ def _run_kernel(near: NearPairs, n: int, plans: Plans, progress: bool) -> None:
 def _finest_detail(problem: Problem, near: NearPairs, plans: Plans) -> float:
     """The finest detail that the solve of a batch of one did not see, or infinity.
 
-    It is looked for among some of the plan's points, and, since most of their pairs may be beyond
-    the cap, in the differences between listed costs.
+    It is looked for in the plan's cheapest pairs and in the differences between listed costs. Given
+    costs can have offsets that hide it there, so their crossings are sampled too.
     """
-    spaced = np.linspace(1, len(near.cost), min(len(near.cost), _SAMPLE), dtype=np.int64) - 1
-    gaps = abs(near.cost[spaced] - near.cost[spaced - 1])
-    gaps = np.sort(gaps[gaps > 2.0**-50 * abs(near.cost[spaced])])
-    finest, kept = gaps[len(gaps) // 100] if len(gaps) else np.inf, plans.entries(0)
-    rows, columns = (torch.from_numpy(np.unique(side[:_POINTS])) for side in kept[:2])
-    if len(rows):
+    spaced = near.cost[:: max(len(near.cost) // _SAMPLE, 1)]
+    gaps = abs(spaced[1:] - spaced[:-1])
+    gaps = gaps[gaps > 2.0**-50 * abs(spaced[1:])]
+    finest = min(gaps.min(initial=np.inf), plans.summary[0, NEXT_CHEAPEST])
+    if not problem.is_metric and plans.pair_count[0]:
+        rows, columns = (torch.from_numpy(np.unique(k[:_POINTS])) for k in plans.entries(0)[:2])
         costs, unseen = cost_array(problem.restrict(rows, columns)), np.empty(1)
         find_unseen(costs, plans.summary, False, unseen)
         finest = min(finest, unseen[0])

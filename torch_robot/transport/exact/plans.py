@@ -34,6 +34,21 @@ class Entries(NamedTuple):
         return np.bincount(points, np.tile(self.mass, 2), n + m).astype(np.float64)
 
 
+def pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
+    """Rows, columns and units of the plan that pairs two sides off in their given order."""
+    rows, columns = np.flatnonzero(supply), np.flatnonzero(demand)
+    if not len(rows) or not len(columns):
+        return rows[:0], columns[:0], supply[:0]
+    given, taken = supply[rows].cumsum(), demand[columns].cumsum()
+    ends = np.union1d(given, taken)
+    ends = ends[ends <= min(given[-1], taken[-1])]
+    return (
+        rows[given.searchsorted(ends)],
+        columns[taken.searchsorted(ends)],
+        np.diff(ends, prepend=0),
+    )
+
+
 class Plans(NamedTuple):
     """Points are numbered with the N rows first, then the M columns.
 
@@ -90,6 +105,11 @@ class Plans(NamedTuple):
         return self.summary[:, plan.LOST]
 
     @property
+    def slack(self) -> Array:
+        """By how much the plan may cost more than the optimum."""
+        return self.summary[:, plan.SLACK]
+
+    @property
     def pair_count(self) -> Array:
         return self.summary[:, plan.COUNT]
 
@@ -120,6 +140,20 @@ class Plans(NamedTuple):
         whole = lost + kept.by_point(n, points - n)
         self.rejected[0] = lost / np.where(whole > 0, whole, 1)
         self.pair_count[0], self.lost[0] = count, max(lost[:n].sum(), lost[n:].sum())
+
+    def rewrite_from_balanced(self, n: int, entries: Entries) -> None:
+        """The same from a plan with one more row and column, which take the rejected mass."""
+        m = self.units.shape[1] - n
+        rejected = (entries.row == n) | (entries.column == m)
+        lost = np.delete(entries.where(rejected).by_point(n + 1, m + 1), [n, -1])
+        self.rewrite(n, entries.where(~rejected), lost)
+
+    def check_steps(self) -> None:
+        if (self.steps > self.step_limit).any():
+            raise RuntimeError(
+                f"The exact solver reached max_iter={self.step_limit[0]} before it was finished. "
+                "Raise max_iter, or leave it out: the solver always ends."
+            )
 
     def reopen(self) -> None:
         """Make the plans pending, at their own caps."""

@@ -42,8 +42,7 @@ def _descend(
         coarse[coarse > limit] = np.inf
         fine, level = rest, blank_plans(start.units, limit, start.budget)
         solve(coarse + fine, level)
-        if level.steps[0] > level.step_limit[0]:
-            break
+        level.check_steps()
     level.potential[0] += total
     return level
 
@@ -87,7 +86,5 @@ def refine_list(
     level = _descend(pairs, n + 1, start, finest, solve_level)
     if level is not start:
         row, column, mass = level.entries(0)
-        entries, at_cap = Entries(row, column, 2 * mass), (row == n) | (column == m)
-        lost = np.delete(entries.where(at_cap).by_point(n + 1, m + 1), [n, -1])
-        plans.rewrite(n, entries.where(~at_cap), lost)
+        plans.rewrite_from_balanced(n, Entries(row, column, 2 * mass))
         plans.potential[:] = np.delete(level.potential, [n, -1], 1)

@@ -11,30 +11,14 @@ from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.cost.listed import DIAGONAL
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.cost.partners import price_massless
-from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.plans import Plans, pair_in_order
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
-# A callable gives whole matrices, so matched pairs are read off the diagonals of small ones.
-_DIAGONAL = 256
 _NOT_YET = np.empty(0)
-
-
-def _pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
-    """Rows, columns and masses of the plan that pairs two sides off in their given order."""
-    rows, columns = np.flatnonzero(supply), np.flatnonzero(demand)
-    if not len(rows) or not len(columns):
-        return rows[:0], columns[:0], supply[:0]
-    given, taken = supply[rows].cumsum(), demand[columns].cumsum()
-    ends = np.union1d(given, taken)
-    ends = ends[ends <= min(given[-1], taken[-1])]
-    return (
-        rows[given.searchsorted(ends)],
-        columns[taken.searchsorted(ends)],
-        np.diff(ends, prepend=0),
-    )
 
 
 class SparsePlan(Solution):
@@ -80,8 +64,8 @@ class SparsePlan(Solution):
         totals = []
         for k, count in enumerate(self._plans.pair_count.astype(int)):
             one, total = problem.select(k, k + 1), problem.like.new_zeros(())
-            pairs = torch.from_numpy(self._plans.pairs[k, :, :count]).split(_DIAGONAL, 1)
-            masses = torch.from_numpy(self._plans.mass[k, :count]).split(_DIAGONAL)
+            pairs = torch.from_numpy(self._plans.pairs[k, :, :count]).split(DIAGONAL, 1)
+            masses = torch.from_numpy(self._plans.mass[k, :count]).split(DIAGONAL)
             for (rows, columns), mass in zip(pairs, masses, strict=True):
                 costs = call_cost(one.restrict(rows, columns))[0].diagonal()
                 total = total + (mass.to(costs) * costs).sum()
@@ -131,7 +115,7 @@ class SparsePlan(Solution):
     def bracket(self) -> tuple[Tensor, Tensor]:
         if self._value is _NOT_YET:
             self.evaluate(Wanted())
-        return torch.tensor(self._value), torch.tensor(self._value)
+        return torch.tensor(self._value - self._plans.slack), torch.tensor(self._value)
 
     def _entries(self, kept: bool) -> tuple[Tensor, Tensor]:
         """Indices (3, E) and masses of the plan. Any pairing of rejected mass costs the cap."""
@@ -139,7 +123,7 @@ class SparsePlan(Solution):
         for k in () if kept else np.flatnonzero(self._plans.lost):
             units = self._plans.units[k]
             lost = np.rint(self._plans.rejected[k] * units).astype(np.int64)
-            rows, columns, flows = _pair_in_order(lost[:n], lost[n:])
+            rows, columns, flows = pair_in_order(lost[:n], lost[n:])
             parts.append((np.full_like(rows, k), rows, columns, flows / units[:n].sum()))
         *indices, mass = (np.concatenate(field) for field in zip(*parts, strict=True))
         return torch.from_numpy(np.stack(indices)), torch.from_numpy(mass)

@@ -1,5 +1,9 @@
 """Running exact kernels on threads, with a progress bar and Ctrl-C for the long ones."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
 from torch_robot._progress import progress_bar
 from torch_robot.kernels.cpu.threads import Task, spread
 from torch_robot.transport.exact.plans import Plans
@@ -8,16 +12,35 @@ from torch_robot.transport.exact.plans import Plans
 _LONG_WORK = 2e7
 
 
+class Watch:
+    """Runs tasks over the problems of `plans`, whose steps they must count."""
+
+    def __init__(self, plans: Plans, show: Callable[..., None]) -> None:
+        self._plans, self._show, self.budget = plans, show, plans.budget[0]
+        self._figures: dict[str, Any] = {}
+
+    @classmethod
+    @contextlib.contextmanager
+    def over(cls, plans: Plans, progress: bool) -> Iterator["Watch"]:
+        with progress_bar(progress, desc="exact", unit=" steps", unit_scale=True) as show:
+            yield cls(plans, show)
+
+    def note(self, **figures: Any) -> None:
+        """Update the bar, and show `figures` on it from now on."""
+        self._figures |= figures
+        self._show(int(self._plans.steps.sum()), **self._figures)
+
+    def run(self, task: Task, work: float) -> None:
+        plans = self._plans
+        watch = self.note if work >= _LONG_WORK else None
+        spread(task, len(plans.units), work, watch=watch, cancel=lambda: plans.step_limit.fill(0))
+        plans.check_steps()
+
+
 def run_watched(task: Task, plans: Plans, work: float, progress: bool) -> None:
-    """Spread `task` over the problems of `plans`, whose steps it must count."""
+    """For a solve that is one task."""
     if work < _LONG_WORK:
         spread(task, len(plans.units), work)
         return
-    with progress_bar(progress, desc="exact", unit=" steps", unit_scale=True) as show:
-        spread(
-            task,
-            len(plans.units),
-            work,
-            watch=lambda: show(int(plans.steps.sum())),
-            cancel=lambda: plans.step_limit.fill(0),
-        )
+    with Watch.over(plans, progress) as watch:
+        watch.run(task, work)

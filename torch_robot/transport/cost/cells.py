@@ -1,0 +1,41 @@
+"""Gathering points: equal ones into one, and neighbours into the cells of a k-d tree."""
+
+import numpy as np
+
+from torch_robot.kernels.cpu import duplicates, kdtree
+from torch_robot.kernels.cpu.jit import Array
+from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.cost.samples import evenly
+from torch_robot.transport.problem import Problem
+
+_LANDMARKS = 16
+
+
+def label_equal(points: Array) -> tuple[Array, int]:
+    """A label (N,) that equal `points` (N, D) share, and the count of labels."""
+    label = np.empty(len(points), np.int64)
+    return label, duplicates.label_equal(points.view(np.uint32), label)
+
+
+def in_tree_order(points: Array) -> tuple[Array, Array]:
+    """`points` (N, D) in double precision, with each aligned block a cell, and their old places."""
+    arranged, order = np.array(points, np.float64, order="C"), np.arange(len(points))
+    kdtree.arrange(arranged, order)
+    return arranged, order
+
+
+def centroids(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
+    """The centre and the mass of each block of `size` points. A block must have mass."""
+    starts = np.arange(0, len(points), size)
+    total = np.add.reduceat(mass, starts)
+    return np.add.reduceat(points * mass[:, None], starts) / total[:, None], total
+
+
+def order_by_costs(problem: Problem) -> Array:
+    """For any cost and a batch of one: an order of the rows in which like ones form the cells.
+
+    Rows are alike if their costs to a few columns differ by about a constant.
+    """
+    costs = cost_array(problem.restrict(slice(None), evenly(problem.shape[2], _LANDMARKS)))[0]
+    costs = np.nan_to_num(costs.astype(np.float64), posinf=1e300)
+    return in_tree_order(costs - np.median(costs, 1, keepdims=True))[1]

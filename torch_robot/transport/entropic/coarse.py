@@ -1,0 +1,36 @@
+"""A smaller problem between the centroids of cells, whose solution starts a large one."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot._devices import as_array, widest_float
+from torch_robot.transport.cost import cells
+from torch_robot.transport.problem import Problem
+
+_CELL = 8
+# A side shorter than this stays as it is.
+_FEWEST = 64 * _CELL
+
+
+def _gathered(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Shapes: (B, N, D), (B, N) -> the same with an eighth of the points."""
+    if points.shape[1] < _FEWEST:
+        return points, weights
+    centres, masses = [], []
+    for cloud, mass in zip(
+        as_array(points.expand(len(weights), -1, -1)), as_array(weights), strict=True
+    ):
+        cloud, order = cells.in_tree_order(cloud)
+        centre, total = cells.centroids(cloud, np.maximum(mass[order], 1e-30), _CELL)
+        centres.append(torch.from_numpy(centre))
+        masses.append(torch.from_numpy(total))
+    return torch.stack(centres).to(points), torch.stack(masses).to(weights)
+
+
+def coarsened(problem: Problem) -> Problem | None:
+    """For a metric problem with finite padding. None if neither side is long enough."""
+    weights = problem.weights(widest_float(problem.like.device))
+    (x, a), (y, b) = map(_gathered, problem.points, weights)
+    shape = (problem.shape[0], x.shape[1], y.shape[1])
+    return None if shape == problem.shape else problem._replace(shape=shape, x=x, y=y, a=a, b=b)
