@@ -5,20 +5,21 @@ double-precision solve.
 """
 
 import functools
+import math
 import warnings
 
 import ot
 import torch
 from common import once, parser, race, with_backward
 from geomloss import SamplesLoss
-from problems import fashion, gaussians
+from problems import LARGE, fashion, gaussians
 from tables import Report, ms
 
 import torch_robot as tr
 from torch_robot.transport.entropic import backends
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.route import Limits, choose
+from torch_robot.transport.route import Limits, choose, overridden
 
 EPS, ACCURACY = 0.05, 0.01
 
@@ -94,6 +95,19 @@ def soft_min(report, n=20_000):
             row(name, ms(seconds), f"{1e9 * seconds / n**2:.2f}")
 
 
+def coarse_start(report, n=12_000):
+    columns = f"Case, n={n}", "Cold: iterations", "Time (ms)", "Coarse: iterations", "Time (ms)"
+    with report.table("coarse start", *columns, timed=True) as row:
+        for label, make in list(LARGE.items())[:-1]:
+            case, cells = make(n).to(report.args.device), []
+            for least in (math.inf, 0):
+                with overridden(coarse_start_from=least):
+                    solve = functools.partial(case.solve, case.x, solver="sinkhorn")
+                    seconds = once(lambda: cells.append(solve().iterations))  # noqa: B023
+                cells.append(ms(seconds))
+            row(label, *cells)
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--sizes", nargs="*", type=int, default=[1000, 5000])
@@ -107,6 +121,7 @@ def main():
                 x, y = (points.to(report.args.device) for points in draw(n, n))
                 compare(row, f"{name}, n={n}", x, y, lam, report.args.patience)
     soft_min(report)
+    coarse_start(report)
 
 
 if __name__ == "__main__":

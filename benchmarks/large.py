@@ -1,167 +1,176 @@
-"""Time and memory of `auto` on large inputs, where it switches, and the cost of compiling."""
+"""The loss on large inputs, forward and backward through `auto`: time, proven gap and memory."""
 
 import argparse
 import functools
-import multiprocessing
-import os
-import resource
-import subprocess
-import sys
-import tempfile
+import itertools
+import math
 import warnings
+from typing import NamedTuple
 
-import torch
-from common import once, race, with_backward
-from problems import fashion, gaussians
+import peers
+from common import once, race, threads, with_backward
+from isolated import isolated, peak_mib, resident_mib
+from problems import LARGE, Case, all_fashion, line, normal, overlapping
 from tables import Report, ms
 
-import torch_robot as tr
 from torch_robot.transport import route
 
-
-def cube(n, dim):
-    return torch.rand(2, n, dim, generator=torch.Generator().manual_seed(0))
+GAP = 1e-3
 
 
-def peak_mib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+class Run(NamedTuple):
+    seconds: float
+    value: float
+    gap: float
+    method: str
+    mib: float = math.nan
 
 
-def measure(n, dim, lam, solver):
-    """Runs in a new process, so that the peak of its memory is its own."""
-    imported, results = peak_mib(), []
+def run(case, **options):
+    results = []
 
-    def run(size):
-        x, y = cube(size, dim)
-        result = tr.solve(x.requires_grad_(), y, lam, solver=solver)
-        result.value.backward()
-        results.append(result)
+    def loss(x):
+        results.append(case.solve(x, **options))
+        return results[0].value
 
-    run(min(n, 10_000))  # Loads the kernels.
-    seconds = once(lambda: run(n))
-    return results[-1].solver, seconds, peak_mib() - imported
+    seconds = once(with_backward(loss, case.x))
+    (t,) = results
+    gap = math.nan if t.solver == "sinkhorn" else ((t.upper - t.lower) / t.lower).item()
+    assert not gap > 1.001 * GAP, gap
+    return Run(seconds, t.value.item(), gap, t.method)
+
+
+def run_as_if_large(case, **options):
+    sizes = ["exact_pairs", "exact_near_pairs", "stored_bytes"]
+    sizes += ["shortlist_from", "shortlist_from_without_tree"]
+    with route.overridden(**dict.fromkeys(sizes, 0)):
+        return run(case, **options)
+
+
+def warm_up(make, **options):
+    """Load the kernels."""
+    run_as_if_large(make(600), **options)
+
+
+_MAKERS = LARGE | {
+    "overlapping, 3-D, λ=1": overlapping,
+    "Fashion-MNIST against itself, clean, λ=5": all_fashion,
+    "Fashion-MNIST against itself, mirrored, λ=5": functools.partial(all_fashion, mirrored=True),
+}
+
+
+def run_with_memory(label, n):
+    """For a new process. Memory is counted from the import on, and for images from the data on."""
+    before, case = resident_mib(), _MAKERS[label](n)
+    before = resident_mib() if case.x.shape[1] > 3 else before
+    warm_up(_MAKERS[label])
+    return run(case)._replace(mib=peak_mib() - before)
+
+
+def run_peer(name, label, n):
+    """For a new process: the time and the value."""
+    warnings.simplefilter("ignore")
+    case, values = LARGE[label](n), []
+    call = with_backward(functools.partial(getattr(peers, name), case), case.x)
+    return once(lambda: values.append(call()[0].item())), values[0]
+
+
+def agreement(report, n=4000):
+    columns = "Case", "POT", "Ours over POT", "Proven gap", "Ours (ms)", "POT (ms)"
+    with report.table("agreement", *columns, timed=True) as row:
+        for label, make in LARGE.items():
+            warm_up(make)
+            case, truths = make(n), []
+            ours, precise = run_as_if_large(case), case.to_double()
+            seconds = once(lambda: truths.append(peers.pot_dense(precise, precise.x).item()))  # noqa: B023
+            excess = ours.value / truths[0] - 1
+            assert -1e-6 < excess < ours.gap + 1e-6, (label, ours, truths)
+            figures = f"{truths[0]:.5f}", f"{excess:+.1e}", f"{ours.gap:.1e}"
+            row(label, *figures, ms(ours.seconds), ms(seconds))
+
+
+def beside_peers(report):
+    columns = "Ours (s)", "Proven gap", "Our Sinkhorn", "POT lazy", "GeomLoss multiscale"
+    patience = report.args.patience
+    with report.table("peers", "Case", "Points", *columns, timed=True) as row:
+        for n, (label, make) in itertools.product((20_000, 2000), LARGE.items()):
+            for solver in ("auto", "sinkhorn"):
+                warm_up(make, solver=solver)
+                run(make(2000), solver=solver)
+            ours = run(case := make(n))
+            others = [run(case, solver="sinkhorn")[:2]]
+            for name in ("pot_lazy", "geomloss_multiscale")[: 1 + (case.x.shape[1] <= 3)]:
+                given = {"warm_up": (name, label, 100), "patience": patience}
+                others.append(isolated(run_peer, name, label, n, **given))
+            cells = [
+                f"{other[0]:.3g} s, {other[1] / ours.value - 1:+.1%}"
+                if other
+                else f"over {patience} s"
+                for other in others
+            ]
+            row(label, f"{n:,}", f"{ours.seconds:.2g}", f"{ours.gap:.1e}", *[*cells, "-"][:3])
 
 
 def scaling(report):
-    with report.table(
-        "scaling",
-        "Points",
-        "λ",
-        "Option",
-        "n",
-        "Solver",
-        "Time (ms)",
-        "Peak beyond import (MiB)",
-        timed=True,
-    ) as row:
-        cases = [("cube", 3, 0.02, 10_000, "auto"), ("cube", 3, 0.02, 10_000, "sinkhorn")]
-        cases += [("line", 1, 0.02, 100_000, "auto")]
-        for name, dim, lam, n, solver in cases:
-            for size in (n, 10 * n):
-                with multiprocessing.get_context("spawn").Pool(1) as pool:
-                    ran, seconds, memory = pool.apply(measure, (size, dim, lam, solver))
-                row(name, lam, solver, f"{size:,}", ran, ms(seconds), f"{memory:.0f}")
-        x, y = cube(100_000, 3)
-        # Visiting all pairs until convergence takes many minutes, so this stops early.
-        with route.overridden(near_share=0):
-            loss = with_backward(
-                lambda x: tr.solve(x, y, 0.02, solver="sinkhorn", max_iter=2).value, x
-            )
-            row("cube", 0.02, "all pairs, 2 iterations", "100,000", "sinkhorn", ms(once(loss)), "-")
+    cases = [(label, 100_000) for label in LARGE if not label.startswith(("Fashion", "photo"))]
+    cases += [("photographs, λ=0.1", 256**2)]
+    cases += [(label, 60_000) for label in _MAKERS if "against itself" in label]
+    cases += [("overlapping, 3-D, λ=1", n) for n in (100_000, 10**6)]
+    columns = "Case", "Points", "Time (s)", "Proven gap", "Peak memory (MiB)"
+    with report.table("scaling", *columns, timed=True) as row:
+        for label, n in cases:
+            ours = isolated(run_with_memory, label, n)
+            row(label, f"{n:,}", f"{ours.seconds:.1f}", f"{ours.gap:.1e}", f"{ours.mib:.0f}")
 
 
-def crossover(report):
-    with report.table(
-        "crossover",
-        "Data",
-        "Size",
-        "Exact (ms)",
-        "Sinkhorn (ms)",
-        "Exact",
-        "Sinkhorn",
-        "Bracket",
-        timed=True,
-    ) as row:
-        sets = [
-            ("Figure 1", gaussians, 3),
-            ("unshifted", functools.partial(gaussians, shift=0.1), 3),
-            ("Fashion", fashion, 5),
-        ]
-        for name, draw, lam in sets:
-            for n, m in ((2048, 2048), (8192, 8192), (8192, 6000)):
-                x, y = draw(n, m)
-                results, times = {}, []
-                for solver in ("exact", "sinkhorn"):
-
-                    def loss(x, solver=solver, y=y, lam=lam, results=results):
-                        results[solver] = tr.solve(x, y[: len(x)], lam, solver=solver)
-                        return results[solver].value
-
-                    with_backward(loss, x[:300])()
-                    times.append(ms(once(with_backward(loss, x))))
-                exact, entropic = results.values()
-                values = (f"{result.value:.3f}" for result in (exact, entropic))
-                row(
-                    name,
-                    f"{n} x {m}",
-                    *times,
-                    *values,
-                    f"{entropic.lower:.3f} to {entropic.upper:.3f}",
-                )
+def against(case, peer):
+    """Our time and a peer's, on one thread each, once their values agree."""
+    calls = {
+        "ours": with_backward(case.loss(), case.x),
+        "peer": with_backward(functools.partial(peer, case), case.x),
+    }
+    ours, theirs = (call()[0].item() for call in calls.values())
+    assert math.isclose(ours, theirs, rel_tol=2 * GAP), (ours, theirs)
+    with threads(1):
+        times = race(calls)
+    return ms(times["ours"]), ms(times["peer"]), f"{times['peer'] / times['ours']:.1f}"
 
 
-def sparsity(report, n=6000):
-    with report.table(
-        "sparsity",
-        "Share of pairs under the cap",
-        "Exact, list (ms)",
-        "matrix",
-        "Sinkhorn, list (ms)",
-        "matrix",
-        timed=True,
-    ) as row:
-        x, y = cube(n, 3)
-        for lam in (0.035, 0.06, 0.09, 0.15):
-            times = []
-            for solver in ("exact", "sinkhorn"):
-                for share in (1, 0):
-                    with route.overridden(near_share=share):
-                        loss = tr.RobustWassersteinLoss(lam, solver=solver)
-                        times += race(
-                            {solver: with_backward(functools.partial(loss, y=y), x)}, 0.3, 1
-                        ).values()
-            row(f"{(torch.cdist(x, y) < 2 * lam).float().mean():.1%}", *map(ms, times))
+def alone(case):
+    with threads(1):
+        return ms(race({"ours": with_backward(case.loss(), case.x)})["ours"]), "-", "-"
 
 
-def first_call(report):
-    with report.table(
-        "first call", "First call, float32", "Compiling (s)", "From the cache (s)", timed=True
-    ) as row:
-        calls = {
-            "line": "x[:, 0], x[1:, 0]",
-            "assignment": "x, x + 1",
-            "general weights": "x, x[1:]",
-            "Sinkhorn": "x, x + 1, solver='sinkhorn'",
-        }
-        for name, arguments in calls.items():
-            code = (
-                "import time, torch, torch_robot; x = torch.randn(9, 2); t = time.perf_counter(); "
-            )
-            code += f"torch_robot.solve({arguments}, lam=3); print(time.perf_counter() - t)"
-            with tempfile.TemporaryDirectory() as cache:
-                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-                runs = [
-                    subprocess.check_output([sys.executable, "-c", code], env=environment)
-                    for _ in range(2)
-                ]
-            row(name, *(f"{float(seconds):.1f}" for seconds in runs))
+def on_the_line(report):
+    columns = "λ", "Points", "Ours (ms)", "POT (ms)", "Lead"
+    with report.table("line", *columns, timed=True) as row:
+        for n in (10**3, 10**4, 10**5, 10**6):
+            row("inf", f"{n:,}", *against(line(n, math.inf), peers.pot_sorted))
+        for n in (8000, 10**5, 10**6):
+            case = line(n, 1)
+            assert run(case).gap == 0
+            row(1, f"{n:,}", *(against(case, peers.pot_line) if n == 8000 else alone(case)))
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scaling, crossover, sparsity, first_call)}
+def thin(report):
+    def make(n, m) -> Case:
+        return normal(n, 1, m=m)
+
+    with report.table("thin", "Size", "Ours (ms)", "POT (ms)", "Lead", timed=True) as row:
+        row("50 x 20,000", *against(make(50, 20_000), peers.pot_dense))
+        for m in (10**5, 10**6):
+            row(f"10 x {m:,}", *alone(make(10, m)))
+
+
+def main():
+    parts = {part.__name__: part for part in (agreement, beside_peers, scaling, on_the_line, thin)}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    warnings.simplefilter("ignore", UserWarning)
+    arguments.add_argument("--patience", type=int, default=90, help="seconds for one peer call")
     report = Report("large", arguments)
     for part in report.args.parts:
         parts[part](report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,7 @@
 """The capped loss written with other libraries, as a careful user would write it."""
 
 import functools
+import math
 
 import lap
 import numpy as np
@@ -40,6 +41,40 @@ def pot_line(case, x):
     kept = int(np.count_nonzero(np.asarray(added) < 2 * case.lam))
     gaps = left[rows[:kept]].sort().values - right[columns[:kept]].sort().values
     return ((gaps.abs() ** case.p).sum() + 2 * case.lam * (len(x) - kept)) / len(x)
+
+
+def pot_sorted(case, x):
+    """Without a cap."""
+    return ot.wasserstein_1d(x[:, 0], case.y[:, 0], p=case.p)
+
+
+def pot_lazy(case, x):
+    """The network simplex that computes costs when it needs them. It cannot cap them."""
+    metric = {1: "euclidean", 2: "sqeuclidean"}[case.p]
+    a, b = weights_of(case := case.to_double())
+    log = ot.lp.emd2_lazy(
+        case.x, case.y, a, b, metric=metric, numItermax=10**10, log=True, return_matrix=True
+    )[1]
+    plan = log["G"].coalesce()
+    rows, columns = plan.indices()
+    distances = torch.linalg.vector_norm(x[rows] - case.y[columns], dim=1)
+    return (plan.values() * distances**case.p).sum()
+
+
+def geomloss_multiscale(case, x, blur=0.01):
+    """The Sinkhorn divergence with the capped cost, at GeomLoss's default speed of cooling."""
+    from geomloss import SamplesLoss
+
+    formula = {1: "Norm2(X - Y)", 2: "SqDist(X, Y)"}[case.p]
+    if case.lam < math.inf:  # Its formulas take no float literals.
+        formula = f"Min(Concat({formula}, IntCst({round(200 * case.lam)}) * IntInv(100)))"
+
+    def costs(u, v):
+        return (torch.cdist(u, v) ** case.p).clamp(max=2 * case.lam)
+
+    loss = SamplesLoss(p=case.p, blur=blur, cost=(formula, costs), backend="multiscale")
+    a, b = weights_of(case)
+    return loss(a, x, b, case.y)
 
 
 def by_assignment(solver, case, x):

@@ -1,8 +1,10 @@
 """The data sets of the speed benchmarks. Each is a function from sizes and a seed to two clouds."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 import torch_robot as tr
@@ -18,6 +20,10 @@ class Case(NamedTuple):
 
     def to(self, device):
         return Case(*(t.to(device) if isinstance(t, torch.Tensor) else t for t in self))
+
+    def to_double(self):
+        weights = (None if w is None else w.double() / w.double().sum() for w in (self.a, self.b))
+        return Case(self.x.double(), self.y.double(), self.lam, *weights, self.p)
 
     def solve(self, x, **options):
         return tr.solve(x, self.y, self.lam, a=self.a, b=self.b, p=self.p, **options)
@@ -77,3 +83,68 @@ def exact_cases(part):
                 yield label, f"{n} x {m}", Case(*draw(n, m), lam)
             weighted = Case(*draw(1000, 1000), lam, *random_weights(1000, 1000))
             yield label, "1000 x 1000, weighted", weighted
+
+
+def _torus(n, generator):
+    around, across = 2 * math.pi * torch.rand(2, n, generator=generator)
+    radius = 1 + 0.4 * across.cos()
+    return torch.stack([radius * around.cos(), radius * around.sin(), 0.4 * across.sin()], 1)
+
+
+def surface(n, seed=0):
+    """Two scans of a torus. One is tilted, and a tenth of it is scattered through a box."""
+    generator, (cos, sin) = seeded(seed), (math.cos(0.15), math.sin(0.15))
+    x = _torus(n, generator) @ torch.tensor([[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
+    x[: n // 10] = 6 * torch.rand(n // 10, 3, generator=generator) - 3
+    return Case(x, _torus(n, generator), 0.25)
+
+
+def photographs(n):
+    """The brightness of scikit-learn's two photographs, on a grid of about n pixels."""
+    from sklearn.datasets import load_sample_images
+
+    side = round(math.sqrt(n))
+    grey = torch.tensor(np.stack(load_sample_images().images)).float().mean(3)[:, None, :, 106:533]
+    a, b = torch.nn.functional.adaptive_avg_pool2d(grey, side).flatten(1)
+    grid = torch.cartesian_prod(*[torch.arange(side) / side] * 2)
+    return Case(grid, grid.clone(), 0.1, a / a.sum(), b / b.sum())
+
+
+def normal(n, lam, p=1, dim=2, m=None, seed=0):
+    x, y = torch.randn(n + (m or n), dim, generator=seeded(seed)).split([n, m or n])
+    return Case(x, y, lam, p=p)
+
+
+def weighted(n):
+    m = n * 3 // 4
+    return Case(*gaussians(n, m, shift=0.1), 1, *random_weights(n, m))
+
+
+def overlapping(n, dim=3):
+    """One normal law twice, with a fifth of one cloud moved far away."""
+    case = normal(n, 1, dim=dim)
+    case.x[: n // 5] += 9
+    return case
+
+
+def line(n, lam):
+    """Figure 1's first axis, with p=2."""
+    return Case(*(points[:, :1] for points in gaussians(n, n)), lam, p=2)
+
+
+def all_fashion(n, mirrored=False):
+    """n images, a tenth of them negatives, against the same n clean, or their mirror images."""
+    x, y = _images()[:n].clone(), _images()[:n][torch.randperm(n, generator=seeded(0))]
+    x[: n // 10] = 1 - x[: n // 10]
+    return Case(x, y.view(n, 28, 28).flip(2).flatten(1) if mirrored else y, 5)
+
+
+LARGE = {
+    "Figure 1, λ=3": lambda n: Case(*gaussians(n, n), 3),
+    "normal twice, λ=1": lambda n: normal(n, 1),
+    "normal twice, p=2, λ=inf": lambda n: normal(n, math.inf, p=2),
+    "3-D surface with outliers, λ=0.25": surface,
+    "unequal weighted clouds, λ=1": weighted,
+    "photographs, λ=0.1": photographs,
+    "Fashion-MNIST, λ=5": lambda n: Case(*fashion(n, n), 5),
+}

@@ -1,0 +1,62 @@
+"""Measuring in a process of its own: for peak memory, a time limit, or another commit."""
+
+import contextlib
+import io
+import multiprocessing
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def checkout(commit):
+    """A folder that holds the package as it was at `commit`."""
+    archive = subprocess.check_output(["git", "archive", commit, "torch_robot"], cwd=ROOT)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(folder, filter="data")
+        yield folder
+
+
+def _import_from(folder):
+    sys.path.insert(0, str(folder))
+    import torch_robot
+
+    assert Path(folder) in Path(torch_robot.__file__).parents
+
+
+def process(folder=ROOT):
+    """A pool of one new process, which takes torch_robot from `folder`.
+
+    That process imports the main script first, so the script must not import torch_robot at its top
+    if the folder is another.
+    """
+    return multiprocessing.get_context("spawn").Pool(1, _import_from, (folder,))
+
+
+def isolated(function, *arguments, warm_up=None, patience=None):
+    """`function(*arguments)` in a new process, or None if it takes more than `patience` seconds.
+
+    `warm_up` holds the arguments of an earlier call, which may take any time.
+    """
+    with process() as pool, contextlib.suppress(multiprocessing.TimeoutError):
+        if warm_up is not None:
+            pool.apply(function, warm_up)
+        return pool.apply_async(function, arguments).get(patience)
+
+
+def resident_mib():
+    """The memory in use now, from which `peak_mib` starts again. For Linux."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_mib()
+
+
+def peak_mib():
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
