@@ -20,18 +20,38 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="device for the tests that take one")
+    parser.addoption(
+        "--device", default="cpu", help="run the tests that take a device on this one, or on sim"
+    )
 
 
 def pytest_configure(config):
     os.environ.setdefault("MPLBACKEND", "agg")
-    if config.getoption("--device") == "cpu":
+    if config.getoption("--device") in ("cpu", "sim"):
         os.environ["TRITON_INTERPRET"] = "1"
+    if config.getoption("--device") == "sim":
+        from tests.devices import simdevice
+
+        simdevice.with_triton()
+
+
+def pytest_ignore_collect(collection_path, config):
+    """tests/devices is for other devices than the CPU, and its counts for the simulated one."""
+    name = config.getoption("--device")
+    needs_sim = collection_path.name in ("simdevice.py", "test_traffic.py")
+    return (
+        (needs_sim and name != "sim") or (collection_path.name, name) == ("devices", "cpu") or None
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device") != "cpu":
+        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
 
 
 @pytest.fixture
 def device(request):
-    return torch.device(request.config.getoption("--device"))
+    return torch.empty(0, device=request.config.getoption("--device")).device
 
 
 @pytest.fixture
@@ -44,3 +64,11 @@ def limits():
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def tf32():
+    """Call it to switch CUDA's TF32 products on for the rest of the test."""
+    before = torch.backends.cuda.matmul.fp32_precision
+    yield lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    torch.backends.cuda.matmul.fp32_precision = before

@@ -11,10 +11,23 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+_devices = []
+
+
+def _timed_device(name):
+    _devices[:] = [torch.device(name)]
+    return _devices[0]
+
+
+def _wait():
+    for device in _devices:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
 
 def parser(description):
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--device", default=torch.device("cpu"), type=torch.device)
+    result.add_argument("--device", default=torch.device("cpu"), type=_timed_device)
     return result
 
 
@@ -29,12 +42,11 @@ def threads(count):
 
 
 def once(call):
-    """Seconds that one call takes, with any GPU work that it queued."""
-    wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
-    wait()
+    """Seconds that one call takes, with any work that it queued on the benchmark's device."""
+    _wait()
     start = time.perf_counter()
     call()
-    wait()
+    _wait()
     return time.perf_counter() - start
 
 

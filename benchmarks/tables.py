@@ -15,6 +15,8 @@ _HARMLESS = {"parts", "out", "workers"}
 def machine(device):
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
+    if device.type != "cpu":
+        return str(device)
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
@@ -28,6 +30,8 @@ class Report:
         self.args, self._page = parser.parse_args(), PAGES / f"{page}.md"
         given = vars(self.args)
         self._publish = all(given[k] == parser.get_default(k) for k in given.keys() - _HARMLESS)
+        if "out" in given:  # Finished runs are reused, but never those of another device.
+            self.args.out /= str(self.args.device).replace(":", "-")
 
     @contextlib.contextmanager
     def table(self, name, *columns, timed=False):

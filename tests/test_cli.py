@@ -11,8 +11,10 @@ from PIL import Image
 from torch.testing import assert_close
 
 import torch_robot as tr
+from torch_robot import _checkup
 from torch_robot.cli import main
 from torch_robot.data import fashion
+from torch_robot.transport.entropic.backends.plain import Plain
 
 
 @pytest.fixture(autouse=True)
@@ -106,3 +108,20 @@ def test_errors(tmp_path, capsys, arguments, message):
     (tmp_path / "notes.txt").write_text("hello")
     assert main(arguments.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_check(capsys, monkeypatch, device):
+    monkeypatch.setattr(_checkup, "TIMED", {"tiny": ((9, 2), {})})
+    assert main(["check", "--device", str(device)]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count(" ok, error") >= 13
+    assert re.search(r"tiny +\d", printed)
+
+    def nearly_right(self, v, beta):
+        return right(self, v, 1.02 * beta)
+
+    right = Plain.logsumexp
+    monkeypatch.setattr(Plain, "logsumexp", nearly_right)
+    monkeypatch.setattr(_checkup, "TRIALS", [t for t in _checkup.TRIALS if t.backend == "torch"])
+    assert main(["check", "--device", str(device)]) == 1
+    assert "1 of 2 checks failed" in capsys.readouterr().out

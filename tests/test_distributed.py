@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_robot as tr
-from tests.two_ranks import everything
+from tests.two_ranks import everything, shared_work
 from torch_robot.cli import main
 
 
@@ -27,6 +27,14 @@ def test_two_ranks_match_a_single_process(tmp_path):
     assert done.returncode == 0, done.stderr
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"rank-{rank}.pt"), expected, atol=1e-5, rtol=1e-4)
+    (alone, costs), (first, of_first) = shared_work(0, 1), torch.load(tmp_path / "work-0.pt")
+    second, of_second = torch.load(tmp_path / "work-1.pt")
+    assert_close(first, alone)
+    assert [value for value, _ in second] == [value for value, _ in first]
+    for counts in (of_first, of_second):
+        assert torch.tensor(counts).div(torch.tensor(costs)).tolist() == pytest.approx(
+            [0.55] * 3, abs=0.08
+        )
     assert done.stdout.count("Trained to step 4") == 1
     main(["train", "--steps", "4", "--device", "cpu", "--out", str(tmp_path / "alone")])
     shared, alone = (tr.gan.load(tmp_path / name / "checkpoint.pt") for name in ("cli", "alone"))

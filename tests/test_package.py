@@ -13,7 +13,7 @@ import torch_robot as tr
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
     {"_checks", "_compat", "_devices", "_progress"},
-    {"_random", "_distributed", "_pictures", "_repr"},
+    {"_random", "_distributed", "_pictures", "_precision", "_repr"},
     {"kernels"},
     {"transport"},
     {"_scale"},
@@ -21,6 +21,7 @@ FLOORS = [
     {"stats", "gan"},
     {"data", "plot"},
     {"__init__"},
+    {"_checkup"},
     {"cli"},
     {"__main__"},
 ]

@@ -10,6 +10,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_robot as tr
 from tests.gan import small
+from tests.reference import gradients
+from torch_robot.transport import route
 
 
 def loss_and_gradients(rank, size, weighted):
@@ -24,6 +26,35 @@ def loss_and_gradients(rank, size, weighted):
     value = loss(wrapped(x), y, a=a * size / 2 if weighted else None)
     value.backward()
     return value.detach(), lam.grad, [parameter.grad for parameter in model.parameters()]
+
+
+def shared_work(rank, size):
+    """For each path, the value and the gradient; and apart from those, the costs that were made."""
+    torch.manual_seed(0)
+    x, y, counts, results = torch.randn(601, 12).double(), torch.randn(500, 12).double(), [], []
+    mine, theirs = (points.tensor_split(size)[rank] for points in (x, y))
+
+    def counted(u, v):
+        counts[-1] += len(u) * len(v)
+        return torch.cdist(u, v)
+
+    large = {"fetched_pairs": 9999, "thin_side": 0, "thin_ratio": 0, "callable_pairs": 0}
+    sinkhorn = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-9}
+    for dim, limits, options in (
+        (12, {}, {"cost": counted}),
+        (12, large, {"cost": counted}),
+        (12, {"stored_bytes": 0, "callable_pairs": 0}, {"cost": counted, **sinkhorn}),
+        (12, {}, {}),
+        (12, large, {"gap": 0, "backend": "torch"}),
+        (2, large, {}),
+        (2, {}, sinkhorn | {"debias": True}),
+    ):
+        counts.append(0)
+        loss = tr.RobustWassersteinLoss(1.8, distributed=size > 1, **options)
+        with route.overridden(**limits):
+            value, slope = gradients(lambda x: loss(x, theirs[:, :dim].numpy()), mine[:, :dim])  # noqa: B023
+        results.append((value, slope[:9] / size if rank == 0 else None))
+    return results, counts[:3]
 
 
 def penalty_gradients(rank, size):
@@ -63,4 +94,5 @@ if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
     dist.init_process_group("gloo")
     torch.save(everything(folder, rank, 2), folder / f"rank-{rank}.pt")
+    torch.save(shared_work(rank, 2), folder / f"work-{rank}.pt")
     sys.exit(main(["train", "--steps", "4", "--device", "cpu", "--out", str(folder / "cli")]))

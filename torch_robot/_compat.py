@@ -39,6 +39,12 @@ def is_stand_in(tensor: Tensor) -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or special or is_transformed()
 
 
+def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]:
+    """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 

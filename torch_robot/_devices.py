@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+CPU = torch.device("cpu")
+# Torch never frees pinned memory, so larger copies go without.
+_MOST_PINNED_BYTES = 2**26
+
 
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    """`tensor` in double precision: where it is, or on the CPU if its device has none."""
+    return (tensor if widest_float(tensor.device) == torch.float64 else tensor.cpu()).double()
 
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -21,29 +30,82 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False)
 
 
+@contextlib.contextmanager
+def made_on_cpu() -> Iterator[None]:
+    """Have new tensors start on the CPU, whatever `torch.set_default_device` says."""
+    with contextlib.nullcontext() if torch.get_default_device() == CPU else torch.device("cpu"):
+        yield
+
+
 def as_array(tensor: Tensor) -> NDArray[Any]:
     """A contiguous array, which is the only layout the kernels are compiled for."""
-    plain = tensor.is_cpu and not tensor.is_neg()  # Then forcing is needless, and it is slow.
-    return np.ascontiguousarray(tensor.detach().numpy() if plain else tensor.numpy(force=True))
+    if not tensor.is_cpu:
+        tensor = send(tensor.detach(), CPU)
+    # Forcing is slow, and only a lazy negation needs it.
+    array = tensor.numpy(force=True) if tensor.is_neg() else tensor.detach().numpy()
+    return np.ascontiguousarray(array)
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`. CUDA's copies go through pinned memory, so that uploads do not wait."""
+    if tensor.nbytes <= _MOST_PINNED_BYTES:
+        if tensor.is_cpu and device.type == "cuda":
+            with torch.cuda.device(device):
+                return tensor.contiguous().pin_memory().to(device, non_blocking=True)
+        if tensor.is_cuda and device.type == "cpu":
+            with torch.cuda.device(tensor.device):
+                pinned = torch.empty(tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=True)
+            return pinned.copy_(tensor)
+    return tensor.to(device)
+
+
+def _bytes(tensor: Tensor) -> Tensor:
+    flat = tensor.detach().resolve_neg().reshape(-1)
+    flat = flat if flat.stride(0) == 1 else flat.clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8)
 
 
 def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> list[Tensor | None]:
     """`tensors` on `device`. Each copy from a GPU waits for it, so they travel as one."""
-    given = [(k, tensor.detach()) for k, tensor in enumerate(tensors) if tensor is not None]
-    # Wide types go first, which keeps every tensor aligned in the packed bytes.
-    given.sort(key=lambda item: -item[1].element_size())
-    chunks = [t.clone(memory_format=torch.contiguous_format).view(-1) for _, t in given]
-    packed = torch.cat([chunk.view(torch.uint8) for chunk in chunks]).to(device)
     moved = list(tensors)
-    for (k, tensor), chunk in zip(given, packed.split([c.nbytes for c in chunks]), strict=True):
+    away = [(k, t) for k, t in enumerate(tensors) if t is not None and t.device != device]
+    if not away:
+        return moved
+    # Wide types go first, which keeps every tensor aligned in the packed bytes.
+    away.sort(key=lambda item: -item[1].element_size())
+    chunks = [_bytes(tensor) for _, tensor in away]
+    packed = send(torch.cat(chunks) if len(chunks) > 1 else chunks[0], device)
+    for (k, tensor), chunk in zip(away, packed.split([len(c) for c in chunks]), strict=True):
         moved[k] = chunk.view(tensor.dtype).view(tensor.shape)
     return moved
 
 
+def upload(arrays: Sequence[NDArray[Any]], like: Tensor) -> list[Tensor]:
+    """`arrays` on the device of `like`, in one copy. Floats take its type."""
+    tensors = [torch.from_numpy(np.ascontiguousarray(array)) for array in arrays]
+    tensors = [t.to(like.dtype) if t.is_floating_point() else t for t in tensors]
+    return [t for t in move_together(tensors, like.device) if t is not None]
+
+
+def download(tensors: Sequence[Tensor]) -> list[NDArray[Any]]:
+    """`tensors` as arrays, in one copy."""
+    return [as_array(t) for t in move_together(tensors, CPU) if t is not None]
+
+
 def free_bytes(device: torch.device) -> float:
+    """Blocks that torch has cached count as free, though the driver reports them as used."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    with contextlib.suppress(OSError, StopIteration), open("/proc/meminfo") as lines:
+        return 1024 * int(next(line for line in lines if "MemAvailable" in line).split()[1])
     try:
-        return os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Only Linux tells.
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, ValueError):
         return float("inf")
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for all that was queued on `device`."""
+    if wait := getattr(torch.get_device_module(device), "synchronize", None):
+        wait(*[device] * (device.type != "mps"))

@@ -20,10 +20,17 @@ def require_group() -> None:
         )
 
 
-def _from_all_ranks(tensor: Tensor) -> list[Tensor]:
-    parts = [torch.empty_like(tensor) for _ in range(dist.get_world_size())]
-    dist.all_gather(parts, tensor.contiguous())
-    return parts
+def _padded_parts(own: Tensor, length: int) -> list[Tensor]:
+    """Each rank's tensor, filled up to `length`, by way of a device that the group can use."""
+    if dist.get_backend() == "nccl":
+        device = own.device if own.is_cuda else torch.device("cuda", torch.cuda.current_device())
+    else:
+        device = own.device if own.is_cuda or dist.get_backend() != "gloo" else torch.device("cpu")
+    padded = own.new_zeros(length, *own.shape[1:], device=device)
+    padded[: len(own)] = own.detach()
+    parts = [torch.empty_like(padded) for _ in range(dist.get_world_size())]
+    dist.all_gather(parts, padded)
+    return [part.to(own.device) for part in parts]
 
 
 def gather(tensor: Tensor, axis: int = 0) -> Tensor:
@@ -35,10 +42,8 @@ def gather(tensor: Tensor, axis: int = 0) -> Tensor:
     require_group()
     rank, size = rank_and_size()
     own = tensor.movedim(axis, 0)
-    lengths = torch.cat(_from_all_ranks(torch.tensor([len(own)], device=own.device))).tolist()
-    padded = own.new_zeros(max(lengths), *own.shape[1:])
-    padded[: len(own)] = own.detach()
-    parts = [part[:length] for part, length in zip(_from_all_ranks(padded), lengths, strict=True)]
+    lengths = torch.cat(_padded_parts(torch.tensor([len(own)], device="cpu"), 1)).tolist()
+    parts = [part[:n] for part, n in zip(_padded_parts(own, max(lengths)), lengths, strict=True)]
     parts[rank] = own.view_as(own)
     if parts[rank].requires_grad:
         parts[rank].register_hook(lambda gradient: gradient * size)
@@ -49,3 +54,18 @@ def shard(tensor: Tensor) -> Tensor:
     """This rank's share of a batch that all ranks hold."""
     rank, size = rank_and_size()
     return tensor if size == 1 else tensor.tensor_split(size)[rank]
+
+
+def own_part(total: int) -> slice:
+    """This rank's share of `total` things, as `shard` cuts it."""
+    rank, size = rank_and_size()
+    each, extra = divmod(total, size)
+    return slice(rank * each + min(rank, extra), (rank + 1) * each + min(rank + 1, extra))
+
+
+def join(own: Tensor, total: int, axis: int) -> Tensor:
+    """The whole, from each rank's `own_part(total)` along `axis`. No gradient passes."""
+    each, extra = divmod(total, rank_and_size()[1])
+    parts = _padded_parts(own.movedim(axis, 0), each + (extra > 0))
+    whole = [part[: each + (rank < extra)].movedim(0, axis) for rank, part in enumerate(parts)]
+    return torch.cat(whole, axis)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_robot._devices import made_on_cpu
+
 _SIDE = 480
 
 
@@ -28,6 +30,7 @@ def grid(images: Tensor, columns: int | None = None) -> Tensor:
     return rows.flatten(3).flatten(1, 2).clamp(0, 1)
 
 
+@made_on_cpu()
 def scatter(data: Tensor, samples: Tensor) -> Tensor:
     """The first two coordinates of `data` in grey and `samples` in orange, on the data's range."""
 

@@ -59,7 +59,7 @@ def stable_noise(size: int, alpha: float, beta: float, like: Tensor) -> Tensor:
         raise ValueError(f"alpha must be above 0 and at most 2; got {alpha}.")
     if not -1 <= _checks.number("beta", beta) <= 1:
         raise ValueError(f"beta must lie between -1 and 1; got {beta}.")
-    uniform = torch.rand(2, size, dtype=torch.float64).clamp(min=2.0**-53)
+    uniform = torch.rand(2, size, dtype=torch.float64, device="cpu").clamp(min=2.0**-53)
     angle, exponential = math.pi * (uniform[0] - 0.5), -uniform[1].log()
     if alpha == 1:
         lever = math.pi / 2 + beta * angle

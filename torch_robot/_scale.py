@@ -17,9 +17,14 @@ _BULK = 0.8
 _ROOM = 1.4
 
 
-def checked_sample(name: str, values: Any, least: int = 1, varied: bool = False) -> Tensor:
-    """`values` (N, ...) as floats, if there are `least` finite points, which differ if `varied`."""
-    points = as_points(name, values).detach()
+def checked_sample(
+    name: str, values: Any, least: int = 1, varied: bool = False, device: torch.device | None = None
+) -> Tensor:
+    """`values` (N, ...) as floats, if there are `least` finite points, which differ if `varied`.
+
+    An array or a list is put on `device`.
+    """
+    points = as_points(name, values, device).detach()
     if len(points) < least or points.numel() == 0:
         raise ValueError(f"{name} has too few points: {len(points)}, and needs {least} at least.")
     if not all(math.isfinite(end) for end in points.aminmax()):
@@ -35,7 +40,8 @@ def checked_sample(name: str, values: Any, least: int = 1, varied: bool = False)
 
 def subsample(points: Tensor) -> Tensor:
     """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
-    order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))[:_MOST_POINTS]
+    generator = torch.Generator().manual_seed(0)
+    order = torch.randperm(len(points), generator=generator, device="cpu")[:_MOST_POINTS]
     return points[order].reshape(len(order), -1).cpu().double()
 
 

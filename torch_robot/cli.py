@@ -1,4 +1,4 @@
-"""The command line: `torch-robot demo`, `train` and `sample`."""
+"""The command line: `torch-robot demo`, `train`, `sample` and `check`."""
 
 import argparse
 import contextlib
@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot import _checks, _distributed, _pictures
+from torch_robot import _checks, _checkup, _distributed, _pictures
 
 _GRID, _CLOUD, _NEGATIVES = 64, 1000, 6000
 # lam and steps of the demo on each data set.
@@ -146,6 +146,25 @@ def _sample(args: argparse.Namespace) -> None:
     print(f"Saved {len(samples)} samples to {out}")
 
 
+def _check(args: argparse.Namespace) -> int:
+    device, failures = _checks.device(args.device), 0
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"torch_robot {tr.__version__} with torch {torch.__version__} on {name}\n")
+    print(f"{'Solver':<20}{'Back end':<10}Against the CPU in float64")
+    for trial, verdict, failed in _checkup.verdicts(device):
+        print(f"{trial.name:<20}{trial.backend:<10}{verdict}", flush=True)
+        failures += failed
+    if failures:
+        print(f"\n{failures} of {len(_checkup.TRIALS)} checks failed.")
+        return 1
+    devices = list(dict.fromkeys([device, torch.device("cpu")]))
+    print(f"\n{'Loss and backward (ms)':<30}" + "".join(f"{each!s:>10}" for each in devices))
+    for case in _checkup.TIMED:
+        times = "".join(f"{1e3 * _checkup.seconds(case, each):>10.1f}" for each in devices)
+        print(f"{case:<30}{times}", flush=True)
+    return 0
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torch-robot", description=tr.__doc__)
     parser.add_argument("--version", action="version", version=tr.__version__)
@@ -183,9 +202,11 @@ def _parser() -> argparse.ArgumentParser:
     for command in (demo, train):
         command.add_argument("--steps", type=int, help="generator updates")
         command.add_argument("--root", type=Path, help="folder of Fashion-MNIST's IDX files")
-    for command, run in ((demo, _demo), (train, _train), (sample, _sample)):
-        command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
+    check = commands.add_parser("check", help="compile the solvers, test them and time them")
+    for command in (demo, train, sample):
         command.add_argument("--seed", type=int, default=0)
+    for command, run in ((demo, _demo), (train, _train), (sample, _sample), (check, _check)):
+        command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
         command.set_defaults(run=run)
     return parser
 
@@ -207,7 +228,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     try:
         _refuse_idle_flags(args)
-        args.run(args)
+        return args.run(args) or 0
     except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
         print(f"torch-robot: error: {error}", file=sys.stderr)
         return 1
@@ -216,4 +237,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
-    return 0

@@ -12,8 +12,10 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robot as tr
-from tests.reference import assert_optimal, awkward_problem, capped, embed, gradients
+from tests.reference import array, assert_optimal, awkward_problem, capped, embed, emd, gradients
+from torch_robot.transport import route
 from torch_robot.transport.checks import self_test
+from torch_robot.transport.cost.search.device import TorchSearch, TritonSearch
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.entropic.backends.compiled import Triton
 from torch_robot.transport.entropic.backends.interface import Scaling
@@ -96,15 +98,64 @@ def test_soft_min_matches_torch(device, n, m, dim, norm, p):
     assert_close(ours, truth, rtol=1e-4, atol=1e-4)
 
 
-def test_a_kernel_that_is_wrong_is_not_trusted(monkeypatch, device):
-    def check(problem):
-        Triton.check(problem)
+@pytest.mark.parametrize("backend", ["torch", "triton", "keops"])
+@pytest.mark.parametrize(("scale", "lam"), [(1, 0.6), (1e-25, math.inf)])
+def test_every_search_leads_to_the_optimum(device, limits, backend, scale, lam):
+    if backend == "keops" and device.type == "sim":
+        pytest.skip("KeOps reads memory directly.")
+    limits(coarsest_side=8, fetched_pairs=100)
+    x, y = (scale * torch.randn(size, 3, device=device) for size in (70, 45))
+    result = tr.solve(x, y, lam, gap=0, backend=backend)
+    assert (result.method, result.backend) == ("shortlist", backend)
+    assert result.value.item() == pytest.approx(emd(capped(x, y, lam)), rel=1e-6, abs=0)
 
-    monkeypatch.setattr(Triton, "logsumexp", lambda self, v, beta: torch.zeros_like(v))
-    with pytest.warns(UserWarning, match="triton back end failed its check"):
-        assert not self_test.usable("triton", check, device)
+
+@pytest.mark.parametrize(
+    ("n", "m", "dim", "norm", "p"), [(1, 1, 1, 2, 1), (130, 99, 3, 2, 2), (5, 70, 9, 1, 0.7)]
+)
+def test_the_search_matches_torch(device, n, m, dim, norm, p):
+    x, y = (torch.randn(1, size, dim, device=device) for size in (n, m))
+    problem, g = Problem((1, n, m), 9.0, x=x, y=y, norm=norm, p=float(p)), array(torch.randn(m))
+    ours, truth = (kind(problem, 3.0).of_rows(g, 4) for kind in (TritonSearch, TorchSearch))
+    assert_close(ours.value[:, 0], truth.value[:, 0], atol=1e-5, rtol=0)
+    assert (ours.partner == truth.partner).mean() > 0.8
+
+
+def test_the_grid_fills_a_gpu():
+    from torch_robot.kernels.gpu.tiles import Grid
+
+    for n in (2048, 10**5):
+        grid = Grid.of(1, n, n)
+        assert 1024 <= grid.row_programs * grid.splits < 2048
+
+
+@pytest.mark.parametrize("far", [1e4, 1e8])
+@pytest.mark.parametrize("validate", [True, False])
+def test_far_outliers_leave_the_inliers_optimal(device, far, validate):
+    x, y = torch.randn(2, 30, 2, device=device)
+    x[:3] += far
+    if far > 1e4 and not validate:
+        pytest.skip("Without a read the range is not checked.")
+    plan = array(tr.solve(x, y, math.inf, p=2, backend="triton", validate=validate).plan())[3:]
+    costs = capped(x[3:], y, math.inf, p=2)[:, plan.any(0)]
+    assert (plan[:, plan.any(0)] * costs).sum() * 30 / 27 == pytest.approx(emd(costs), rel=1e-5)
+
+
+def test_the_variant_that_is_about_to_run_is_tested(monkeypatch, device, limits):
+    def wrong_in_five_dimensions(self, v, beta):
+        return right(self, v, beta) + (self.problem.dimension == 5)
+
+    right = Triton.logsumexp
+    monkeypatch.setattr(Triton, "logsumexp", wrong_in_five_dimensions)
+    monkeypatch.setattr(self_test, "failure", self_test.failure.__wrapped__)
+    x, options = torch.randn(9, 5, device=device), {"solver": "sinkhorn", "eps": 1}
+    assert tr.solve(x[:, :4], x[:, 1:], 9, backend="triton", **options).converged
     with pytest.raises(RuntimeError, match="backend='triton' cannot run here"):
-        self_test.demand("triton", check, device)
+        tr.solve(x, x, 9, backend="triton", **options)
+    monkeypatch.setattr(route._Chooser, "backend", lambda self: (*self.limits.compiled, "torch")[0])
+    limits(compiled=("triton",))
+    with pytest.warns(UserWarning, match="triton back end failed its check"):
+        assert tr.solve(x, x, 9, **options).backend == "torch"
 
 
 class Reads(TorchDispatchMode):
@@ -135,22 +186,8 @@ def test_assignment_reads_nothing_from_the_device(device):
     assert torch.float64 not in reads.types
 
 
-def test_sinkhorn_works_without_double_precision(monkeypatch):
-    x, y = torch.randn(2, 50, 2)
-    expected = tr.solve(x, y, 1, backend="torch").value
-    for module in [
-        module for name, module in sys.modules.items() if name.startswith("torch_robot")
-    ]:
-        if hasattr(module, "widest_float"):
-            monkeypatch.setattr(module, "widest_float", lambda device: torch.float32)
-    with Reads() as reads:
-        value = tr.solve(x.requires_grad_(), y, torch.tensor(1.0), backend="torch").value
-    assert torch.float64 not in reads.types
-    assert_close(value, expected, rtol=1e-4, atol=0)
-
-
 def test_kernels_compile_for_ampere_and_hopper():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     script = Path(__file__).with_name("compile_triton.py")
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
-    assert done.stdout.split() == ["sm_80"] * 6 + ["sm_90"] * 6, done.stderr
+    assert done.stdout.split() == ["sm_80"] * 12 + ["sm_90"] * 12, done.stderr

@@ -38,14 +38,14 @@ def test_on_the_cpu(problem, expected):
     assert route_of(**problem)[:3] == expected
 
 
-@pytest.mark.parametrize("device", ["cpu", "cuda", "mps"])
+@pytest.mark.parametrize("place", ["cpu", "cuda", "mps"])
 @pytest.mark.parametrize(
     ("n", "solver", "gap"),
     [(8192, "exact", 0), (8193, "exact", 1e-3), (2**20, "exact", 1e-3), (2**20 + 1, "sinkhorn", 0)],
 )
-def test_auto_has_one_rule_on_every_device(device, n, solver, gap):
+def test_auto_has_one_rule_on_every_device(place, n, solver, gap):
     with FakeTensorMode():
-        route = route_of(n, 2, device=device)
+        route = route_of(n, 2, device=place)
     assert (route.solver, route.gap) == (solver, gap)
 
 
@@ -86,7 +86,7 @@ def test_sinkhorn_unasked_warns_if_it_may_be_far_off(limits):
 
 @pytest.mark.parametrize(
     "options",
-    [{"gap": -1}, {"gap": math.nan}, {"solver": "sinkhorn"}, {"eps": 1}, {"backend": "torch"}],
+    [{"gap": -1}, {"gap": math.nan}, {"solver": "sinkhorn"}, {"eps": 1}, {"backend": "geomloss"}],
     ids=str,
 )
 def test_a_gap_that_means_nothing_is_refused(options):
@@ -101,6 +101,13 @@ def test_a_gap_that_means_nothing_is_refused(options):
         ({"n": 128, "dim": 2, "batch": 2}, "numba"),
         ({"n": 128, "dim": 1, "batch": 64}, "numba"),
         ({"n": 128, "dim": 2, "batch": 64, "limits": replace(Limits(), compiled=())}, "numba"),
+        ({"n": 2048, "dim": 30}, "numba"),
+        ({"n": 2049, "dim": 30}, "triton"),
+        ({"n": 2049, "dim": 30, "limits": Limits(compiled=("keops",))}, "keops"),
+        ({"n": 2049, "dim": 30, "limits": Limits(compiled=())}, "torch"),
+        ({"n": 2049, "dim": 784}, "torch"),
+        ({"n": 10**5, "dim": 3}, "numba"),
+        ({"n": 10**5, "dim": 3, "gap": 0.01, "backend": "triton"}, "triton"),
         ({"n": 10**4, "dim": 3, "solver": "sinkhorn"}, "triton"),
         ({"n": 10**4, "dim": 784, "solver": "sinkhorn"}, "torch"),
         (

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _random
+from torch_robot._devices import made_on_cpu
 from torch_robot.data.sample import Sample
 
 _DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
@@ -65,6 +66,7 @@ def _locate(root: str | os.PathLike[str] | None, prefix: str, download: bool) ->
     return files
 
 
+@made_on_cpu()
 def fashion_mnist(
     negatives: int = 0,
     *,

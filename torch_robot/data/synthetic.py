@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _random
+from torch_robot._devices import made_on_cpu
 from torch_robot.data.sample import Sample
 
 
@@ -16,6 +17,7 @@ def _outliers(n: int, contamination: float) -> Tensor:
     return torch.arange(n) >= n - round(n * _checks.share("contamination", contamination))
 
 
+@made_on_cpu()
 def toy_line(
     n: int = 1000, *, contamination: float = 0.2, shift: float = 3, seed: int = 0
 ) -> Sample:
@@ -26,6 +28,7 @@ def toy_line(
     return Sample(torch.stack([x, x + 1 + shift * outlier], dim=1), outlier)
 
 
+@made_on_cpu()
 def gaussian_clouds(
     n: int = 1000,
     m: int | None = None,
@@ -44,6 +47,7 @@ def gaussian_clouds(
     return Sample(x, outlier), Sample(y, _outliers(m, 0))
 
 
+@made_on_cpu()
 def lognormal_sums(
     n: int = 1000, *, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
@@ -54,6 +58,7 @@ def lognormal_sums(
     return Sample(noise * (float(shift) * outlier).exp(), outlier)
 
 
+@made_on_cpu()
 def stable(
     n: int = 1000, *, alpha: float = 1, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
@@ -63,6 +68,7 @@ def stable(
         return Sample(_random.stable_noise(n, alpha, 0, torch.empty(0)) + shift * outlier, outlier)
 
 
+@made_on_cpu()
 def linear_regression(
     n: int = 1000, *, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
@@ -73,6 +79,7 @@ def linear_regression(
     return Sample(x[:, None], outlier, x + 1 + noise[0] + outlier * (shift + x + noise[1]))
 
 
+@made_on_cpu()
 def domain_shift(
     n: int = 200, *, contamination: float = 0.1, shift: float = 2, seed: int = 0
 ) -> tuple[Sample, Sample]:

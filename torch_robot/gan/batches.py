@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from torch_robot import _distributed, _random
+from torch_robot._devices import free_bytes, made_on_cpu, send
 from torch_robot._scale import checked_sample
 from torch_robot.transport.checks.arguments import as_tensor
+
+# The share of a device's free memory that the data may take.
+_ROOM = 0.25
 
 
 def random_batches(data: Tensor, batch_size: int) -> Iterator[Tensor]:
     """Draws from the training's own random stream, so there is no position to keep."""
     while True:
-        yield data[_distributed.shard(torch.randint(len(data), (batch_size,)))]
+        yield data[_distributed.shard(torch.randint(len(data), (batch_size,), device=data.device))]
 
 
 def _samples_of(batch: Any) -> Tensor:
@@ -50,10 +54,10 @@ def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -
         if hasattr(sampler := getattr(loader, "sampler", None), "set_epoch"):
             sampler.set_epoch(epoch)  # type: ignore[union-attr]
         stream = _random.Stream(int(np.random.SeedSequence([seed, epoch]).generate_state(1)[0]))
-        with stream.active():
+        with stream.active(), made_on_cpu():
             batches, count = iter(loader), 0
         while True:
-            with stream.active():
+            with stream.active(), made_on_cpu():
                 batch = next(batches, None)
             if batch is None:
                 break
@@ -70,9 +74,22 @@ def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -
         position["epoch"] = epoch + 1
 
 
-def batches_of(data: Any, batch_size: int, position: dict[str, Any], seed: int) -> Iterator[Tensor]:
+def _beside(like: Tensor, samples: Tensor) -> Tensor:
+    return send(samples.to(like.dtype), like.device) if samples.is_cpu else samples.to(like)
+
+
+def batches_of(
+    data: Any, batch_size: int, position: dict[str, Any], seed: int, like: Tensor
+) -> Iterator[Tensor]:
+    """Batches with the type and the device of `like`. A tensor that fits goes there whole."""
     if isinstance(data, (Tensor, np.ndarray)):
-        return random_batches(checked_sample("data", data), batch_size)
-    if isinstance(data, torch.utils.data.Dataset) and not isinstance(data, Iterable):
+        data = checked_sample("data", data)
+        fits = data.numel() * like.element_size() <= _ROOM * free_bytes(like.device)
+        batches = random_batches(
+            _beside(like, data) if fits and not like.is_cpu else data, batch_size
+        )
+    elif isinstance(data, torch.utils.data.Dataset) and not isinstance(data, Iterable):
         raise TypeError("data is a Dataset; wrap it in a torch.utils.data.DataLoader.")
-    return loader_batches(data, position, seed)
+    else:
+        batches = loader_batches(data, position, seed)
+    return (_beside(like, batch) for batch in batches)

@@ -26,7 +26,7 @@ class Objective(nn.Module):
     def __init__(self, lam: float | None = None) -> None:
         super().__init__()
         self.lam = None if lam is None else _checks.positive("lam", lam, infinite=True)
-        self.rejected, self.distributed = torch.zeros(()), False
+        self.rejected, self.distributed = torch.zeros((), device="cpu"), False
 
     def critic_parameters(self) -> list[nn.Parameter]:
         return []
@@ -210,14 +210,14 @@ class RWGANN(WGAN):
     def __init__(self, critic: nn.Module, contamination: float, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)
         self.contamination = _checks.share("contamination", contamination)
-        self.rejected = torch.tensor(self.contamination)
+        self.rejected = torch.tensor(self.contamination, device="cpu")
 
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
-        return f_real.mean() - f_fake.mean() - self.contamination * (f_real.max() - f_fake.min())
+        return f_real.mean() - f_fake.mean() - self.contamination * (f_real.amax() - f_fake.amin())
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
         f_fake = self._score(fake)
-        return self.contamination * f_fake.min() - f_fake.mean()
+        return self.contamination * f_fake.amin() - f_fake.mean()
 
 
 class RWGAND(WGAN):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _random, _scale
-from torch_robot._devices import widest_float
+from torch_robot._devices import made_on_cpu, widest_float
 from torch_robot.gan import checkpoint as files
 from torch_robot.gan import networks as nets
 from torch_robot.gan import objectives
@@ -52,6 +52,7 @@ def _objective(recipe: Recipe, lam: float) -> objectives.Objective:
     }[recipe["method"]]()
 
 
+@made_on_cpu()
 def _build(recipe: Recipe, units: Units, device: torch.device, precision: str) -> Trainer:
     shape, lam = tuple(recipe["shape"]), recipe["lam"]
     with _random.seeded(recipe["seed"]):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -15,12 +16,12 @@ from torch_robot import _checks, _distributed, _random
 from torch_robot.gan import checkpoint as files
 from torch_robot.gan.batches import batches_of
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
+from torch_robot.gan.history import NAMES, History, diverged
 from torch_robot.gan.objectives import Objective
 from torch_robot.gan.phase import Phase, default_optimizer
 from torch_robot.gan.units import Units
 
 _PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
-_HISTORY = ("critic_loss", "generator_loss", "rejected", "lam")
 _SAMPLE_CHUNK = 1024
 
 
@@ -86,7 +87,7 @@ class Trainer:
         self._units: Units | None = None
         self._recipe: dict[str, Any] | None = None
         self._position: dict[str, Any] = {}
-        self.history: dict[str, list[float]] = {name: [] for name in _HISTORY}
+        self._history = History()
 
     def _make_phases(
         self,
@@ -116,7 +117,15 @@ class Trainer:
 
     @property
     def step(self) -> int:
-        return len(self.history["lam"])
+        return len(self._history)
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        return self._history.read()
+
+    @history.setter
+    def history(self, series: dict[str, list[float]]) -> None:
+        self._history = History(series)
 
     @property
     def sampler(self) -> nn.Module:
@@ -135,16 +144,10 @@ class Trainer:
                 return self.sample(n)
         return torch.cat([self.sampler(noise) for noise in self._noise(n).split(_SAMPLE_CHUNK)])
 
-    def _stop(self, what: str) -> FloatingPointError:
-        return FloatingPointError(
-            f"{what} at step {self.step + 1}. Any checkpoint is from before that and is sound. "
-            "Look for NaN in the data, lower the learning rate, or use precision='float32'."
-        )
-
     def _loss(self, player: str, batch: Tensor) -> Tensor:
         if self._units is not None:
-            batch = self._units.inverse(batch.to(self._units.centre))
-        real = batch.to(self.device, self._dtype)
+            batch = self._units.inverse(batch)
+        real = batch.to(self._dtype)
         # Ranks share one random stream, and each takes its part of the noise.
         noise = _distributed.shard(self._noise(len(real) * _distributed.rank_and_size()[1]))
         with torch.set_grad_enabled(player == "generator"):
@@ -154,22 +157,24 @@ class Trainer:
         except ValueError as error:
             if real.isfinite().all() and fake.isfinite().all():
                 raise
-            raise self._stop("A batch of samples is not finite") from error
+            raise diverged(
+                "A batch of samples is not finite", len(self.history["lam"]) + 1
+            ) from error
 
     def _update(self, player: str, batches: Iterator[Tensor]) -> Tensor:
         batch = next(batches)
         return self._phases[player].update(lambda: self._loss(player, batch))
 
     @torch.no_grad()
-    def _update_average(self) -> None:
+    def _update_average(self, sound: Tensor) -> None:
+        """A loss that is not finite may be read only later, so `sound` guards the average."""
         # Early on the average is shorter, so that it forgets the untrained generator.
-        rate = 1 - min(self._decay, self.step / (self.step + 9))
-        for mean, value in zip(
-            self._averaged.parameters(), self.generator.parameters(), strict=True
-        ):
-            mean.lerp_(value, rate)
-        for kept, buffer in zip(self._averaged.buffers(), self.generator.buffers(), strict=True):
-            kept.copy_(buffer)
+        rate = 1 - min(self._decay, (self.step - 1) / (self.step + 8))
+        means, generator = self._averaged, self.generator
+        for mean, value in zip(means.parameters(), generator.parameters(), strict=True):
+            torch.where(sound, mean.lerp(value, rate), mean, out=mean)
+        for kept, buffer in zip(means.buffers(), generator.buffers(), strict=True):
+            torch.where(sound, buffer, kept, out=kept)
 
     def _take_step(self, batches: Iterator[Tensor], unit: float) -> None:
         if self.schedule is not None:
@@ -177,15 +182,8 @@ class Trainer:
         rounds = self.critic_steps if "critic" in self._phases else 0
         critic = [self._update("critic", batches) for _ in range(rounds)]
         generator = self._update("generator", batches)
-        read = [*critic, generator, self.objective.rejected.to(generator)]
-        *losses, rejected = torch.stack(read).tolist()
-        if not math.isfinite(sum(losses)):
-            raise self._stop("The loss is not finite")
-        self._update_average()
         lam = math.nan if self.objective.lam is None else self.objective.lam * unit
-        record = (losses[-2] if critic else math.nan, losses[-1], rejected, lam)
-        for name, value in zip(_HISTORY, record, strict=True):
-            self.history[name].append(value)
+        self._update_average(self._history.add(critic, generator, self.objective.rejected, lam))
 
     def train(
         self,
@@ -209,7 +207,8 @@ class Trainer:
         )
         if self.batch_size % (ranks := _distributed.rank_and_size()[1]):
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
-        batches = batches_of(data, self.batch_size, self._position, self._seed)
+        like = next(self.generator.parameters()) if self._units is None else self._units.centre
+        batches = batches_of(data, self.batch_size, self._position, self._seed, like)
         unit = 1.0 if self._units is None else self._units.scale.item()
         self.generator.train()
         self.objective.train()
@@ -218,8 +217,10 @@ class Trainer:
             while self.step < steps:
                 with self._stream.active(), torch.enable_grad():
                     self._take_step(batches, unit)
-                lam = "" if self.objective.lam is None else f"lam={self.history['lam'][-1]:.3g}, "
-                bar.set_postfix_str(f"{lam}rejected={self.history['rejected'][-1]:.0%}", False)
+                if self._history.is_read:
+                    lam, rejected = self.history["lam"][-1], self.history["rejected"][-1]
+                    shown = "" if math.isnan(lam) else f"lam={lam:.3g}, "
+                    bar.set_postfix_str(f"{shown}rejected={rejected:.0%}", False)
                 bar.update()
                 stop = True in [callback(self) is True for callback in callbacks]
                 if checkpoint is not None and (
@@ -228,6 +229,7 @@ class Trainer:
                     self.save(checkpoint)
                 if stop:
                     break
+        self._history.read()
         return self
 
     def _modules(self) -> dict[str, nn.Module]:
@@ -242,7 +244,7 @@ class Trainer:
         return {
             "modules": {name: module.state_dict() for name, module in self._modules().items()},
             "phases": {name: phase.state_dict() for name, phase in self._phases.items()},
-            "history": {k: torch.tensor(v, dtype=torch.float64) for k, v in self.history.items()},
+            "history": {k: torch.from_numpy(np.array(v, float)) for k, v in self.history.items()},
             "method": type(self.objective).__name__,
             "lam": self.objective.lam,
             "seed": self._seed,
@@ -260,15 +262,16 @@ class Trainer:
             module.load_state_dict(state["modules"][name])
         for name, phase in self._phases.items():
             phase.load_state_dict(state["phases"][name])
-        self.history = {name: state["history"][name].tolist() for name in _HISTORY}
+        self.history = {name: state["history"][name].tolist() for name in NAMES}
         self.objective.lam, self._seed = state["lam"], state["seed"]
         self._stream.state, self._position = state["random"], state["position"]
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint. Under `torch.distributed` all ranks call this, and rank 0 writes."""
-        modules = self._modules().values()
-        if not all(p.isfinite().all() for module in modules for p in module.parameters()):
-            raise self._stop("A parameter is not finite")
+        self._history.read()
+        parameters = [p for module in self._modules().values() for p in module.parameters()]
+        if not torch.stack([p.isfinite().all() for p in parameters]).all():
+            raise diverged("A parameter is not finite", self.step + 1)
         if self._rank == 0:
             files.write(path, self._state())
         if self.objective.distributed:  # So that no rank reads the file before it is there.

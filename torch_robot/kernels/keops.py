@@ -1,4 +1,4 @@
-"""The capped log-sum-exp as a KeOps reduction."""
+"""The capped log-sum-exp, and the search for best partners, as KeOps reductions."""
 
 import contextlib
 import functools
@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_robot import _checks
@@ -14,15 +15,29 @@ from torch_robot import _checks
 _log = logging.getLogger(__name__)
 # KeOps's running maximum turns -inf into NaN.
 _LOG_ZERO = -1e30
+# KeOps compiles again for each count.
+_PARTNERS = 16
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Send what KeOps prints on import and while compiling to the log."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
+def quietly(device: torch.device) -> Iterator[None]:
+    """Send what KeOps prints on import and while compiling to the log. It runs on `device`."""
+    current = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    with contextlib.redirect_stdout(io.StringIO()) as printed, current:
         yield
     if printed.getvalue():
         _log.info(printed.getvalue())
+
+
+def check_device(device: torch.device) -> None:
+    """Without a GPU of its own KeOps would run CPU code on device memory, and end the process."""
+    with quietly(torch.device("cpu")):
+        has_gpu = _checks.require("pykeops.config", "keops").gpu_available
+    if device.type != "cpu" and not (device.type == "cuda" and has_gpu):
+        raise RuntimeError(
+            f"KeOps cannot read tensors on {device}. It runs on the CPU, and on CUDA if it finds "
+            "the CUDA toolkit. Install that, or use backend='torch'."
+        )
 
 
 def cost_formula(norm: int, p: float, power: str) -> str:
@@ -34,11 +49,22 @@ def cost_formula(norm: int, p: float, power: str) -> str:
 
 
 @functools.cache
-def _reduction(cost: str, dim: int) -> Any:
-    keops = _checks.require("pykeops.torch", "keops")
+def _reduction(kind: str, norm: int, p: float, dim: int, device: torch.device) -> Any:
+    check_device(device)
+    keops, cost = _checks.require("pykeops.torch", "keops"), cost_formula(norm, p, "Elem(S, 2)")
     variables = [f"X = Vi({dim})", f"Y = Vj({dim})", "V = Vj(1)", "S = Pm(3)"]
+    if kind == "ArgKMin":
+        return keops.Genred(f"{cost} - V", variables, kind, axis=1, opt_arg=_PARTNERS)
     formula = f"V - Elem(S, 0) * Min(Concat({cost}, Elem(S, 1)))"
-    return keops.Genred(formula, variables, reduction_op="LogSumExp", axis=1)
+    return keops.Genred(formula, variables, kind, axis=1)
+
+
+def _reduce(
+    kind: str, x: Tensor, y: Tensor, v: Tensor, settings: Tensor, norm: int, p: float
+) -> Tensor:
+    with quietly(x.device):
+        reduce = _reduction(kind, norm, p, x.shape[1], x.device)
+        return reduce(x.contiguous(), y.contiguous(), v[:, None].contiguous(), settings)
 
 
 def logsumexp(x: Tensor, y: Tensor, v: Tensor, settings: Tensor, norm: int, p: float) -> Tensor:
@@ -46,7 +72,9 @@ def logsumexp(x: Tensor, y: Tensor, v: Tensor, settings: Tensor, norm: int, p: f
 
     `settings` holds beta, cap and p. They are run-time parameters, so no value recompiles.
     """
-    with quietly():
-        reduce = _reduction(cost_formula(norm, p, "Elem(S, 2)"), x.shape[1])
-        logs = v.clamp(min=_LOG_ZERO)[:, None]
-        return reduce(x.contiguous(), y.contiguous(), logs, settings)[:, 0]
+    return _reduce("LogSumExp", x, y, v.clamp(min=_LOG_ZERO), settings, norm, p)[:, 0]
+
+
+def best_columns(x: Tensor, y: Tensor, g: Tensor, norm: int, p: float) -> Tensor:
+    """The columns (N, 16) with the least `cost - g`, best first. Spare places hold column 0."""
+    return _reduce("ArgKMin", x, y, g, x.new_full((3,), p), norm, p).long()

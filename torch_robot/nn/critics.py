@@ -64,7 +64,7 @@ class BoundedCritic(nn.Module):
         return hinge_gap(self.unbounded(real), self.unbounded(fake), self.lam)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.lam, dtype=torch.float64)
+        return torch.tensor(self.lam, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         self.lam = state.item()

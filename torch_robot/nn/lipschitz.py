@@ -7,6 +7,7 @@ leaves no singular value above one, and leaves an orthogonal W as it is.
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torch.nn import functional
 
 from torch_robot import _checks
 from torch_robot._devices import no_autocast
+from torch_robot._precision import convolution, product
 
 _POLISHING_STEPS = 2
 _FLOOR = 1e-12
@@ -34,11 +36,11 @@ class _Linear(nn.Linear):
     def forward(self, x: Tensor) -> Tensor:
         tall = self.out_features > self.in_features
         rows = _order_one(self.weight.mT if tall else self.weight)
-        rows = rows * ((rows @ rows.mT).abs().sum(1, keepdim=True) + _FLOOR).rsqrt()
+        rows = rows * (product(rows, rows.mT).abs().sum(1, keepdim=True) + _FLOOR).rsqrt()
         # s -> 1.5 s - 0.5 s^3 maps [0, 1] to itself, and draws each singular value towards one.
         for _ in range(_POLISHING_STEPS):
-            rows = torch.addmm(rows, rows @ rows.mT, rows, beta=1.5, alpha=-0.5)
-        return functional.linear(x, (rows.mT if tall else rows).to(x.dtype), self.bias)
+            rows = 1.5 * rows - 0.5 * product(product(rows, rows.mT), rows)
+        return product(x, (rows if tall else rows.mT).to(x.dtype)) + self.bias
 
 
 class _Convolution(nn.Conv2d):
@@ -48,11 +50,11 @@ class _Convolution(nn.Conv2d):
             self.weight.mul_(0.1)[:, :, 1, 1] = nn.init.orthogonal_(self.weight[:, :, 1, 1].clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = _order_one(self.weight)
+        weight, bias = _order_one(self.weight), cast(Tensor, self.bias)
         # These overlaps at every shift are the entries of W W^T for the whole operator.
-        overlaps = functional.conv2d(weight, weight, padding=2).abs().sum((1, 2, 3), keepdim=True)
+        overlaps = convolution(weight, weight, padding=2).abs().sum((1, 2, 3), keepdim=True)
         weight = weight * (overlaps + _FLOOR).rsqrt()
-        return functional.conv2d(x, weight.to(x.dtype), self.bias, padding=1)
+        return convolution(x, weight.to(x.dtype), padding=1) + bias[:, None, None]
 
 
 class _SortPairs(nn.Module):

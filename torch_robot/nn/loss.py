@@ -4,6 +4,7 @@ import functools
 import inspect
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _distributed, _repr
@@ -21,8 +22,8 @@ class RobustWassersteinLoss(nn.Module):
 
     `lam` can be set between steps, and may be a `Parameter`. `reduction` is `"mean"`, `"sum"` or
     `"none"`, over the problems of a batch. With `distributed`, each cloud is the union of those
-    of all ranks, and gradients are scaled for DDP's averaging; weights sum to one on each rank.
-    The other arguments are those of `torch_robot.solve`.
+    of all ranks, which share the work, and gradients are scaled for DDP's averaging; weights sum to
+    one on each rank. The other arguments are those of `torch_robot.solve`.
 
     Example:
         >>> loss = RobustWassersteinLoss(lam=3)
@@ -69,8 +70,10 @@ class RobustWassersteinLoss(nn.Module):
         # A loss pickled by an earlier version lacks the options that came later.
         super().__setstate__(_defaults() | state)
 
-    def _from_all_ranks(self, name: str, points: Any, weights: Any) -> tuple[Tensor, Tensor | None]:
-        points = arguments.as_tensor(name, points)
+    def _from_all_ranks(
+        self, name: str, points: Any, weights: Any, device: torch.device | None
+    ) -> tuple[Tensor, Tensor | None]:
+        points = arguments.as_tensor(name, points, device)
         everyone = _distributed.gather(points, 1 if points.ndim == 3 and not self.flatten else 0)
         if weights is None:
             return everyone, None
@@ -82,7 +85,9 @@ class RobustWassersteinLoss(nn.Module):
         reduction = _checks.one_of("reduction", self.reduction, _REDUCTIONS)
         options = check_options(self.__dict__)
         if self.distributed:
-            (x, a), (y, b) = self._from_all_ranks("x", x, a), self._from_all_ranks("y", y, b)
+            device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
+            x, a = self._from_all_ranks("x", x, a, device)
+            y, b = self._from_all_ranks("y", y, b, device)
         problem, batched = arguments.from_points(
             x, y, self.lam, a, b, self.cost, self.p, self.flatten
         )

@@ -10,6 +10,7 @@ from torch_robot import _checks
 from torch_robot._repr import Brief
 from torch_robot._scale import checked_sample
 from torch_robot.transport import solve
+from torch_robot.transport.checks.arguments import common_device
 
 
 def sensitivity_curve(x: Any, positions: Any, lam: float) -> Tensor:
@@ -21,7 +22,8 @@ def sensitivity_curve(x: Any, positions: Any, lam: float) -> Tensor:
         >>> sensitivity_curve([0.0, 1.0], [1.0, 3.0, 100.0], lam=3).tolist()
         [0.0, 2.0, 6.0]
     """
-    points, positions = checked_sample("x", x), checked_sample("positions", positions)
+    points = checked_sample("x", x, device=common_device({"positions": positions}))
+    positions = checked_sample("positions", positions, device=points.device)
     if positions.shape[1:] != points.shape[1:]:
         raise ValueError(
             f"positions must hold points shaped like those of x, {tuple(points.shape[1:])}; "
@@ -48,7 +50,9 @@ def lambda_path(x: Any, y: Any, lams: Any, **options: Any) -> LambdaPath:
     The values are visited in rising order. Sinkhorn starts from the last solution, and an exact
     plan that rejects nothing serves all the rest.
     """
-    lams = torch.as_tensor(lams, dtype=torch.float64)
+    lams = torch.as_tensor(
+        lams.cpu() if isinstance(lams, Tensor) else lams, dtype=torch.float64, device="cpu"
+    )
     if lams.ndim != 1 or not len(lams):
         raise ValueError(f"lams must be a flat list of values; got shape {tuple(lams.shape)}.")
     found: dict[int, tuple[Tensor, Tensor]] = {}

@@ -13,13 +13,14 @@ from torch.distributions import Distribution
 from tqdm.auto import trange
 
 from torch_robot import _checks, _random
+from torch_robot._devices import in_double, made_on_cpu, widest_float
 from torch_robot._repr import Brief
 from torch_robot._scale import checked_sample
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.stats.search import Search
 from torch_robot.stats.selection import select_lambda
 from torch_robot.stats.simulators import Reparametrised
-from torch_robot.transport.checks.arguments import as_tensor
+from torch_robot.transport.checks.arguments import as_tensor, common_device
 
 Simulator = Callable[[Tensor, int], Any]
 Model = Callable[[Tensor], Tensor]
@@ -52,15 +53,24 @@ def _start(init: Any, data: Tensor) -> Tensor:
     start = as_tensor("init", init, data.device).detach()
     if not (isinstance(init, Tensor) and start.is_floating_point()):
         start = start.to(data.dtype)
+    too_wide = start.dtype.itemsize > widest_float(data.device).itemsize
+    start = start.to(data.device, data.dtype if too_wide else start.dtype)
     if start.numel() == 0 or not start.isfinite().all():
         raise ValueError(f"init must hold at least one number, all finite; got {init!r}.")
     return start
 
 
+def _plain(values: Any) -> Any:
+    """Nested `values` with lists in place of tensors, which may be on any device."""
+    if isinstance(values, (tuple, list)):
+        return [_plain(value) for value in values]
+    return values.tolist() if isinstance(values, Tensor) else values
+
+
 def _limits(bounds: Any, start: Tensor) -> Array:
     """`bounds` as (2, P)."""
     try:
-        low, high = (None, None) if bounds is None else bounds
+        low, high = (None, None) if bounds is None else _plain(bounds)
         ends = [np.broadcast_to(np.array(end, float), start.shape).ravel() for end in (low, high)]
     except (TypeError, ValueError):
         raise ValueError(
@@ -68,7 +78,7 @@ def _limits(bounds: Any, start: Tensor) -> Array:
             f"{tuple(start.shape)}; got {bounds!r}."
         ) from None
     limits = np.where(np.isnan(ends), [[-math.inf], [math.inf]], ends)
-    theta = start.flatten().double().numpy(force=True)
+    theta = in_double(start.flatten()).numpy(force=True)
     slack = torch.finfo(start.dtype).eps * abs(theta)
     if not (
         (limits[0] < limits[1]) & (limits[0] <= theta + slack) & (theta - slack <= limits[1])
@@ -118,7 +128,7 @@ def _with_fixed_noise(
                 f"simulate(theta, {m}) must give {m} points of dimension {dim}, like the data; "
                 f"got shape {tuple(points.shape)}."
             )
-        return points.reshape(m, dim)
+        return points.reshape(m, dim).to(theta.device)
 
     def redrawn(theta: Tensor) -> Tensor:
         with _random.seeded(seed, theta.device):
@@ -162,7 +172,7 @@ def merwe(
         replications: Simulations that the distance is averaged over, solved as one batch.
         bounds: (low, high), each a number, None, or shaped like `init`.
     """
-    data = checked_sample("data", data, least=4, varied=True)
+    data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     start, dim = _start(init, data), data[0].numel()
     m = (1000 if dim == 1 else min(len(data), 500)) if m is None else _checks.count("m", m)
     shape = (_checks.count("replications", replications), m, dim)
@@ -185,11 +195,11 @@ def mrwe(
     The law needs a quantile function, `icdf`, and stands in as `m` evenly spaced quantiles. The
     other arguments are those of `merwe`.
     """
-    data = checked_sample("data", data, least=4, varied=True)
+    data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     if data[0].numel() != 1:
         raise ValueError(f"data must be numbers (N,); got {tuple(data.shape)}. Use merwe for more.")
     start, m = _start(init, data), _checks.count("m", m)
-    levels = ((torch.arange(m, dtype=torch.float64) + 0.5) / m).to(start)
+    levels = ((torch.arange(m, dtype=torch.float64, device="cpu") + 0.5) / m).to(start)
 
     def quantiles(theta: Tensor) -> Tensor:
         law = model(theta)
@@ -213,7 +223,7 @@ def bootstrap(
 ) -> Interval:
     """Refit to `resamples` resamples of the data, at the same lam. It shows spread, not bias."""
     tail, data = (1 - _checks.share("confidence", confidence)) / 2, estimate._data
-    with _random.seeded(seed):
+    with _random.seeded(seed), made_on_cpu():
         picks = torch.randint(
             len(data), (_checks.count("resamples", resamples, least=2), len(data))
         )
@@ -227,4 +237,5 @@ def bootstrap(
             _checks.ConvergenceWarning,
         )
     thetas = torch.stack([fit.theta for fit in fits])
-    return Interval(thetas.quantile(tail, 0), thetas.quantile(1 - tail, 0), thetas, not failures)
+    low, high = (thetas.cpu().quantile(level, 0).to(thetas.device) for level in (tail, 1 - tail))
+    return Interval(low, high, thetas, not failures)

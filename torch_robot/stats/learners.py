@@ -22,7 +22,7 @@ class Regressor(Protocol):
 
 
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
-    points = _scale.checked_sample(name, values, least).double().numpy(force=True)
+    points = _scale.checked_sample(name, values, least).cpu().double().numpy(force=True)
     return points[:, None] if points.ndim == 1 else points
 
 
@@ -33,7 +33,7 @@ def checked_targets(name: str, values: Any, size: int) -> Array:
             f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
             f"got {tuple(targets.shape)}."
         )
-    return targets.double().numpy(force=True)
+    return targets.cpu().double().numpy(force=True)
 
 
 def predictions(estimator: Regressor, features: Array, like: Array) -> Array:
@@ -102,7 +102,7 @@ class ModuleRegressor:
 
     @torch.no_grad()
     def predict(self, features: Array) -> Array:
-        return self.module.eval()(self._tensor(features)).double().numpy(force=True)
+        return self.module.eval()(self._tensor(features)).cpu().double().numpy(force=True)
 
 
 @dataclasses.dataclass(eq=False)

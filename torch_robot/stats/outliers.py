@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_robot import _checks, _scale
 from torch_robot._repr import Brief
 from torch_robot.transport import solve
+from torch_robot.transport.checks.arguments import common_device
 
 _BATCH = 1024
 
@@ -30,11 +31,14 @@ def find_outliers(x: Any, reference: Any, lam: float | None = None) -> Outliers:
     The score is a point's potential over the cap: the cost that more mass there would add, if it
     were taken from the cheapest place. By default `lam` is chosen from the reference.
     """
-    x = _scale.checked_sample("x", x)
-    if lam is None:
-        reference = _scale.checked_sample("reference", reference, least=4, varied=True)
-        lam = _scale.suitable_lam(reference, 0, min(len(x), _BATCH))
-    reference, lam = _scale.checked_sample("reference", reference), _checks.positive("lam", lam)
+    device, chosen = common_device({"x": x, "reference": reference}), lam is None
+    x = _scale.checked_sample("x", x, device=device)
+    reference = _scale.checked_sample("reference", reference, 4 if chosen else 1, chosen, device)
+    lam = (
+        _scale.suitable_lam(reference, 0, min(len(x), _BATCH))
+        if lam is None
+        else _checks.positive("lam", lam)
+    )
     if x[0].numel() != reference[0].numel():
         raise ValueError(
             "x and reference must hold points of one shape; "

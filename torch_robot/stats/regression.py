@@ -39,7 +39,7 @@ class RobustRegressor(learners.Wrapper):
             _checks.positive("tol", self.tol),
             self._fresh_estimator(learners.LeastSquares()),
         )
-        normal = torch.special.ndtri((torch.arange(len(y), dtype=torch.float64) + 0.5) / len(y))
+        normal = torch.special.ndtri(torch.from_numpy((np.arange(len(y)) + 0.5) / len(y)))
         kept = np.ones(len(y), bool)
         history: list[np.ndarray] = []
         # Below this, residuals are the rounding error of a perfect fit.

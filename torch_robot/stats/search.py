@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _scale
+from torch_robot._devices import in_double
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport import solve
 
@@ -31,7 +32,7 @@ def distance(points: Tensor, data: Tensor, lam: float) -> Tensor:
     """The mean distance from the clouds `points` (K, M, D) to `data`."""
     # In double precision, because heavy tails bury the changes that matter in a large value.
     # The points are known to be finite, and a trial beyond the cap needs no warning.
-    return solve(points.double(), data, lam, validate=False).value.mean()
+    return solve(in_double(points), data, lam, validate=False).value.mean()
 
 
 class Search:
@@ -45,8 +46,8 @@ class Search:
         bounds: Array,
         budget: int,
     ) -> None:
-        self._model, self._data, self._bounds, self._budget = model, data.double(), bounds, budget
-        self._like, self.theta = start, start.double().numpy(force=True).copy()
+        self._model, self._data, self._bounds, self._budget = model, in_double(data), bounds, budget
+        self._like, self.theta = start, in_double(start).numpy(force=True).copy()
         self._centre, radius = self._bulk(data)
         self._radius = radius or 1.0  # A resample of a few points can be constant.
         self.evaluations, self.value, self._lam = 0, math.inf, math.inf
@@ -66,7 +67,9 @@ class Search:
         try:
             with torch.enable_grad():
                 points = self._model(theta)
-                weights = torch.linspace(1, 2, points.numel()).to(points).view_as(points)
+                weights = (
+                    torch.linspace(1, 2, points.numel(), device="cpu").to(points).view_as(points)
+                )
                 (gradient,) = torch.autograd.grad(points, theta, weights)
         except (RuntimeError, TypeError):  # It left torch, or never used theta's graph.
             return False
@@ -92,7 +95,7 @@ class Search:
                 return self.value + 10 * self._radius, slope
             value = (graph := distance(points, self._data, self._lam)).item()
             if gradient:
-                slope = torch.autograd.grad(graph, leaf)[0].double().numpy(force=True)
+                slope = in_double(torch.autograd.grad(graph, leaf)[0]).numpy(force=True)
         if value < self.value:
             self.theta, self.value = theta, value
         return value, np.nan_to_num(slope)
@@ -107,7 +110,7 @@ class Search:
                 theta = np.clip(self.theta + (1 if up else -1) * steps[k] * axis, *self._bounds)
                 there, moved = self._points(self._tensor(theta)), 8 * reach
                 if there is not None:
-                    moved = (there - here).double().norm(dim=-1).clamp(max=8 * reach).mean().item()
+                    moved = in_double(there - here).norm(dim=-1).clamp(max=8 * reach).mean().item()
                 if reach / 2 < moved < 2 * reach:
                     break
                 steps[k] *= min(reach / moved, 8) if moved else 8

@@ -34,7 +34,7 @@ class LognormalSum(Reparametrised):
     terms: int = 10
 
     def noise(self, theta: Tensor, m: int) -> Tensor:
-        normal = torch.randn(m, _checks.count("terms", self.terms)).to(theta)
+        normal = torch.randn(m, _checks.count("terms", self.terms), device="cpu").to(theta)
         return normal if len(theta) == 2 else normal.exp().sum(1)
 
     def transform(self, theta: Tensor, noise: Tensor) -> Tensor:

@@ -53,12 +53,14 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Solution |
 
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
-    if not options.debias:  # Debiasing calls the cost on other pairs of clouds too.
+    tracing = _compat.is_stand_in(problem.like)
+    # Debiasing calls the cost on other pairs of clouds too, and ranks call it on their own rows.
+    if not options.debias and (tracing or not options.distributed):
         problem = pair.with_small_matrix(problem, route.LIMITS.callable_pairs)
     start, wanted = _starting_point(init, problem, options), _wanted(problem)
     solved: Solution | Unsolved
     links: list[envelope.Link] = []
-    if tracing := _compat.is_stand_in(problem.like):
+    if tracing:
         value, *gradients = traced.run(problem, options, wanted)
         solved = (tuple(problem), tuple(options))
     else:

@@ -8,30 +8,18 @@ from torch import Tensor
 from torch_robot import _checks
 from torch_robot._devices import move_together
 from torch_robot.transport import route as routing
-from torch_robot.transport.checks import self_test
 from torch_robot.transport.checks.numbers import check_values
+from torch_robot.transport.checks.self_test import UntrustedError
 from torch_robot.transport.cost.near_pairs import TooManyPairsError
 from torch_robot.transport.entropic import solve_entropic
-from torch_robot.transport.entropic.backends import COMPILED
 from torch_robot.transport.exact import solve_exact
-from torch_robot.transport.exact.triton_assignment import TritonAssignment
+from torch_robot.transport.exact.triton_assignment import TooWideError, TritonAssignment
 from torch_robot.transport.options import Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.route import Limits, Route
+from torch_robot.transport.route import Costs, Limits, Route
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 _TOLERATED_ERROR = 0.05
-
-
-def _is_trusted(route: Route, options: Options, device: torch.device) -> bool:
-    """Whether the route's back end works. If it does not and was asked for by name, this raises."""
-    if route.backend not in COMPILED:
-        return True
-    check = TritonAssignment.check if route.solver == "exact" else COMPILED[route.backend].check
-    if options.backend == "auto":
-        return self_test.usable(route.backend, check, device)
-    self_test.demand(route.backend, check, device)
-    return True
 
 
 def _warn_if_far_off(solution: Solution, limits: Limits) -> None:
@@ -52,11 +40,15 @@ def _warn_if_far_off(solution: Solution, limits: Limits) -> None:
 def _follow(
     route: Route, problem: Problem, options: Options, limits: Limits, start: Solution | None
 ) -> Solution:
-    if route.solver == "exact" and route.backend == "triton":
-        return TritonAssignment(problem, options.validate)
-    if route.backend == "numba":
+    if route[:3] == ("exact", "triton", Costs.STORED):
+        return TritonAssignment.checked(problem, options.validate)
+    if route.costs is Costs.SENT:
+        on_host = options._replace(solver="exact", backend="numba", gap=route.gap or options.gap)
+        max_iter = options.max_iter if options.solver == "exact" else None
+        return solve_problem(on_cpu(problem), on_host._replace(max_iter=max_iter), None, limits)
+    if route.solver == "sinkhorn" and route.backend == "numba":
         problem = on_cpu(problem)
-    if options.validate:
+    if options.validate and route.costs is not Costs.FETCHED:  # That check comes with the matrix.
         check_values(problem)
     if route.solver == "exact":
         return solve_exact(problem, options, route, limits)
@@ -72,13 +64,19 @@ def solve_problem(
     """A route that turns out to be closed is taken out of the limits, and another is chosen."""
     limits = limits or routing.LIMITS
     route = routing.choose(problem, options, limits, warm=start is not None)
-    if not _is_trusted(route, options, problem.like.device):
-        others = tuple(name for name in limits.compiled if name != route.backend)
-        return solve_problem(problem, options, start, replace(limits, compiled=others))
     try:
         return _follow(route, problem, options, limits, start)
     except TooManyPairsError:  # The sample missed most of the pairs under the cap.
-        return solve_problem(problem, options, start, replace(limits, listed_pairs=0))
+        limits = replace(limits, listed_pairs=0)
+    except TooWideError:
+        limits = replace(limits, triton_side=0, triton_largest_side=0)
+    except UntrustedError as untrusted:
+        if options.backend != "auto":
+            raise untrusted.explained() from untrusted.__cause__
+        untrusted.warn()
+        others = tuple(name for name in limits.compiled if name != untrusted.backend)
+        limits = replace(limits, compiled=others)
+    return solve_problem(problem, options, start, limits)
 
 
 def _through_normalisation(potential: Tensor | None, weights: Tensor | None) -> Tensor | None:

@@ -23,6 +23,7 @@ class Options(NamedTuple):
     progress: bool = False
     validate: bool = True
     gap: float | None = None
+    distributed: bool = False  # Whether all ranks hold this problem, and share the work on it.
 
 
 _USUAL = Options()
@@ -48,17 +49,18 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
     backend = _checks.one_of("backend", given.backend, BACKENDS)
     gap = None if given.gap is None else _checks.share("gap", given.gap, below=math.inf)
     if gap is not None and (
-        solver == "sinkhorn" or backend not in _EXACT_BACKENDS or asks_for_sinkhorn(given)
+        solver == "sinkhorn" or backend == "geomloss" or asks_for_sinkhorn(given)
     ):
         raise ValueError(
             "gap is for the exact solver, so it does not go with solver='sinkhorn', eps, tol, "
-            "debias or a back end that only Sinkhorn has. Leave one of them out."
+            "debias or backend='geomloss'. Leave one of them out."
         )
+    has_exact = backend in _EXACT_BACKENDS or gap is not None
     if solver == "exact":
-        if backend not in _EXACT_BACKENDS:
+        if not has_exact:
             raise ValueError(
-                f"backend={backend!r} has no exact solver. Use solver='sinkhorn', or one of "
-                f"{', '.join(map(repr, _EXACT_BACKENDS))}."
+                f"backend={backend!r} has no exact solver without a gap. Give one, or use "
+                f"solver='sinkhorn', or one of {', '.join(map(repr, _EXACT_BACKENDS))}."
             )
         if given.eps is not None or given.tol is not None:
             raise ValueError(
@@ -66,7 +68,7 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
                 "Leave it out, or use solver='sinkhorn'."
             )
     return Options(
-        solver if backend in _EXACT_BACKENDS else "sinkhorn",
+        solver if has_exact else "sinkhorn",
         backend,
         None if given.eps is None else _checks.positive("eps", given.eps),
         _checks.flag("debias", given.debias),
@@ -75,4 +77,5 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
         _checks.flag("progress", given.progress),
         _checks.flag("validate", given.validate),
         gap,
+        _checks.flag("distributed", given.distributed),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot._devices import move_together
+from torch_robot._devices import CPU, move_together, no_autocast, send, widest_float
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
 # The fields that can need a gradient.
@@ -18,7 +18,7 @@ def _part(tensor: Tensor | None, axis: int, index: Tensor | slice) -> Tensor | N
         return None
     if isinstance(index, slice):
         return tensor[:, index] if axis == 1 else tensor[:, :, index]
-    return tensor.index_select(axis, index.to(tensor.device))
+    return tensor.index_select(axis, send(index, tensor.device))
 
 
 class Problem(NamedTuple):
@@ -154,8 +154,19 @@ class Problem(NamedTuple):
 def on_cpu(problem: Problem) -> Problem:
     if problem.like.is_cpu:
         return problem
-    moved = problem.with_inputs(move_together(problem.inputs(), torch.device("cpu")))
+    moved = problem.with_inputs(move_together(problem.inputs(), CPU))
     function, device = problem.function, problem.like.device
     if function is None:
         return moved
-    return moved._replace(function=lambda x, y: function(x.to(device), y.to(device)).cpu())
+
+    def on_its_device(x: Tensor, y: Tensor) -> Tensor:
+        with no_autocast(device):
+            return function(x.to(device), y.to(device)).cpu()
+
+    return moved._replace(function=on_its_device)
+
+
+def with_all_digits(problem: Problem) -> Problem:
+    """`problem` in double precision: where it is, or on the CPU if its device has none."""
+    wide = widest_float(problem.like.device) == torch.float64
+    return (problem if wide else on_cpu(problem)).converted(torch.float64)

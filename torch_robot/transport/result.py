@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _compat, _repr
+from torch_robot._devices import send
 from torch_robot.transport import dispatch
 from torch_robot.transport.checks.arguments import as_tensor
 from torch_robot.transport.options import Options
@@ -46,7 +47,8 @@ class Transport:
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
-        tensor = tensor.to(self._value.dtype).to(self._value.device)
+        tensor, device = tensor.to(self._value.dtype), self._value.device
+        tensor = tensor.to(device) if tensor.is_sparse else send(tensor, device)
         return tensor if self._batched else tensor[0]
 
     @property

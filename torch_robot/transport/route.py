@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_robot import _distributed
 from torch_robot._devices import free_bytes
 from torch_robot.transport.cost import near_pairs
 from torch_robot.transport.options import Options, asks_for_sinkhorn
@@ -44,6 +45,11 @@ class Limits:
     coarsest_side: int = 64
     # Sinkhorn starts from the centroids of cells, from this many pairs on.
     coarse_start_from: int = 2**24
+
+    # Up to this many pairs a device, or each rank, hands the exact solver the matrix, and at most
+    # that many at once. Beyond, it hands over short lists.
+    fetched_pairs: int = 2048**2
+    fetched_at_once: int = 2**26
 
     # The most pairs that may be held, as a matrix and as a list. Each takes 2 to 4 GiB.
     matrix_pairs: int = 2**28
@@ -83,6 +89,8 @@ class Costs(enum.Enum):
 
     SORTED = "points on the line, in order"
     STORED = "the whole matrix"
+    FETCHED = "the whole matrix, from a device or from all ranks"
+    SENT = "the points go to the CPU, which chooses again"
     RECOMPUTED = "costs that are computed again for each pass"
     NEAR = "a list of the pairs under the cap"
 
@@ -91,8 +99,9 @@ class Route(NamedTuple):
     solver: str
     backend: str
     costs: Costs
-    gap: float = 0.0  # For the exact solver on recomputed costs.
+    gap: float = 0.0  # For the exact solver, which uses it on recomputed costs.
     coarse_start: bool = False  # For Sinkhorn.
+    shared: bool = False  # Whether each rank takes its own rows.
 
 
 # What public calls go by.
@@ -124,6 +133,8 @@ class _Chooser:
             if self.all_pairs > least or max(self.n, self.m) > limits.exact_side:
                 self.n, self.m = problem.support()
         self.pairs = self.n * self.m
+        ranks = _distributed.rank_and_size()[1] if options.distributed else 1
+        self.shared = 1 < ranks <= min(self.n, self.m)
 
     @cached_property
     def near_share(self) -> float:
@@ -155,7 +166,7 @@ class _Chooser:
 
     def assigns_on_device(self) -> bool:
         problem, options, limits = self.problem, self.options, self.limits
-        if options.backend == "triton":
+        if options.backend == "triton" and options.gap is None:
             longest = limits.triton_largest_side
         elif options.backend == "auto" and problem.like.is_cuda and "triton" in limits.compiled:
             many = self.batch >= limits.triton_batch and not problem.is_sortable
@@ -166,36 +177,56 @@ class _Chooser:
         uniform = problem.a is None and problem.b is None
         # The kernel counts no iterations: it ends within N^2 steps.
         counted = options.solver == "exact" and options.max_iter is not None
-        return ready and uniform and self.n == self.m <= longest and not counted
+        return ready and uniform and self.n == self.m <= longest and not (counted or self.shared)
 
-    def exact(self, gap: float | None) -> Route:
-        """Without a `gap` the solve goes to the last digit, if that is within the limits."""
-        limits, longer = self.limits, max(self.n, self.m)
-        if self.assigns_on_device():
-            return Route("exact", "triton", Costs.STORED)
-        if self.problem.is_sortable:
-            return Route("exact", "numba", Costs.SORTED)
-        shortlist = Route("exact", "numba", Costs.RECOMPUTED, gap or 0.0)
-        thin = longer >= max(limits.thin_side, limits.thin_ratio * min(self.n, self.m))
-        tree = near_pairs.has_tree(self.problem)
-        least = limits.shortlist_from if tree else limits.shortlist_from_without_tree
-        if thin or (gap and self.pairs >= least):
-            return shortlist
-        fits = self.pairs <= limits.matrix_pairs
-        if self.can_list(limits.near_share if fits else math.inf):
-            return Route("exact", "numba", Costs.NEAR)
-        if fits:
-            return Route("exact", "numba", Costs.STORED)
-        if gap is None and self.pairs > limits.shortlist_pairs and self.options.solver == "exact":
+    def _refuse_if_endless(self, gap: float | None) -> None:
+        limits = self.limits
+        if gap is not None or self.pairs <= limits.shortlist_pairs or self.can_list(math.inf):
+            return
+        if self.options.solver == "exact":
             raise ValueError(
                 f"solver='exact' is limited to {limits.matrix_pairs:,} pairs of points as a "
                 f"matrix, and to {limits.shortlist_pairs:,} without a gap; this problem has "
                 f"{self.n:,} x {self.m:,}. Pass gap=1e-3 for a value proven to 0.1%, or gap=0 to "
                 "wait for the last digit, or use solver='sinkhorn'."
             )
-        return shortlist
 
-    def sinkhorn_backend(self) -> str:
+    def _costs_on_cpu(self, gap: float | None) -> Costs:
+        limits, tree = self.limits, near_pairs.has_tree(self.problem)
+        longer, shorter = max(self.n, self.m), min(self.n, self.m)
+        least = limits.shortlist_from if tree else limits.shortlist_from_without_tree
+        if longer >= max(limits.thin_side, limits.thin_ratio * shorter):
+            return Costs.RECOMPUTED
+        if gap and self.pairs >= least:
+            return Costs.RECOMPUTED
+        fits = self.pairs <= limits.matrix_pairs
+        if self.can_list(limits.near_share if fits else math.inf):
+            return Costs.NEAR
+        return Costs.STORED if fits else Costs.RECOMPUTED
+
+    def exact(self, gap: float | None) -> Route:
+        """Without a `gap` the solve goes to the last digit, if that is within the limits."""
+        problem, name, on_cpu = self.problem, self.options.backend, self.problem.like.is_cpu
+        if self.assigns_on_device():
+            return Route("exact", "triton", Costs.STORED)
+        if name not in ("auto", "numba") and self.options.gap is not None:
+            return Route("exact", self.backend(), Costs.RECOMPUTED, gap or 0.0, shared=self.shared)
+        # A tree or a sort beats visiting all pairs, and takes few numbers to the host.
+        if not on_cpu and (name == "numba" or near_pairs.has_tree(problem)):
+            return Route("exact", "numba", Costs.SENT, gap or 0.0)
+        if problem.is_sortable:
+            return Route("exact", "numba", Costs.SORTED)
+        self._refuse_if_endless(gap)
+        if on_cpu and not self.shared:
+            costs = self._costs_on_cpu(gap)
+            return Route("exact", "numba", costs, gap or 0.0)
+        if self.all_pairs <= self.limits.fetched_pairs:
+            return Route("exact", "numba", Costs.FETCHED, shared=self.shared)
+        backend = "numba" if on_cpu else self.backend() if problem.is_metric else "torch"
+        return Route("exact", backend, Costs.RECOMPUTED, gap or 0.0, shared=self.shared)
+
+    def backend(self) -> str:
+        """For passes over all pairs."""
         problem, limits, name = self.problem, self.limits, self.options.backend
         if name in ("keops", "geomloss", "triton") and not problem.is_metric:
             raise ValueError(
@@ -212,7 +243,7 @@ class _Chooser:
         return limits.compiled[0] if streams and limits.compiled else "torch"
 
     def sinkhorn(self) -> Route:
-        limits, like, backend = self.limits, self.problem.like, self.sinkhorn_backend()
+        limits, like, backend = self.limits, self.problem.like, self.backend()
         listable = backend == "numba" and self.all_pairs >= limits.near_from_sinkhorn
         if listable and self.few_are_near(limits.listed_pairs // self.batch, limits.near_share):
             return Route("sinkhorn", backend, Costs.NEAR)
@@ -227,7 +258,13 @@ class _Chooser:
         large = self.all_pairs >= limits.coarse_start_from
         coarse = large and backend != "geomloss" and near_pairs.has_tree(self.problem)
         costs = Costs.STORED if stored else Costs.RECOMPUTED
-        return Route("sinkhorn", backend, costs, coarse_start=coarse)
+        return Route(
+            "sinkhorn",
+            backend,
+            costs,
+            coarse_start=coarse,
+            shared=self.shared and backend != "geomloss",
+        )
 
 
 def choose(problem: Problem, options: Options, limits: Limits, warm: bool = False) -> Route:

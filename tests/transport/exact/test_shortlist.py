@@ -23,7 +23,7 @@ from tests.reference import (
     seeds,
     uniform,
 )
-from torch_robot.transport.cost import search
+from torch_robot.transport.cost.search import host as search
 from torch_robot.transport.exact.watch import Watch
 
 lams = st.sampled_from([0.05, 0.5, 1, 3, 1e7, math.inf])

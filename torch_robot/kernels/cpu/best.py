@@ -25,6 +25,16 @@ def blank_best(size: int, count: int, limit: float) -> Best:
     return Best(partner, np.zeros(shape), value, np.full(size, float(limit)))
 
 
+def ranked(
+    partner: Array, cost: Array, value: Array, limit: float, count: int | None = None
+) -> Best:
+    """The best `count` of each point's candidates (N, K), as far as they are under `limit`."""
+    order = value.argsort(1, kind="stable")[:, :count]
+    partner, cost, value = (np.take_along_axis(field, order, 1) for field in (partner, cost, value))
+    partner, value = np.where(value < limit, partner, -1).astype(np.int32), np.fmin(value, limit)
+    return Best(partner, np.where(partner < 0, 0.0, cost).astype(float), value, value[:, -1])
+
+
 @inline
 def offer(best: Best, i: int, partner: int, cost: float, value: float) -> None:
     if not value < best.worst[i]:

@@ -2,7 +2,8 @@
 
 Invariant: f[i] + g[j] <= min(cost[i, j], cap), with equality on matched pairs, f <= cap and
 g <= 0; unmatched columns have g = 0 and rejected rows f = cap. All state is held in vectors
-indexed by column, so a program reads rows of the matrix and writes only its results.
+indexed by column, so a program reads rows of the matrix and writes only its results. Potentials and
+distances are in double precision, because a few huge costs would round the others away.
 """
 
 import torch
@@ -18,7 +19,7 @@ def _at(values: tl.tensor, lanes: tl.tensor, index: tl.tensor) -> tl.tensor:
     return tl.sum(tl.where(lanes == index, values, 0))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["n"])
 def assign_kernel(
     costs: tl.tensor,
     caps: tl.tensor,
@@ -30,10 +31,10 @@ def assign_kernel(
     problem = tl.program_id(0).to(tl.int64)
     lanes = tl.arange(0, BLOCK)
     real = lanes < n
-    matrix, cap = costs + problem * n * n, tl.load(caps + problem)
-    g = tl.zeros([BLOCK], cap.dtype)
+    matrix, cap = costs + problem * n * n, tl.load(caps + problem).to(tl.float64)
+    g = tl.zeros([BLOCK], tl.float64)
     owner = tl.full([BLOCK], -1, tl.int32)  # The row matched to each column,
-    paid = tl.zeros([BLOCK], cap.dtype)  # and that pair's cost, so that f = paid - g.
+    paid = tl.zeros([BLOCK], costs.dtype.element_ty)  # and that pair's cost, so that f = paid - g.
     root = 0
     while root < n:
         # Dijkstra's search, to a free column or to the row that is cheapest to reject.
@@ -72,6 +73,12 @@ def assign_kernel(
     tl.store(potentials + problem * n + lanes, g, mask=real)
 
 
+def resources(block: int) -> dict[str, int]:
+    """Within one warp a reduction needs no shared memory, so small problems get just one."""
+    warps = max(block // 256, 1)
+    return {"num_warps": warps, "maxnreg": min(2048 // warps, 255)}
+
+
 def assign(costs: Tensor, caps: Tensor) -> tuple[Tensor, Tensor]:
     """The row of each column, or -1, and the columns' potentials. (B, n, n), (B,) -> (B, n) twice.
 
@@ -80,7 +87,6 @@ def assign(costs: Tensor, caps: Tensor) -> tuple[Tensor, Tensor]:
     batch, n, _ = costs.shape
     owners, g = costs.new_empty(batch, n, dtype=torch.int32), costs.new_empty(batch, n)
     block = max(triton.next_power_of_2(n), 32)
-    # Within one warp a reduction needs no shared memory, so small problems get just one.
-    options = {"BLOCK": block, "num_warps": max(block // 256, 1)}
+    options = {"BLOCK": block, **resources(block)}
     launch(assign_kernel, (batch,), costs.contiguous(), caps.contiguous(), owners, g, n, **options)
     return owners.long(), g

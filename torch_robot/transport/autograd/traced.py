@@ -26,6 +26,8 @@ _ARGUMENTS = ", ".join(
         for name, kind in Options.__annotations__.items()
     ]
 )
+# The solvers wait for the host, which a CUDA graph cannot replay.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
 def needs_gradient(tensor: Tensor) -> bool:
@@ -44,7 +46,7 @@ def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
 
 
 @torch.library.custom_op(
-    "torch_robot::transport", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor[]"
+    "torch_robot::transport", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor[]"
 )
 def transport(*args: Any) -> list[Tensor]:
     """The value (B,), then each problem's gradient in each of the inputs that is wanted."""
@@ -84,7 +86,7 @@ def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], li
 
 
 @torch.library.custom_op(
-    "torch_robot::distance", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor"
+    "torch_robot::distance", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor"
 )
 def distance(*args: Any) -> Tensor:
     """The value alone, for exported programs.

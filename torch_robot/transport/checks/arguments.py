@@ -63,7 +63,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value
 
 
-def _common_device(given: dict[str, Any]) -> torch.device | None:
+def common_device(given: dict[str, Any]) -> torch.device | None:
+    """The one device of those of the named arguments that are tensors, if there are any."""
     devices = {name: value.device for name, value in given.items() if isinstance(value, Tensor)}
     device = None
     for other in devices.values():
@@ -87,9 +88,9 @@ def _working_type(given: list[Any], tensors: list[Tensor]) -> torch.dtype:
     return torch.float32 if small else widest_float(tensors[0].device)
 
 
-def as_points(name: str, value: Any) -> Tensor:
+def as_points(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A sample (N, ...) as floats of single or double precision."""
-    tensor = as_tensor(name, value)
+    tensor = as_tensor(name, value, device)
     if tensor.ndim == 0:
         raise ValueError(f"{name} must have an axis of samples; got a single number.")
     return tensor.to(_working_type([value], [tensor]))
@@ -160,7 +161,7 @@ def from_points(
     x: Any, y: Any, lam: Any, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
 ) -> tuple[Problem, bool]:
     """The problem between two clouds, and whether any argument had a batch axis."""
-    device = _common_device({"x": x, "y": y, "a": a, "b": b})
+    device = common_device({"x": x, "y": y, "a": a, "b": b})
     given, x, y = [x, y], as_tensor("x", x, device), as_tensor("y", y, device)
     if x.dtype != y.dtype or x.dtype not in _KEEPS_TYPE:
         dtype = _working_type(given, [x, y])
@@ -178,7 +179,7 @@ def from_points(
 
 def from_matrix(given: Any, lam: Any, a: Any, b: Any) -> tuple[Problem, bool]:
     """The problem with a given cost matrix, and whether any argument had a batch axis."""
-    device = _common_device({"cost_matrix": given, "a": a, "b": b})
+    device = common_device({"cost_matrix": given, "a": a, "b": b})
     matrix = as_tensor("cost_matrix", given, device)
     if matrix.ndim not in (2, 3) or matrix.numel() == 0:
         raise ValueError(

@@ -1,41 +1,81 @@
-"""Trusting a compiled back end only once it has matched the reference on a small problem."""
+"""Trusting a compiled kernel only once it has matched the reference on a small problem."""
 
 import functools
-import importlib.util
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
 from torch_robot import _checks
+from torch_robot._devices import CPU, no_autocast
 from torch_robot.transport.problem import Problem
 
 Check = Callable[[Problem], None]
-_MODULES = {"keops": "pykeops", "triton": "triton"}
+
+
+class Variant(NamedTuple):
+    """All that decides which code a kernel compiles to."""
+
+    device: torch.device
+    dtype: torch.dtype
+    dimension: int
+    norm: int
+    p: float
+    size: int
+
+    def probe(self) -> Problem:
+        """Two problems whose costs are about one, where the cap lies."""
+        shape = 2, 2, self.size, self.dimension
+        waves = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device=CPU)
+        points = waves.square().sin().view(shape) / self.dimension ** (1 / self.norm)
+        x, y = points.to(self.dtype).to(self.device)
+        return Problem((2, self.size, self.size), 0.45, x=x, y=y, norm=self.norm, p=self.p)
+
+
+class UntrustedError(Exception):
+    """A back end failed its check, with the error that is this one's cause."""
+
+    def __init__(self, backend: str, device: torch.device) -> None:
+        super().__init__(backend, device)
+        self.backend, self.device = backend, device
+
+    def explained(self) -> Exception:
+        """For a back end that was asked for by name."""
+        kind = ImportError if isinstance(self.__cause__, ImportError) else RuntimeError
+        return kind(f"backend={self.backend!r} cannot run here, but 'auto' can: {self.__cause__}")
+
+    def warn(self) -> None:
+        """For one that `auto` chose: say so once, unless it is merely not installed."""
+        if not isinstance(self.__cause__, ImportError):
+            _warn_once(
+                f"The {self.backend} back end failed its check on {self.device} and is not used: "
+                f"{self.__cause__}"
+            )
 
 
 @functools.cache
-def failure(check: Check, device: torch.device) -> Exception | None:
+def _warn_once(message: str) -> None:
+    _checks.warn(message)
+
+
+@functools.cache
+def failure(check: Check, variant: Variant) -> Exception | None:
     """What goes wrong, if anything, when `check` compares a back end with its reference."""
-    points = torch.arange(4 * 37 * 3, dtype=torch.float32).square().sin().view(2, 2, 37, 3)
     try:
-        check(Problem((2, 37, 37), 0.3, x=points[0].to(device), y=points[1].to(device)))
+        with torch.no_grad(), no_autocast(variant.device):
+            check(variant.probe())
+    except torch.OutOfMemoryError:  # That is no fault of the kernel's, and may pass.
+        raise
     except Exception as error:  # A compiler can fail in any way at all.
         return error
     return None
 
 
-@functools.cache
-def usable(name: str, check: Check, device: torch.device) -> bool:
-    """For `auto`: whether the back end is installed and right. Warns, once, if it is wrong."""
-    if importlib.util.find_spec(_MODULES[name]) is None:
-        return False
-    if (error := failure(check, device)) is not None:
-        _checks.warn(f"The {name} back end failed its check on {device} and is not used: {error}")
-    return error is None
-
-
-def demand(name: str, check: Check, device: torch.device) -> None:
-    """For a back end that was asked for by name: raise if it cannot be used."""
-    if (error := failure(check, device)) is not None:
-        kind = ImportError if isinstance(error, ImportError) else RuntimeError
-        raise kind(f"backend={name!r} cannot run here, but 'auto' can: {error}") from error
+def require(backend: str, check: Check, problem: Problem, size: int = 37) -> None:
+    """Raise an `UntrustedError` unless the variant that `problem` needs passes at `size` points."""
+    like = problem.like
+    variant = Variant(
+        like.device, like.dtype, problem.dimension or 3, problem.norm, problem.p, size
+    )
+    if (error := failure(check, variant)) is not None:
+        raise UntrustedError(backend, like.device) from error

@@ -5,7 +5,6 @@ import numpy as np
 from torch_robot.kernels.cpu import duplicates, kdtree
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.cost.samples import evenly
 from torch_robot.transport.problem import Problem
 
 _LANDMARKS = 16
@@ -36,6 +35,7 @@ def order_by_costs(problem: Problem) -> Array:
 
     Rows are alike if their costs to a few columns differ by about a constant.
     """
-    costs = cost_array(problem.restrict(slice(None), evenly(problem.shape[2], _LANDMARKS)))[0]
+    landmarks = slice(None, None, problem.shape[2] // _LANDMARKS | 1)
+    costs = cost_array(problem.restrict(slice(None), landmarks))[0]
     costs = np.nan_to_num(costs.astype(np.float64), posinf=1e300)
     return in_tree_order(costs - np.median(costs, 1, keepdims=True))[1]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_robot._precision import product
 from torch_robot.transport.cost.products import (
     listed_gaps,
     robust_centre,
@@ -34,7 +35,7 @@ def pull(problem: Problem, weights: Tensor) -> Tensor:
         return torch.stack(sums, dim=2)
     centre, totals = robust_centre(y), weights.sum(2, keepdim=True)
     left, right = x - centre, y - centre
-    gradient = (left * totals).sub_(weights @ right)
+    gradient = (left * totals).sub_(product(weights, right))
     # Where the two terms nearly cancel, as beside a near duplicate, the row is summed directly.
     size = torch.linalg.vector_norm(left, dim=2) * totals[..., 0]
     doubtful = torch.linalg.vector_norm(gradient, dim=2) < size * torch.finfo(x.dtype).eps ** 0.5

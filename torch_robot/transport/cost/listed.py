@@ -2,28 +2,41 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torch_robot._devices import as_array
+from torch_robot._devices import as_array, upload
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
-from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.checks.numbers import explain_matrix
+from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.cost.products import chunks, lengths
 from torch_robot.transport.problem import Problem
 
-# A callable gives whole matrices, so pairs are read off the diagonals of small ones.
-DIAGONAL = 256
 
-
-def listed_costs(problem: Problem, rows: Array, columns: Array) -> Array:
-    """For a batch of one, the uncapped costs (E,) in double precision."""
+def costs_of_pairs(problem: Problem, rows: Tensor, columns: Tensor) -> Tensor:
+    """For a batch of one, the uncapped costs (E,) on its device. A callable's keep their graph."""
     if problem.matrix is not None:
-        return problem.matrix[0].numpy(force=True)[rows, columns].astype(np.float64)
-    costs = np.empty(len(rows))
+        return problem.matrix[0][rows, columns]
     if problem.is_metric:
+        (x,), (y,) = problem.points
+        parts = zip(*(chunks(side, problem.dimension) for side in (rows, columns)), strict=True)
+        return torch.cat([lengths(x[i] - y[j], problem.norm) for i, j in parts]) ** problem.p
+    # A callable gives whole matrices, so pairs are read off the diagonals of small ones.
+    size = min(max(max(problem.shape[1:]) // 64, 8), 256)
+    parts = zip(rows.split(size), columns.split(size), strict=True)
+    return torch.cat([call_cost(problem.restrict(i, j))[0].diagonal().clone() for i, j in parts])
+
+
+@torch.no_grad()
+def listed_costs(problem: Problem, rows: Array, columns: Array) -> Array:
+    """The same between arrays, in double precision. The points must have no weights."""
+    costs, rows, columns = np.empty(len(rows)), rows.astype(np.int32), columns.astype(np.int32)
+    if problem.is_metric and problem.like.is_cpu:
         x, y = (as_array(points[0]) for points in problem.points)
         distances.listed_costs(x, y, rows, columns, problem.norm, problem.p, costs)
-        return costs
-    for start in range(0, len(rows), DIAGONAL):
-        part = slice(start, start + DIAGONAL)
-        block = problem.restrict(torch.from_numpy(rows[part]), torch.from_numpy(columns[part]))
-        costs[part] = cost_array(block)[0].diagonal()
+    elif len(rows):
+        found = costs_of_pairs(problem, *upload([rows, columns], problem.like))
+        costs[:] = as_array(found)
+        if problem.function is not None and not np.isfinite(costs).all():
+            explain_matrix(problem, found[None, None])
     return costs

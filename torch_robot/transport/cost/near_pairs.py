@@ -11,7 +11,7 @@ from torch_robot._devices import as_array
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.samples import sample
-from torch_robot.transport.problem import Problem, on_cpu
+from torch_robot.transport.problem import Problem
 
 # Past this dimension a k-d tree visits most pairs anyway.
 _TREE_DIMENSION = 8
@@ -37,7 +37,7 @@ def estimate_share(problem: Problem) -> float:
     """An estimate of the share of pairs under the cap, in the problem that has most."""
     size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
     part = sample(problem, size, by_mass=False)
-    costs = cost_array(on_cpu(part) if part.is_metric else part)
+    costs = cost_array(part)
     lams = as_array(problem.lam) if isinstance(problem.lam, Tensor) else [problem.lam]
     each = zip(costs, itertools.cycle(lams))
     return max(np.count_nonzero(one < 2 * np.float64(lam)) for one, lam in each) / costs[0].size

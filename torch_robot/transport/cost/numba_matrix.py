@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torch_robot._devices import as_array
+from torch_robot._precision import product_type
 from torch_robot.kernels.cpu import distances, scans
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
@@ -13,8 +14,8 @@ from torch_robot.transport.cost.pair import given_costs
 from torch_robot.transport.cost.products import (
     PRODUCT_DIMENSION,
     SOUND_SHARE,
-    full_precision_products,
 )
+from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.problem import Problem
 
 
@@ -25,7 +26,7 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
         torch.from_numpy(out),
     )
     # Autocast leaves both forms alone.
-    if full_precision_products():
+    if product_type(left) == left.dtype:
         torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
     else:
         products.copy_(left.double() @ right.double())
@@ -60,7 +61,12 @@ def _metric_costs(problem: Problem) -> Array:
 
 
 def cost_array(problem: Problem) -> Array:
-    """The matrix (B, N, M) of any problem, not capped. It may share the caller's memory."""
+    """The matrix (B, N, M) of any problem, not capped. It may share the caller's memory.
+
+    A device computes its own costs.
+    """
+    if not problem.like.is_cpu:
+        return as_array(pairwise(problem.map(torch.Tensor.detach)))
     return _metric_costs(problem) if problem.is_metric else as_array(given_costs(problem))
 
 

@@ -33,6 +33,17 @@ def without_padding(points: Tensor, weights: Tensor | None, keep_finite: bool = 
     return torch.where(kept, points, heaviest)
 
 
+def with_finite_padding(problem: Problem) -> Problem:
+    """`problem` with finite costs for its points without mass."""
+    if problem.x is not None and problem.y is not None:
+        x, y = without_padding(problem.x, problem.a), without_padding(problem.y, problem.b)
+        problem = problem._replace(x=x, y=y)
+    for weights, axis in ((problem.a, 2), (problem.b, 1)):
+        if problem.matrix is not None and weights is not None:
+            problem = problem._replace(matrix=problem.matrix.where(weights.unsqueeze(axis) > 0, 0))
+    return problem
+
+
 def as_given(problem: Problem) -> Problem:
     """`problem` with its massless points where the user put them, if that is a finite place."""
     if problem.given is not None:

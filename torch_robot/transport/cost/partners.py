@@ -46,5 +46,5 @@ def price_massless(
         for k in range(len(f)):
             one, heat = problem.select(k, k + 1), None if eps is None else eps[k]
             _price_rows(one, f[k], g[k], b[k] > 0, heat)
-            _price_rows(one.transposed(), g[k], f[k], (a[k] > 0) | (eps is None), heat)
+            _price_rows(one.transposed(), g[k], f[k], a[k] >= 0 if eps is None else a[k] > 0, heat)
     return f, g

@@ -13,24 +13,34 @@ PRODUCT_DIMENSION = 16
 # too many digits. That leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
 SOUND_SHARE = {4: 1 / 16, 8: 1 / 1024}
 # Differences of listed pairs are formed this many numbers at a time.
-_CHUNK = 2**22
-
-
-def full_precision_products() -> bool:
-    """Whether products of float32 matrices keep all their digits, as they do by default."""
-    try:
-        return torch.get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # Raised when the precision was set for one back end alone.
-        return False
+_CHUNK_CPU, _CHUNK_GPU = 2**22, 2**25
 
 
 def uses_products(problem: Problem) -> bool:
-    precise = problem.like.dtype == torch.float64 or full_precision_products()
-    return problem.norm == 2 and problem.dimension >= PRODUCT_DIMENSION and precise
+    return problem.norm == 2 and problem.dimension >= PRODUCT_DIMENSION
+
+
+def middle(values: Tensor, axis: int) -> Tensor:
+    """A median that keeps its axis. Torch's own has no deterministic form on CUDA."""
+    return values.sort(axis).values.narrow(axis, (values.shape[axis] - 1) // 2, 1)
 
 
 def robust_centre(y: Tensor) -> Tensor:
-    return y[:, :: max(y.shape[1] // 9, 1)].median(dim=1, keepdim=True).values
+    return middle(y[:, :: max(y.shape[1] // 9, 1)], 1)
+
+
+def lengths(gaps: Tensor, norm: int) -> Tensor:
+    """The norms along the last axis, with no square that overflows or underflows."""
+    if norm == 1:
+        return gaps.abs().sum(-1)
+    limits = torch.finfo(gaps.dtype)
+    largest = gaps.abs().amax(-1, keepdim=True).clamp_(limits.tiny, limits.max)
+    return torch.linalg.vector_norm(gaps / largest, dim=-1) * largest[..., 0]
+
+
+def chunks(pairs: Tensor, dimension: int) -> tuple[Tensor, ...]:
+    """`pairs` (E, ...) in parts whose differences of points are of a fair size."""
+    return pairs.split(max((_CHUNK_CPU if pairs.is_cpu else _CHUNK_GPU) // dimension, 1))
 
 
 def listed_gaps(
@@ -39,6 +49,6 @@ def listed_gaps(
     """k, i, j and x[k, i] - y[k, j] for the `pairs` (E, 3), a chunk at a time."""
     batch = max(len(x), len(y))
     x, y = x.expand(batch, -1, -1), y.expand(batch, -1, -1)
-    for part in pairs.split(max(_CHUNK // x.shape[2], 1)):
+    for part in chunks(pairs, x.shape[2]) if len(pairs) else ():
         k, i, j = part.unbind(1)
         yield k, i, j, x[k, i] - y[k, j]

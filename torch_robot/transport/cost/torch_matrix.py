@@ -3,43 +3,120 @@
 import torch
 from torch import Tensor
 
+from torch_robot._devices import no_autocast, widest_float
+from torch_robot._precision import product_type
 from torch_robot.transport.cost.pair import given_costs
 from torch_robot.transport.cost.products import (
     PRODUCT_DIMENSION,
     SOUND_SHARE,
+    lengths,
     listed_gaps,
     robust_centre,
     uses_products,
 )
 from torch_robot.transport.problem import Problem
 
-
-def _distances_by_products(x: Tensor, y: Tensor) -> Tensor:
-    centre = robust_centre(y)
-    left, right = x - centre, y - centre
-    both = left.square().sum(2)[:, :, None] + right.square().sum(2)[:, None]
-    squared = torch.baddbmm(both, left, right.expand(len(left), -1, -1).mT, alpha=-2)
-    # Close pairs lose their digits to cancellation, so they are subtracted directly.
-    doubtful = ~(squared > both.mul_(SOUND_SHARE[x.element_size()]))
-    distances = squared.sqrt_()
-    for k, i, j, gaps in listed_gaps(x, y, doubtful.nonzero()):
-        distances[k, i, j] = torch.linalg.vector_norm(gaps, dim=-1)
-    return distances
+# A strip's mended pairs are kept for later passes, if there are at most this many for each point.
+_KEPT_A_POINT = 64
+# With more, later products are in double precision. So is this one, if mending would take more
+# differences than this. That leaves doubt only under the second share of the points' squares.
+_MOST_MENDED, _SOUND_WHEN_WIDENED = 2**28, 2.0**-24
 
 
-def pairwise(problem: Problem, may_wait: bool) -> Tensor:
-    """The costs (B, N, M), not capped. `may_wait` allows a read from the device."""
-    if not problem.is_metric:
-        return given_costs(problem)
-    x, y = problem.points
-    if may_wait and uses_products(problem):
-        distances = _distances_by_products(x, y)
-    elif x.shape[2] >= PRODUCT_DIMENSION:
-        distances = torch.cdist(x, y, problem.norm, "donot_use_mm_for_euclid_dist")
-    else:
-        distances = x.new_zeros(max(len(x), len(y)), *problem.shape[1:])
-        for left, right in zip(x.unbind(2), y.unbind(2), strict=True):
-            gap = left[:, :, None] - right[:, None]
-            distances = distances.add_(gap.abs_() if problem.norm == 1 else gap.square_())
-        distances = distances if problem.norm == 1 else distances.sqrt_()
-    return (distances if problem.p == 1 else distances.pow_(problem.p)).expand(problem.shape)
+def _summed_directly(x: Tensor, y: Tensor, norm: int) -> Tensor:
+    """Manhattan distances, or squared Euclidean ones."""
+    if x.shape[2] >= PRODUCT_DIMENSION:
+        distances = torch.cdist(x, y, norm, "donot_use_mm_for_euclid_dist")
+        return distances if norm == 1 else distances.square_()
+    total = x.new_zeros(max(len(x), len(y)), x.shape[1], y.shape[1])
+    for left, right in zip(x.unbind(2), y.unbind(2), strict=True):
+        gap = left[:, :, None] - right[:, None]
+        total = total.add_(gap.abs_()) if norm == 1 else total.addcmul_(gap, gap)
+    return total
+
+
+def _powered(distances: Tensor, problem: Problem) -> Tensor:
+    costs = distances if problem.p == 1 else distances.pow_(problem.p)
+    return costs.expand(problem.shape[0], -1, -1)
+
+
+class TorchCosts:
+    """The costs of a problem, not capped, a strip of rows at a time.
+
+    Squared distances lose their digits to cancellation in a product, or out of range. Those pairs
+    are mended by subtracting their points. Finding them makes a GPU wait, once for each strip.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._mended: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
+        self._factors: tuple[Tensor, Tensor] | None = None
+        if problem.is_metric and uses_products(problem):
+            self._factorise(product_type(problem.like))
+
+    def _factorise(self, dtype: torch.dtype) -> None:
+        """With two more columns, one product gives the squared distances."""
+        centre = robust_centre(self._problem.points[1])
+        x, y = (points.to(dtype) - centre for points in self._problem.points)
+        of_x, of_y = (points.square().sum(2, keepdim=True) for points in (x, y))
+        self._factors = (
+            torch.cat([-2 * x, of_x, torch.ones_like(of_x)], 2),
+            torch.cat([y, torch.ones_like(of_y), of_y], 2).mT,
+        )
+
+    def _widen(self) -> bool:
+        """Take later products in the device's widest type. False if they are already."""
+        widest = widest_float(self._problem.like.device)
+        if self._factors is None or self._factors[0].dtype == widest:
+            return False
+        self._factorise(widest)
+        return True
+
+    def _squares(self, rows: slice) -> Tensor:
+        x, y = self._problem.points
+        if self._factors is None:
+            return _summed_directly(x[:, rows], y, 2)
+        with no_autocast(x.device):
+            return (self._factors[0][:, rows] @ self._factors[1]).to(x.dtype)
+
+    def _doubtful(self, rows: slice, squares: Tensor) -> Tensor:
+        limits = torch.finfo(squares.dtype)
+        least = limits.tiny / limits.eps
+        if self._factors is None:  # A zero is true, unless all of them are tiny.
+            floor = torch.where(squares.amax(2, keepdim=True) < least**0.5, 1.0, -1.0)
+        else:
+            left, right = self._factors
+            same = left.dtype == squares.dtype
+            share = SOUND_SHARE[left.element_size()] if same else _SOUND_WHEN_WIDENED
+            floor = (share * left[:, rows, -2:-1] + least) + share * right[:, -1:]
+        return (~((squares > floor) & (squares < torch.inf))).nonzero()
+
+    def _euclidean(self, rows: slice) -> Tensor:
+        (x, y), squares = self._problem.points, self._squares(rows)
+        if (mended := self._mended.get(key := (rows.start, rows.stop))) is None:
+            pairs = self._doubtful(rows, squares)
+            few = len(pairs) <= _KEPT_A_POINT * squares[..., 0].numel()
+            if not few and self._widen() and len(pairs) * x.shape[2] > _MOST_MENDED:
+                return self._euclidean(rows)
+            found = [lengths(gaps, 2) for *_, gaps in listed_gaps(x[:, rows], y, pairs)]
+            mended = pairs, torch.cat(found) if found else squares.new_empty(0)
+            if few:
+                self._mended[key] = mended
+        distances = squares.sqrt_()
+        return distances.index_put_(mended[0].unbind(1), mended[1]) if len(mended[1]) else distances
+
+    def strip(self, rows: slice) -> Tensor:
+        """Shape: (B, rows, M). It may share the caller's memory."""
+        problem = self._problem
+        if not problem.is_metric:
+            return given_costs(problem.restrict(rows, slice(None)))
+        if problem.norm == 2:
+            return _powered(self._euclidean(rows), problem)
+        return _powered(_summed_directly(problem.points[0][:, rows], problem.points[1], 1), problem)
+
+
+def pairwise(problem: Problem, may_wait: bool = True) -> Tensor:
+    """The whole (B, N, M). Unless it `may_wait`, squared distances must be within range."""
+    if may_wait or not problem.is_metric or problem.norm == 1:
+        return TorchCosts(problem).strip(slice(None))
+    return _powered(_summed_directly(*problem.points, 2).sqrt_(), problem)

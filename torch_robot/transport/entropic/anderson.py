@@ -3,33 +3,43 @@
 import torch
 from torch import Tensor
 
-_MEMORY = 10
+MEMORY = 10
 _DAMPING = 1e-6
 
 
 class Anderson:
-    """Extrapolates from the last steps of `point -> image`, in the norm weighted by `weights`."""
+    """Extrapolates from the last steps of an iteration, in the norm weighted by `weights`.
 
-    def __init__(self, weights: Tensor) -> None:
-        self._scale = weights.sqrt()
+    It is told `stride` plain steps at a time, which must divide `MEMORY`. They span the same space
+    as if each had been extrapolated, so little is lost by that.
+    """
+
+    def __init__(self, weights: Tensor, stride: int) -> None:
+        self._scale, self._stride, self._slot = weights.sqrt()[:, None], stride, 0
         # For each remembered step, the change in the residual and the change in the image.
-        self._changes = weights.new_zeros(2, len(weights), _MEMORY, weights.shape[1])
-        self._gram = weights.new_zeros(len(weights), _MEMORY, _MEMORY)
-        self._last = weights.new_zeros(2, *weights.shape)
-        self._identity = torch.eye(_MEMORY, dtype=weights.dtype, device=weights.device)
-        self._known = torch.zeros_like(weights[:, :1], dtype=torch.bool)
+        self._changes = weights.new_zeros(2, len(weights), MEMORY, weights.shape[1])
+        self._gram = weights.new_zeros(len(weights), MEMORY, MEMORY)
+        self._last = weights.new_zeros(2, len(weights), 1, weights.shape[1])
+        self._identity = torch.eye(MEMORY, dtype=weights.dtype, device=weights.device)
+        self._damping = 1 + _DAMPING * self._identity
         self._live = torch.zeros_like(self._gram[:, 0], dtype=torch.bool)
-        self._slot = 0
+        self._known = self._live[:, :1].clone()
 
-    def extrapolate(self, point: Tensor, image: Tensor, forget: Tensor) -> Tensor:
-        """The next point (B, M). Problems marked in `forget` (B, 1) start afresh after it."""
-        latest, slot = torch.stack([(image - point) * self._scale, image]), self._slot
-        self._changes[:, :, slot], self._live[:, slot] = latest - self._last, self._known[:, 0]
-        self._last, self._known, self._slot = latest, ~forget, (slot + 1) % _MEMORY
+    def extrapolate(self, path: Tensor, forget: Tensor) -> Tensor:
+        """The next point (B, M) after the iterates `path` (B, stride + 1, M).
+
+        Problems marked in `forget` (B, 1) start afresh after it.
+        """
+        new = slice(self._slot, self._slot + self._stride)
+        latest = torch.stack([path.diff(dim=1).mul_(self._scale), path[:, 1:]])
+        self._changes[:, :, new] = latest.diff(dim=2, prepend=self._last)
+        self._live[:, new], self._live[:, new.start] = True, self._known[:, 0]
+        self._last, self._known, self._slot = latest[:, :, -1:], ~forget, new.stop % MEMORY
         live, (residuals, images) = self._live.logical_and_(self._known), self._changes
         # Not matrix products: these are tiny, and BLAS would wake threads that then spin.
-        self._gram[:, slot] = self._gram[:, :, slot] = (residuals * residuals[:, slot, None]).sum(2)
-        gram = self._gram * (1 + _DAMPING * self._identity)
-        gram = torch.where(live[:, None] & live[..., None], gram, self._identity)
-        mix = torch.linalg.solve_ex(gram, (residuals * latest[0, :, None]).sum(2) * live).result
-        return image - (mix.nan_to_num(0, 0, 0)[..., None] * images).sum(1)
+        overlaps = (residuals[:, None] * residuals[:, new, None]).sum(3)
+        self._gram[:, new], self._gram[:, :, new] = overlaps, overlaps.mT
+        both = live[:, None] & live[..., None]
+        gram = torch.where(both, self._gram * self._damping, self._identity)
+        mix = torch.linalg.solve_ex(gram, (residuals * self._last[0]).sum(2) * live).result
+        return path[:, -1] - (mix.nan_to_num(0, 0, 0)[..., None] * images).sum(1)

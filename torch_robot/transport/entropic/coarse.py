@@ -1,10 +1,9 @@
 """A smaller problem between the centroids of cells, whose solution starts a large one."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torch_robot._devices import as_array, widest_float
+from torch_robot._devices import as_array, upload, widest_float
 from torch_robot.transport.cost import cells
 from torch_robot.transport.problem import Problem
 
@@ -23,9 +22,9 @@ def _gathered(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     ):
         cloud, order = cells.in_tree_order(cloud)
         centre, total = cells.centroids(cloud, np.maximum(mass[order], 1e-30), _CELL)
-        centres.append(torch.from_numpy(centre))
-        masses.append(torch.from_numpy(total))
-    return torch.stack(centres).to(points), torch.stack(masses).to(weights)
+        centres.append(centre)
+        masses.append(total)
+    return upload([np.stack(centres)], points)[0], upload([np.stack(masses)], weights)[0]
 
 
 def coarsened(problem: Problem) -> Problem | None:

@@ -10,7 +10,7 @@ from torch_robot import _checks
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot._progress import progress_bar
 from torch_robot.transport.checks.numbers import overflow_error
-from torch_robot.transport.cost.pair import without_padding
+from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.entropic import backends
 from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
@@ -33,17 +33,6 @@ _TOL, _MAX_ITER = 5e-4, 2000
 _VALUE_AT_STAKE = 0.05
 # A divergence under this share of eps needs a finer tolerance, but never one under the second.
 _SMALL_DIVERGENCE, _FINEST_TOL = 0.01, 1e-9
-
-
-def _harmless(problem: Problem) -> Problem:
-    """`problem` with finite costs on its padding."""
-    if problem.x is not None and problem.y is not None:
-        x, y = without_padding(problem.x, problem.a), without_padding(problem.y, problem.b)
-        problem = problem._replace(x=x, y=y)
-    for weights, axis in ((problem.a, 2), (problem.b, 1)):
-        if problem.matrix is not None and weights is not None:
-            problem = problem._replace(matrix=problem.matrix.where(weights.unsqueeze(axis) > 0, 0))
-    return problem
 
 
 def _mean_costs(side: Marginal, other: Marginal) -> Tensor:
@@ -176,13 +165,24 @@ class _Solver:
             start = within[1].g.where(share < 1, solution.g)
 
 
+def _placed(values: Tensor, like: Tensor) -> Tensor:
+    """`values.to(like)`, between devices of which one may have no double precision."""
+    return (
+        values.to(like.dtype).to(like.device) if values.is_cpu else values.to(like.device).to(like)
+    )
+
+
 def solve_entropic(
     problem: Problem, options: Options, route: Route, limits: Limits, start: Solution | None
 ) -> Solution:
     with torch.no_grad(), no_autocast(problem.like.device):
         problem = problem.snapshot()
-        solver = _Solver(_harmless(problem), options, route, limits)
-        g = None if start is None else start.potentials()[1].to(solver.eps).nan_to_num(0, 0, 0)
+        solver = _Solver(with_finite_padding(problem), options, route, limits)
+        g = (
+            None
+            if start is None
+            else _placed(start.potentials()[1], solver.eps).nan_to_num(0, 0, 0)
+        )
         solution = solver.divergence(g) if options.debias else solver.between(g)
     if problem.a is not None or problem.b is not None:
         solution.padded = problem

@@ -19,8 +19,9 @@ _FAR_ABOVE, _PATIENCE = 300, 100
 _WARM_ERROR, _WARM_TRIAL = 0.3, 3
 # A relative error this small in a point's mass is rounding, whatever that point's costs.
 _DUST = 1e-8
-# A GPU is asked whether all is done only once in this many iterations.
-_CHECK_EVERY = 8
+# Steering takes more launches than an iteration does. So off the CPU it comes once in this many
+# iterations, and the device is asked whether all is done once in that many.
+_STRIDE, _CHECK_EVERY = 5, 10
 
 
 class Marginal(NamedTuple):
@@ -36,6 +37,11 @@ class Marginal(NamedTuple):
         centre = other.mean(potential)
         v = torch.addcdiv(other.logs, potential - centre, eps)
         return -centre - eps * self.backend.logsumexp(v, 1 / eps[:, 0])
+
+    def exponents(self, level: Tensor) -> Tensor:
+        """`logs - level` in the back end's type, in one launch."""
+        out = torch.empty_like(self.logs, dtype=self.backend.dtype)
+        return torch.sub(self.logs, level, out=out)
 
     def mean(self, values: Tensor) -> Tensor:
         return torch.linalg.vecdot(self.weights, values)[:, None]
@@ -75,6 +81,27 @@ def excess_mass(g: Tensor, next_g: Tensor, eps: Tensor) -> Tensor:
     return ((g - next_g) / eps).clamp_(max=50).expm1_().abs_()
 
 
+def _sweep(
+    rows: Marginal, columns: Marginal, g: Tensor, eps: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """`count` plain iterations: the last f, and the path of g (B, count + 1, M) from its start.
+
+    Between a cloud and itself the mean of f and g converges much sooner. So the path is then only
+    one step, which follows `count` such means.
+    """
+    beta, symmetric = eps[:, 0].reciprocal().to(rows.backend.dtype), rows is columns
+    # A level is -(potential - centre) / eps. Most of the mass then has exponents near zero.
+    centre = torch.zeros_like(eps) if symmetric else columns.mean(g)
+    levels = [(centre - g) / eps]
+    for _ in range(count if symmetric else 0):
+        levels[0] = (levels[0] + rows.backend.logsumexp(columns.exponents(levels[0]), beta)) / 2
+    for _ in range(1 if symmetric else count):
+        of_rows = rows.backend.logsumexp(columns.exponents(levels[-1]), beta)
+        levels.append(columns.backend.logsumexp(rows.exponents(of_rows), beta))
+    path = torch.addcmul(centre[..., None], eps[..., None], torch.stack(levels, 1), value=-1)
+    return torch.addcmul(centre, eps, of_rows).neg_(), path
+
+
 @torch.inference_mode()
 def iterate(
     rows: Marginal,
@@ -90,7 +117,8 @@ def iterate(
     A `trusted` start is cooled from `hot` too, and is never given up. The result is at the goal's
     temperature, even if the iterations ran out.
     """
-    target, symmetric, mixer = goal.eps, rows is columns, Anderson(columns.weights)
+    target, stride = goal.eps, 1 if hot.is_cpu else _STRIDE
+    mixer = Anderson(columns.weights, 1 if rows is columns else stride)
     on_trial = start is not None and not trusted
     g = torch.zeros_like(columns.weights) if start is None else start
     eps = target if on_trial else hot
@@ -98,14 +126,12 @@ def iterate(
     fallback, best, age = g, torch.full_like(hot, -torch.inf), torch.zeros_like(hot)
     # Whether the mass at stake was in place at the end of the last hot stage.
     placed = torch.full_like(hot, not on_trial, dtype=torch.bool)
-    for iteration in range(1, goal.max_iter + 1):
+    for before in range(0, goal.max_iter, stride):
+        iteration = min(before + stride, goal.max_iter)
         if iteration == goal.max_iter:  # Out of time: end on a sound point.
             g, eps = torch.where(best.isfinite(), fallback, g), target
-        f = rows.softmin(columns, g, eps)
-        if symmetric:  # Between a cloud and itself the mean of f and g converges much sooner.
-            g = (f + g) / 2
-            f = rows.softmin(columns, g, eps)
-        image = columns.softmin(rows, f, eps)
+        f, path = _sweep(rows, columns, g, eps, iteration - before)
+        g, image = path[:, -2], path[:, -1]
         dual, excess = rows.mean(f) + columns.mean(g), excess_mass(g, image, eps)
         error = misplaced = columns.mean(excess)
         arrived, ready = eps <= target, misplaced <= _COOL_ENOUGH
@@ -114,7 +140,10 @@ def iterate(
             far_above = eps > _FAR_ABOVE * target
             placed = torch.where(far_above, strict <= goal.tol, placed)
             ready &= ~far_above | placed | (age >= _PATIENCE)
-            error, age = torch.where(placed, misplaced, strict), torch.where(ready, 0, age + 1)
+            error, age = (
+                torch.where(placed, misplaced, strict),
+                (age + stride).masked_fill_(ready, 0),
+            )
         done = arrived & (error <= goal.tol)
         if iteration == goal.max_iter:
             break
@@ -128,10 +157,10 @@ def iterate(
         restart = cool | ~sound
         fallback = torch.where(done, g, torch.where(sound, image, fallback))
         eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
-        if on_trial and iteration == _WARM_TRIAL:
+        if on_trial and before < _WARM_TRIAL <= iteration:
             cold = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
             fallback, eps = fallback.masked_fill(cold, 0), torch.where(cold, hot, eps)
             restart, placed = restart | cold, placed | cold
-        best = torch.where(restart, -torch.inf, dual)
-        g = torch.where(done | restart, fallback, mixer.extrapolate(g, image, restart))
+        best = dual.masked_fill(restart, -torch.inf)
+        g = torch.where(done | restart, fallback, mixer.extrapolate(path, restart))
     return Iterate(f, g, image, error, iteration)

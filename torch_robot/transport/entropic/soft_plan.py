@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.cost.partners import price_massless
+from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
 from torch_robot.transport.entropic.precision import rounding_error
@@ -133,11 +134,11 @@ class SoftPlan(Solution):
 
     def callable_cost(self, problem: Problem) -> Tensor:
         # Each strip is computed again during backward, so no matrix is held.
-        strips = [
+        parts = [
             checkpoint(self._strip_cost, problem, rows, use_reentrant=False)
-            for rows in self._rows.backend.costs.strips()
+            for rows in strips(self._rows.backend.problem)
         ]
-        total = torch.stack(strips).sum(0).to(problem.like.device)
+        total = torch.stack(parts).sum(0).to(problem.like.device)
         for within, side in zip(self._within, (problem, problem.transposed()), strict=False):
             total = total - within.callable_cost(side._replace(y=side.x, b=side.a)) / 2
         return total

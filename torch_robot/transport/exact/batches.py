@@ -5,6 +5,8 @@ import torch
 
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.exact.device_plan import DevicePlan
+from torch_robot.transport.exact.fetched import fetch, needs_more_digits
 from torch_robot.transport.exact.light_points import mend_light_points
 from torch_robot.transport.exact.line import solve_line
 from torch_robot.transport.exact.matrix import solve_matrices
@@ -13,7 +15,7 @@ from torch_robot.transport.exact.plans import Plans, blank_plans, new_plans
 from torch_robot.transport.exact.shortlist import solve_shortlist
 from torch_robot.transport.exact.sparse_plan import SparsePlan
 from torch_robot.transport.options import Options
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, with_all_digits
 from torch_robot.transport.route import Costs, Limits, Route, choose
 
 _BY_MATRIX = Route("exact", "numba", Costs.STORED)
@@ -40,6 +42,20 @@ class _Solver:
             mend_light_points(problem, plans, lambda light: aside.solve(light, _BY_MATRIX))
         return plans
 
+    def solve_fetched(self, problem: Problem, route: Route) -> Plans:
+        """Solve from a matrix that a device, or all ranks together, compute."""
+        batch, n, m = problem.shape
+        if batch > (size := max(self._limits.fetched_at_once // (n * m), 1)):
+            parts = (problem.select(k, min(k + size, batch)) for k in range(0, batch, size))
+            solved = [self.solve_fetched(part, route) for part in parts]
+            return Plans(*map(np.concatenate, zip(*solved, strict=True)))
+        fetched = fetch(problem, route.shared, self._options.validate)
+        own = choose(fetched, Options(solver="exact"), self._limits)
+        plans = self.solve(fetched, own)
+        if own.costs is Costs.STORED and needs_more_digits(problem, fetched, plans):
+            return self.solve_fetched(with_all_digits(problem), route)
+        return plans
+
     def _solve_positive(self, problem: Problem, plans: Plans, route: Route) -> None:
         """Solve a batch in which every point has mass."""
         (_, n, m), progress = problem.shape, self._options.progress
@@ -51,8 +67,7 @@ class _Solver:
         elif route.costs is Costs.NEAR:
             self.methods.add(solve_near(problem, plans, self._limits.listed_pairs, progress))
         elif route.costs is Costs.RECOMPUTED:
-            coarsest = self._limits.coarsest_side
-            self.methods.add(solve_shortlist(problem, plans, route.gap, coarsest, progress))
+            self.methods.add(solve_shortlist(problem, plans, route, self._limits, progress))
         else:
             self.methods.add(solve_matrices(problem, plans, progress))
 
@@ -75,7 +90,7 @@ class _Solver:
     def _solve_padded(self, problem: Problem, plans: Plans, route: Route) -> None:
         """Without its padding each problem has a size of its own, and so a route of its own."""
         batch, n, m = problem.shape
-        options = self._options._replace(solver="exact", backend="numba", gap=route.gap)
+        options = Options("exact", route.backend, gap=route.gap, distributed=route.shared)
 
         def task(start: int, stop: int) -> None:
             for k in range(start, stop):
@@ -86,14 +101,15 @@ class _Solver:
                 self._solve_subset(part, plans.select(k, k + 1), own, points, n, flipped=False)
 
         # Small problems spend their time in Python, and large ones have threads of their own.
-        spread(task, batch, batch * n * m if 2**14 <= n * m <= 2**20 else 0)
+        threaded = 2**14 <= n * m <= 2**20 and route.backend == "numba" and not route.shared
+        spread(task, batch, batch * n * m if threaded else 0)
 
 
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
-    """Solve a batch whose tensors are on the CPU."""
     # With `auto` the limit is meant for Sinkhorn, whose iterations are of another kind.
     if options.max_iter is not None and options.solver != "exact":
         options = options._replace(max_iter=None)
     solver = _Solver(options, limits)
-    plans = solver.solve(problem, route)
-    return SparsePlan(problem, plans, " and ".join(sorted(solver.methods)))
+    plans = (solver.solve_fetched if route.costs is Costs.FETCHED else solver.solve)(problem, route)
+    kind = SparsePlan if problem.like.is_cpu else DevicePlan
+    return kind(problem, plans, " and ".join(sorted(solver.methods)), route.backend)

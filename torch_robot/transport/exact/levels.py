@@ -1,11 +1,12 @@
 """Smaller versions of one problem, and carrying their solutions back to it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torch_robot._devices import as_array
+from torch_robot._devices import as_array, upload
 from torch_robot.kernels.cpu import shortlist
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import DUST, DUST_OF_POINT
@@ -13,9 +14,12 @@ from torch_robot.kernels.cpu.shortlist import Flows
 from torch_robot.transport.cost import cells
 from torch_robot.transport.cost.listed import listed_costs
 from torch_robot.transport.cost.near_pairs import has_tree
-from torch_robot.transport.cost.search import Search, TileSearch, TreeSearch
+from torch_robot.transport.cost.search import Searcher
+from torch_robot.transport.cost.search.interface import Search
+from torch_robot.transport.exact.fetched import fetch
 from torch_robot.transport.exact.plans import Entries, Plans, pair_in_order
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.route import Limits
 
 # From one level to the next a side shrinks this many times: by cells, and by sampling.
 _CELL, _SAMPLE = 4, 8
@@ -33,10 +37,14 @@ class Level(NamedTuple):
     supply: Array
     demand: Array
     cap: float
-    in_tree_order: bool
+    searcher: Searcher
+
+    @property
+    def in_tree_order(self) -> bool:
+        return self.searcher.by_tree
 
     def search(self, problem: Problem | None = None) -> Search:
-        return (TreeSearch if self.in_tree_order else TileSearch)(problem or self.problem, self.cap)
+        return self.searcher.start(problem or self.problem, self.cap)
 
     def hand_down(self, flows: Flows, row_first: Array, column_first: Array) -> Flows:
         """Flows between groups of this level's points, as flows between the points themselves."""
@@ -99,21 +107,23 @@ class Start(NamedTuple):
 class Merged:
     """A problem as a `level`, in which equal points are one, and cells of a tree lie together."""
 
-    def __init__(self, problem: Problem, units: Array, cap: float) -> None:
+    def __init__(self, problem: Problem, units: Array, cap: float, searcher: Searcher) -> None:
         problem = problem._replace(a=None, b=None, given=None).map(torch.Tensor.detach)
         self._given = Level(
-            problem, units[: problem.shape[1]], units[problem.shape[1] :], cap, False
+            problem, units[: problem.shape[1]], units[problem.shape[1] :], cap, searcher
         )
         self._labels = [np.arange(size) for size in problem.shape[1:]]
         self.level = self._given
-        if problem.matrix is None:
+        if problem.matrix is None and searcher.backend == "numba":
             clouds = [as_array(points[0]) for points in problem.points]
             tree = has_tree(problem) and max(abs(cloud).max() for cloud in clouds).item() < 1e100
             x, y = (self._merge(side, cloud, tree) for side, cloud in enumerate(clouds))
             supply, demand = np.zeros(len(x), np.int64), np.zeros(len(y), np.int64)
             np.add.at(supply, self._labels[0], self._given.supply)
             np.add.at(demand, self._labels[1], self._given.demand)
-            self.level = Level(_between(problem, x, y), supply, demand, cap, tree)
+            self.level = Level(
+                _between(problem, x, y), supply, demand, cap, searcher._replace(by_tree=tree)
+            )
 
     def _merge(self, side: int, points: Array, tree: bool) -> Array:
         label, count = cells.label_equal(points)
@@ -152,7 +162,7 @@ class Merged:
         kept = Flows(*(field[(flows.row < n) & (flows.column < m)] for field in flows))
         # Results pair the rejected mass off in order. Short of the optimum, that can beat the cap.
         rest = Flows(*pair_in_order(*given.left_by(kept)))
-        gain = given.cap - listed_costs(given.problem, *(k.astype(np.int32) for k in rest[:2]))
+        gain = given.cap - listed_costs(given.problem, rest.row, rest.column)
         i, j, units = (np.concatenate(both) for both in zip(kept, rest, strict=True))
         total, lighter = given.supply.sum(), np.minimum(given.supply[i], given.demand[j])
         entries, under = Entries(i, j, units / total), np.append(kept.units >= 0, gain > 0)
@@ -183,12 +193,17 @@ def _cells_by_costs(problem: Problem, units: Array, size: int) -> _Cells:
 class Coarser:
     """The `level` above a given one: the centroids of its cells, or else one point from each."""
 
-    def __init__(self, fine: Level, coarsest: int) -> None:
-        self._fine, sizes = fine, fine.problem.shape[1:]
+    def __init__(self, fine: Level, limits: Limits) -> None:
+        self._fine, sizes, coarsest = fine, fine.problem.shape[1:], limits.coarsest_side
         factor = _CELL if fine.in_tree_order else _SAMPLE
         # A much longer side shrinks alone, until the two are alike.
         self._factors = [factor if n > max(coarsest, max(sizes) // factor) else 1 for n in sizes]
         self.level = self._by_centroids() if fine.in_tree_order else self._by_heads()
+        problem, searcher = self.level.problem, fine.searcher
+        if not searcher.by_tree and math.prod(problem.shape) <= limits.fetched_pairs:
+            away = not problem.like.is_cpu
+            problem = fetch(problem._replace(lam=fine.cap / 2), False) if away else problem
+            self.level = self.level._replace(problem=problem, searcher=Searcher())
 
     def _by_centroids(self) -> Level:
         fine = self._fine
@@ -201,9 +216,8 @@ class Coarser:
         fine = self._fine
         self._rows = _cells_by_costs(fine.problem, fine.supply, self._factors[0])
         self._columns = _cells_by_costs(fine.problem.transposed(), fine.demand, self._factors[1])
-        problem = fine.problem.restrict(
-            *(torch.from_numpy(side.heads) for side in (self._rows, self._columns))
-        )
+        self._heads = upload([self._rows.heads, self._columns.heads], fine.problem.like)
+        problem = fine.problem.restrict(*self._heads)
         return fine._replace(problem=problem, supply=self._rows.units, demand=self._columns.units)
 
     def start_from(self, solved: Solved) -> Start:
@@ -220,14 +234,8 @@ class Coarser:
             g = prices(coarse_rows.transposed(), solved.f, highest)
             flows = fine.hand_down(solved.flows, *firsts)
             return Start(flows, np.zeros(n), g, solved.upper, solved.untouched)
-        rows, columns = self._rows, self._columns
-        f = prices(
-            fine.problem.restrict(slice(None), torch.from_numpy(columns.heads)), solved.g, np.inf
-        )
-        g = prices(
-            fine.problem.restrict(torch.from_numpy(rows.heads), slice(None)).transposed(),
-            solved.f,
-            highest,
-        )
-        flows = fine.hand_down_in([rows.order, columns.order], solved.flows, firsts)
+        rows, columns = self._heads
+        f = prices(fine.problem.restrict(slice(None), columns), solved.g, np.inf)
+        g = prices(fine.problem.restrict(rows, slice(None)).transposed(), solved.f, highest)
+        flows = fine.hand_down_in([self._rows.order, self._columns.order], solved.flows, firsts)
         return Start(flows, f, g, solved.upper)

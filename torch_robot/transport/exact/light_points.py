@@ -12,8 +12,8 @@ import torch
 
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.exact.plans import TOTAL_UNITS, Entries, Plans
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.exact.plans import TOTAL_UNITS, Entries, Plans, host_weights
+from torch_robot.transport.problem import Problem, with_all_digits
 
 # Fewer units than this leave a relative error above 1e-9,
 _LIGHT = 2**30
@@ -26,7 +26,7 @@ def _capped(problem: Problem, rows: Array, columns: Array, cap: float) -> Array:
     if not len(rows) or not len(columns):
         return np.empty((len(rows), len(columns)))
     part = problem.restrict(torch.from_numpy(rows), torch.from_numpy(columns))
-    costs = cost_array(part.converted(torch.float64) if part.is_metric else part)
+    costs = cost_array(with_all_digits(part) if part.is_metric else part)
     return np.minimum(costs[0], cap, dtype=np.float64)
 
 
@@ -65,7 +65,7 @@ def _mend(problem: Problem, plans: Plans, solve: Callable[[Problem], Plans]) -> 
     # The reservoir is the last row and column, with mass to spare for itself.
     among = _capped(problem, rows, columns, cap)
     prices = np.block([[among, to[2, :, None]], [back[2], 0]])
-    a, b = (side[0].numpy() for side in problem.weights(torch.float64))
+    a, b = (side[0] / side.sum() for side in host_weights(problem))
     total = 2 * (a[rows].sum() + b[columns].sum())
     light_a, light_b = (
         torch.from_numpy(np.append(side, total - side.sum())[None] / total)

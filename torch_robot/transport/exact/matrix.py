@@ -10,7 +10,7 @@ from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.refinement import refine_matrix
 from torch_robot.transport.exact.watch import run_watched
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, with_all_digits
 
 # Small problems are solved in groups whose arrays have about this many entries, to stay in cache.
 _GROUP = 2**21
@@ -55,7 +55,7 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
         _lift_and_run(matrix[None], level, assigning, progress)
 
     if costs.dtype == np.float32:
-        precise = cost_array(problem.converted(torch.float64)) if problem.is_metric else costs
+        precise = cost_array(with_all_digits(problem)) if problem.is_metric else costs
         costs, unseen = precise.astype(np.float64, copy=False), np.empty(1)
         plans.reopen()
         run(costs[0], plans)

@@ -172,16 +172,21 @@ def _quantised(weights: Array) -> Array:
     return units
 
 
+def host_weights(problem: Problem) -> list[Array]:
+    """a and b in double precision, not normalised."""
+    return [
+        np.ones((1, size)) if weights is None else weights.cpu().double().numpy(force=True)
+        for weights, size in zip((problem.a, problem.b), problem.shape[1:], strict=True)
+    ]
+
+
 def _units(problem: Problem) -> Array:
     batch, n, m = problem.shape
     units = np.empty((batch, n + m), np.int64)
     if problem.a is None and problem.b is None:
         units[:, :n], units[:, n:] = m, n
         return units
-    a, b = (
-        np.ones((1, size)) if weights is None else weights.double().numpy(force=True)
-        for weights, size in ((problem.a, n), (problem.b, m))
-    )
+    a, b = host_weights(problem)
     if not all(w.min() >= 0 and 0 < w.sum(-1).min() <= w.sum() < np.inf for w in (a, b)):
         explain(problem)  # Even with validate=False, since the kernels index by these numbers.
     # Weights that are equal but for padding get small exact units, as if none had been given.

@@ -9,15 +9,16 @@ import math
 
 import numpy as np
 
+from torch_robot.transport.cost.search import Searcher
 from torch_robot.transport.exact.levels import Coarser, Level, Merged, Solved, Start
 from torch_robot.transport.exact.pair_list import PairList
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.watch import Watch
 from torch_robot.transport.problem import Problem
+from torch_robot.transport.route import Limits, Route
 
-# Partners listed for each point, by a quick search and by a slow one. Where rounds go on and on,
-# the count doubles every few of them, up to a limit.
-_PARTNERS, _PARTNERS_IF_SLOW, _ROUNDS_TO_DOUBLE, _MOST_PARTNERS = 8, 24, 6, 64
+# Where rounds go on and on, the partners listed for a point double every few, up to a limit.
+_ROUNDS_TO_DOUBLE, _MOST_PARTNERS = 6, 64
 _RANDOM_PARTNERS = 6
 # Within a round the solve's tolerance falls by only this factor while the list is still poor, which
 # is while more than that share of the rows have better pairs.
@@ -67,10 +68,10 @@ class _Rounds:
             solved = pairs.bounds(search.of_rows(g, 1, self._allowance()).value[:, 0], g)
             if self._is_enough(solved):
                 return solved._replace(untouched=True)
-        turn, usual = 0, _PARTNERS_IF_SLOW if search.is_slow else _PARTNERS
+        turn, share = 0, 1.0
         while True:
             listed = pairs.row_minima(g)
-            count = min(usual << turn // _ROUNDS_TO_DOUBLE, _MOST_PARTNERS)
+            count = min(search.partners(share < _POOR) << turn // _ROUNDS_TO_DOUBLE, _MOST_PARTNERS)
             rows, f, of_columns = search.of_both(listed if turn else f, g, count, self._allowance())
             solved = pairs.bounds(rows.value[:, 0], g)
             if not turn and not self._final:
@@ -93,27 +94,28 @@ class _Rounds:
             widths = (rows.value[:, -1] - rows.value[:, 0])[rows.partner[:, -1] >= 0]
             if not turn and not self._level.in_tree_order and widths.any():
                 begin = min(begin, float(np.median(widths[widths > 0])))  # The plan is arbitrary.
-            tolerances = self._tolerances(solved, begin, float(violated.mean()), floor)
+            tolerances = self._tolerances(solved, begin, share := float(violated.mean()), floor)
             g = pairs.solve(solved.g, tolerances, self._watch)
             self._value, turn = abs(pairs.cost()), turn + 1
 
 
-def _solve_level(level: Level, gap: float, coarsest: int, watch: Watch, final: bool) -> Solved:
+def _solve_level(level: Level, gap: float, limits: Limits, watch: Watch, final: bool) -> Solved:
     _, n, m = level.problem.shape
-    if max(n, m) <= coarsest:
+    if max(n, m) <= limits.coarsest_side:
         start = Start(level.plan_in_order(), np.zeros(n), np.zeros(m), 0.0)
     else:
-        coarser = Coarser(level, coarsest)
-        start = coarser.start_from(_solve_level(coarser.level, gap, coarsest, watch, final=False))
+        coarser = Coarser(level, limits)
+        start = coarser.start_from(_solve_level(coarser.level, gap, limits, watch, final=False))
     return _Rounds(level, start, gap, final, watch).run()
 
 
 def solve_shortlist(
-    problem: Problem, plans: Plans, gap: float, coarsest: int, progress: bool
+    problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
+    searcher = Searcher(route.backend, route.shared)
     for k in range(problem.shape[0]):
         one = plans.select(k, k + 1)
-        merged = Merged(problem.select(k, k + 1), one.units[0], float(one.cap[0]))
+        merged = Merged(problem.select(k, k + 1), one.units[0], float(one.cap[0]), searcher)
         with Watch.over(one, progress) as watch:
-            merged.record(_solve_level(merged.level, gap, coarsest, watch, final=True), one)
+            merged.record(_solve_level(merged.level, route.gap, limits, watch, final=True), one)
     return "shortlist"

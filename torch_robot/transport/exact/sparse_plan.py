@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot._devices import as_array
+from torch_robot._devices import as_array, send, upload, widest_float
 from torch_robot.kernels.cpu import distances
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.cost.listed import DIAGONAL
-from torch_robot.transport.cost.pair import call_cost
+from torch_robot.transport.cost.listed import costs_of_pairs
 from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.exact.plans import Plans, pair_in_order
 from torch_robot.transport.problem import Problem
@@ -22,10 +21,10 @@ _NOT_YET = np.empty(0)
 
 
 class SparsePlan(Solution):
-    solver, backend = "exact", "numba"
+    solver = "exact"
 
-    def __init__(self, problem: Problem, plans: Plans, method: str) -> None:
-        self._problem, self._plans, self.method = problem, plans, method
+    def __init__(self, problem: Problem, plans: Plans, method: str, backend: str) -> None:
+        self._problem, self._plans, self.method, self.backend = problem, plans, method, backend
         self._n = problem.shape[1]
         self._value: Array = _NOT_YET
         weighted = problem.a is not None or problem.b is not None
@@ -61,15 +60,14 @@ class SparsePlan(Solution):
         return gradient
 
     def callable_cost(self, problem: Problem) -> Tensor:
-        totals = []
-        for k, count in enumerate(self._plans.pair_count.astype(int)):
-            one, total = problem.select(k, k + 1), problem.like.new_zeros(())
-            pairs = torch.from_numpy(self._plans.pairs[k, :, :count]).split(DIAGONAL, 1)
-            masses = torch.from_numpy(self._plans.mass[k, :count]).split(DIAGONAL)
-            for (rows, columns), mass in zip(pairs, masses, strict=True):
-                costs = call_cost(one.restrict(rows, columns))[0].diagonal()
-                total = total + (mass.to(costs) * costs).sum()
-            totals.append(total)
+        counts, like = self._plans.pair_count.astype(int).tolist(), problem.like
+        pairs, mass = upload([self._plans.pairs, self._plans.mass], like)
+        totals = [
+            (mass[k, :count] * costs_of_pairs(problem.select(k, k + 1), *pairs[k, :, :count])).sum()
+            if count
+            else like.new_zeros(())
+            for k, count in enumerate(counts)
+        ]
         return torch.stack(totals)
 
     def evaluate(self, wanted: Wanted) -> Evaluation:
@@ -107,7 +105,11 @@ class SparsePlan(Solution):
 
     def potentials(self) -> tuple[Tensor, Tensor]:
         f, g = self._by_side(self._plans.potential)
-        return (f, g) if self._padded is None else price_massless(self._padded, f, g)
+        if self._padded is None:
+            return f, g
+        device = self._padded.like.device
+        f, g = (send(side.to(widest_float(device)), device) for side in (f, g))
+        return price_massless(self._padded, f, g)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
         return self._by_side(self._plans.rejected)
@@ -115,7 +117,9 @@ class SparsePlan(Solution):
     def bracket(self) -> tuple[Tensor, Tensor]:
         if self._value is _NOT_YET:
             self.evaluate(Wanted())
-        return torch.tensor(self._value - self._plans.slack), torch.tensor(self._value)
+        return torch.from_numpy(self._value - self._plans.slack), torch.from_numpy(
+            self._value.copy()
+        )
 
     def _entries(self, kept: bool) -> tuple[Tensor, Tensor]:
         """Indices (3, E) and masses of the plan. Any pairing of rejected mass costs the cap."""
@@ -130,13 +134,15 @@ class SparsePlan(Solution):
 
     def sparse_plan(self) -> Tensor:
         indices, mass = self._entries(kept=False)
-        return torch.sparse_coo_tensor(indices, mass, self._problem.shape, check_invariants=False)
+        return torch.sparse_coo_tensor(
+            indices, mass, self._problem.shape, device="cpu", check_invariants=False
+        )
 
     def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
         indices, mass = self._entries(kept)
-        k, rows, columns = indices.to(values.device)
+        k, rows, columns = send(indices, values.device)
         rows, columns = (columns, rows) if transpose else (rows, columns)
         batch, n, m = self._problem.shape
         out = values.new_zeros(batch, m if transpose else n, values.shape[2])
-        moved = mass.to(values.dtype).to(values.device)[:, None] * values[k, columns]
+        moved = send(mass.to(values.dtype), values.device)[:, None] * values[k, columns]
         return out.index_put((k, rows), moved, accumulate=True)

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot._devices import no_autocast
-from torch_robot.transport.checks.numbers import explain, finite_if_sound, overflow_error
+from torch_robot._devices import download
+from torch_robot.kernels.cpu import detail, plan
+from torch_robot.transport.checks import self_test
+from torch_robot.transport.checks.numbers import explain, finite_if_sound
 from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.cost.gradient import direction, pull_weights
 from torch_robot.transport.exact.batches import solve_exact
@@ -14,6 +17,13 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.route import Costs, Limits, Route
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
+
+# The side of the corner of each matrix that is read along with the checks.
+_CORNER = 8
+
+
+class TooWideError(Exception):
+    """The costs span a wider range than the kernel resolves. The CPU solver refines them."""
 
 
 class TritonAssignment(Solution):
@@ -25,8 +35,7 @@ class TritonAssignment(Solution):
         from torch_robot.kernels.gpu.assignment import assign
 
         self._problem, n = problem.map(Tensor.detach), problem.shape[1]
-        with no_autocast(problem.like.device):
-            costs = torch_matrix.pairwise(self._problem, may_wait=False)
+        costs = torch_matrix.pairwise(self._problem, may_wait=validate)
         self._caps = problem.caps(costs.dtype)
         # Any cap above the dearest pair rejects nothing, and a low one keeps rounding small.
         enough = 2 * costs.abs().amax((1, 2)) + torch.finfo(costs.dtype).tiny
@@ -44,15 +53,23 @@ class TritonAssignment(Solution):
         self._columns = self._rows.argsort(dim=1)
         self._mass, self._stuck = self._kept_y.to(costs.dtype) / n, False
         if validate:
-            self._validate()
+            self._validate(costs, caps)
+
+    @classmethod
+    def checked(cls, problem: Problem, validate: bool) -> "TritonAssignment":
+        """The solution, once the kernel for this size has passed its test."""
+        block = max(1 << (problem.shape[1] - 1).bit_length(), 32)
+        self_test.require("triton", cls.check, problem, size=block // 2 + 1)
+        return cls(problem, validate)
 
     @staticmethod
     def check(problem: Problem) -> None:
         """Raise unless the kernel agrees with the CPU solver."""
         route = Route("exact", "numba", Costs.STORED)
-        ours = TritonAssignment(problem, validate=False).evaluate(Wanted(x=True))
-        truth = solve_exact(on_cpu(problem), Options(), route, Limits()).evaluate(Wanted(x=True))
-        torch.testing.assert_close(ours, truth, rtol=1e-4, atol=1e-5, check_device=False)
+        ours = TritonAssignment(problem, validate=False).evaluate(Wanted())
+        truth = solve_exact(on_cpu(problem), Options(), route, Limits()).evaluate(Wanted())
+        # Only the values: where plans tie, their gradients differ.
+        torch.testing.assert_close(ours.value.cpu(), truth.value, rtol=1e-5, atol=1e-6)
 
     def _by_row(self, values: Tensor) -> Tensor:
         """From one entry for each column to one for each row."""
@@ -74,7 +91,7 @@ class TritonAssignment(Solution):
         result = Evaluation(
             self._paid.mean(1),
             matrix=self._spread(self._mass) if wanted.matrix else None,
-            lam=2 * (~self._kept_y).to(self._g.dtype).mean(1) if wanted.lam else None,
+            lam=2 * (~self._kept_y).to(self._paid.dtype).mean(1) if wanted.lam else None,
         )
         if not (wanted.x or wanted.y):
             return result
@@ -89,15 +106,24 @@ class TritonAssignment(Solution):
     def callable_cost(self, problem: Problem) -> Tensor:
         raise AssertionError("A callable without a matrix is solved on the CPU.")
 
-    def _validate(self) -> None:
-        """Check the inputs and look for a zero gradient, in one read. The kernel ends on NaN."""
-        signs = [finite_if_sound(self._problem), self._paid.sum(), self._mass.sum(1).min()]
-        inputs, value, least_kept = torch.stack([sign.to(self._g.dtype) for sign in signs]).tolist()
-        if not math.isfinite(inputs):
+    def _validate(self, costs: Tensor, caps: Tensor) -> None:
+        """Check the inputs, the range of the costs and for a zero gradient, all in one read."""
+        kept = self._paid.where(self._kept_y & (self._paid > 0), torch.inf)
+        cheapest = kept.topk(min(2, kept.shape[1]), largest=False).values[:, -1]
+        figures = torch.stack([self._caps, caps, cheapest, self._mass.sum(1)])
+        corner = costs[:, :_CORNER, :_CORNER]
+        sign, read, sample = download([finite_if_sound(self._problem), figures, corner])
+        if not math.isfinite(sign.item()):
             explain(self._problem)
-        if not math.isfinite(value):
-            raise overflow_error(self._g.dtype)
-        self._stuck = least_kept == 0
+        summary = np.zeros((len(sample), plan.SUMMARY_SIZE))
+        summary[:, [plan.CAP, plan.WORKING_CAP, plan.NEXT_CHEAPEST]] = read[:3].T
+        problem = self._problem
+        rounded = problem.is_metric and problem.norm == 2 and costs.dtype == torch.float32
+        if np.isinf(read[1]).any() or detail.find_unseen(
+            sample, summary, rounded, summary[:, 0].copy()
+        ):
+            raise TooWideError
+        self._stuck = not read[3].all()
 
     def all_rejected(self) -> bool:
         return self._stuck

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_robot.kernels import keops
 from torch_robot.transport.cost.tiles import CostTiles
-from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
+from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling, log_of_sum
 from torch_robot.transport.entropic.backends.plain import Plain
 from torch_robot.transport.problem import Problem
 
@@ -19,7 +19,7 @@ class Compiled(Backend):
     def check(cls, problem: Problem) -> None:
         """Raise unless this back end agrees with plain torch."""
         (x, y), costs = problem.points, CostTiles(problem, stored=False)
-        plan = Scaling(x[..., 0], y[..., 1], torch.full_like(x[:, 0, 0], 3))
+        plan = Scaling(x[..., 0], y[..., -1], torch.full_like(x[:, 0, 0], 3))
         ours, plain = (
             (backend.logsumexp(plan.v, plan.beta), backend.moments(plan, gradient=True))
             for backend in (cls(costs), Plain(costs))
@@ -52,7 +52,8 @@ class Triton(Compiled):
 
     def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
         x, y, v, beta, cap = self._given(v, beta)
-        return self._kernels.logsumexp(x, y, v, beta, cap, self.problem.norm, self.problem.p)
+        parts = self._kernels.logsumexp(x, y, v, beta, cap, self.problem.norm, self.problem.p)
+        return log_of_sum(parts, 1) if parts.shape[1] > 1 else parts[:, 0]
 
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
         x, y, u, v, beta, cap = self._given(*plan)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_robot import _checks
 from torch_robot.kernels import keops
 from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.cost.products import middle
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal, excess_mass
 from torch_robot.transport.problem import Problem
 
@@ -26,10 +27,11 @@ def _layout(problem: Problem, x: Tensor, y: Tensor, stored: bool) -> dict[str, A
     def costs(u: Tensor, v: Tensor) -> Tensor:
         pair = problem._replace(x=u.view(1, *u.shape[-2:]), y=v.view(1, *v.shape[-2:]))
         pair = pair._replace(shape=(1, u.shape[-2], v.shape[-2]))
-        return torch_matrix.pairwise(pair, may_wait=True).clamp(max=cap).view(*u.shape[:-1], -1)
+        return torch_matrix.pairwise(pair).clamp(max=cap).view(*u.shape[:-1], -1)
 
     if stored:
         return {"backend": "tensorized", "cost": costs}
+    keops.check_device(x.device)
     # Its formulas take no parameters and no float literals.
     numerator, denominator = round(problem.p * 10**6), 10**6
     formula = keops.cost_formula(
@@ -51,10 +53,10 @@ def _potential(
     cap = problem.caps(a.dtype).item()
     unit = cap if cap < math.inf else 1.0
     x, y = problem.points[0][0], problem.points[1][0]
-    x, y = ((points - y.median(0).values) / unit ** (1 / problem.p) for points in (x, y))
+    x, y = ((points - middle(y, 0)) / unit ** (1 / problem.p) for points in (x, y))
     hot = max(hot, 2 * eps)
     # GeomLoss switches autograd on and leaves it so.
-    with keops.quietly(), torch.no_grad():
+    with keops.quietly(x.device), torch.no_grad():
         loss = _checks.require("geomloss", "keops").SamplesLoss(
             p=1,
             blur=eps / unit,

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torch_robot._precision import product
 from torch_robot.transport.cost.partners import c_transform
 from torch_robot.transport.cost.tiles import CostTiles
 
@@ -38,6 +39,11 @@ def exponents(tile: Tensor, v: Tensor, beta: Tensor) -> Tensor:
     return torch.addcmul(v[:, None], tile, beta[:, None, None], value=-1)
 
 
+def log_of_sum(terms: Tensor, axis: int) -> Tensor:
+    """`logsumexp` in four launches, where torch's takes nine."""
+    return terms.amax(axis) - terms.log_softmax(axis).amax(axis)
+
+
 class Backend(ABC):
     """Reductions over the rows of a capped cost matrix.
 
@@ -57,12 +63,15 @@ class Backend(ABC):
     @abstractmethod
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments: ...
 
+    def _with(self: Self, costs: CostTiles) -> Self:
+        return type(self)(costs)
+
     def transposed(self: Self) -> Self:
-        return type(self)(self.costs.transposed())
+        return self._with(self.costs.transposed())
 
     def widened(self: Self, dtype: torch.dtype) -> Self:
         costs = self.costs.widened(dtype)
-        return self if costs is self.costs else type(self)(costs)
+        return self if costs is self.costs else self._with(costs)
 
     def c_transform(self, g: Tensor) -> Tensor:
         return c_transform(self.costs, g)
@@ -75,7 +84,9 @@ class Backend(ABC):
     def apply(self, plan: Scaling, values: Tensor, kept: bool) -> Tensor:
         """The plan times `values`. Shapes: (B, M, K) -> (B, N, K)."""
         values = values.to(self.cap)
-        return self.costs.map(lambda rows, tile: self.masses(rows, tile, plan, kept) @ values)
+        return self.costs.map(
+            lambda rows, tile: product(self.masses(rows, tile, plan, kept), values)
+        )
 
     def dense(self, plan: Scaling, kept: bool) -> Tensor:
         return self.costs.map(lambda rows, tile: self.masses(rows, tile, plan, kept))

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.cost.gradient import pull, pull_weights
-from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling, exponents
+from torch_robot.transport.entropic.backends.interface import (
+    Backend,
+    Moments,
+    Scaling,
+    exponents,
+    log_of_sum,
+)
 
 
 class Plain(Backend):
     def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
-        def of_strip(rows: slice, tile: Tensor) -> Tensor:
-            terms = exponents(tile, v, beta)
-            top = terms.amax(2, keepdim=True)
-            # The floor keeps exp away from subnormal numbers, which are slow.
-            return terms.sub_(top).clamp_(min=-80).exp_().sum(2).log_() + top[..., 0]
-
-        return self.costs.map(of_strip)
+        return self.costs.map(lambda rows, tile: log_of_sum(exponents(tile, v, beta), 2))
 
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
         sums, pulls = [], []

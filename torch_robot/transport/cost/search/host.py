@@ -1,57 +1,21 @@
-"""The few best partners of every point under the other side's potentials, in linear memory.
+"""Searching on the CPU: through a tree in few dimensions, and else in tiles."""
 
-This is the one step of the shortlist solver that concerns all pairs.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import best, kdtree
-from torch_robot.kernels.cpu.best import Best, blank_best
+from torch_robot.kernels.cpu.best import Best
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.cost.search.interface import Both, Search
 
 # Python gets control, and Ctrl-C its chance, after this many rows of a tree or entries of a tile.
 _TREE_ROWS, _TILE, _TILE_WIDTH = 2**15, 2**22, 2048
-_FAR = 1e300
-
-
-class Search(ABC):
-    """For one problem. Partners are listed only if they cost less than the cap.
-
-    A point's first value is at most its least `capped cost - potential`, so it is a feasible
-    potential for that point.
-    """
-
-    # Whether a search costs much more than solving on what it finds.
-    is_slow: bool
-
-    def __init__(self, problem: Problem, cap: float) -> None:
-        self.problem, self.cap = problem, cap
-
-    def _blank(self, size: int, count: int, potential: Array) -> Best:
-        return blank_best(size, min(count, len(potential)), min(self.cap - potential.max(), _FAR))
-
-    @abstractmethod
-    def of_rows(self, g: Array, count: int, slack: float = 0.0) -> Best:
-        """Partners that would gain less than `slack` on those listed may be passed over."""
-
-    @abstractmethod
-    def of_both(
-        self, f: Array, g: Array, count: int, slack: float
-    ) -> tuple[Best, Array, Callable[[], Best]]:
-        """The rows' partners under g, some row potentials, and a call for the columns' under those.
-
-        The potentials are the new ones if the search takes two passes anyway, and else `f`.
-        """
 
 
 class TreeSearch(Search):
@@ -83,9 +47,7 @@ class TreeSearch(Search):
         x, y = self._clouds()
         return self._among(x, y, g, count, slack)
 
-    def of_both(
-        self, f: Array, g: Array, count: int, slack: float
-    ) -> tuple[Best, Array, Callable[[], Best]]:
+    def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
         rows, (x, y) = self.of_rows(g, count, slack), self._clouds()
         f = rows.value[:, 0].copy()
         return rows, f, lambda: self._among(y, x, f, count, slack)
@@ -93,8 +55,6 @@ class TreeSearch(Search):
 
 class TileSearch(Search):
     """For any costs: one pass over the tiles of the matrix serves both sides."""
-
-    is_slow = True
 
     def _scan(
         self, g: Array, rows: Best, f: Array | None = None, columns: Best | None = None
@@ -116,9 +76,7 @@ class TileSearch(Search):
         self._scan(g, rows := self._blank(self.problem.shape[1], count, g))
         return rows
 
-    def of_both(
-        self, f: Array, g: Array, count: int, slack: float
-    ) -> tuple[Best, Array, Callable[[], Best]]:
+    def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
         rows, columns = self._blank(len(f), count, g), self._blank(len(g), count, f)
         self._scan(g, rows, f, columns)
         return rows, f, lambda: columns
