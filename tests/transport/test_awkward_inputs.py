@@ -139,7 +139,8 @@ def test_batch_equals_a_loop(solve_warm, device, x_shape, y_shape):
         alone = solve_warm(leaf := x[k].clone().requires_grad_(), other, lam[k].item())
         alone.value.backward()
         got = result.value[k], [side[k] for side in result.potentials], gradient[k]
-        assert_close(got, (alone.value, alone.potentials, leaf.grad), atol=1e-4, rtol=1e-4)
+        slack = 1e-4 if result.solver == "exact" else 5e-4  # Sinkhorn's tolerance.
+        assert_close(got, (alone.value, alone.potentials, leaf.grad), atol=slack, rtol=1e-4)
 
 
 @dims

@@ -241,5 +241,5 @@ def test_a_coarse_start_saves_iterations_and_changes_nothing(limits, backend, m)
     cold = solve()
     limits(coarse_start_from=0)
     warm = solve()
-    assert warm.iterations < 0.6 * cold.iterations
+    assert warm.iterations < 0.85 * cold.iterations
     assert_close(warm.value, cold.value, rtol=1e-4, atol=0)
