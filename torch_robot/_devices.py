@@ -41,9 +41,10 @@ def as_array(tensor: Tensor) -> NDArray[Any]:
     """A contiguous array, which is the only layout the kernels are compiled for."""
     if not tensor.is_cpu:
         tensor = send(tensor.detach(), CPU)
+    if tensor.requires_grad:
+        tensor = tensor.detach()
     # Forcing is slow, and only a lazy negation needs it.
-    array = tensor.numpy(force=True) if tensor.is_neg() else tensor.detach().numpy()
-    return np.ascontiguousarray(array)
+    return np.ascontiguousarray(tensor.numpy(force=True) if tensor.is_neg() else tensor.numpy())
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:

@@ -23,13 +23,18 @@ def _has_tangent(tensor: Tensor | None) -> bool:
     return _compat.is_transformed() or forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def _wanted(problem: Problem) -> Wanted:
+def _wanted(problem: Problem, tracing: bool) -> Wanted:
     inputs = problem.inputs()
     if _compat.in_forward_mode() and any(map(_has_tangent, inputs)):
         raise RuntimeError("The robust distance has no forward-mode derivative. Use backward mode.")
     if not torch.is_grad_enabled():
         return Wanted()
-    wanted = Wanted(*[t is not None and traced.needs_gradient(t) for t in inputs])
+    wanted = Wanted._make(
+        [
+            t is not None and (traced.needs_gradient(t) if tracing else t.requires_grad)
+            for t in inputs
+        ]
+    )
     # A callable's own graph carries the gradient on to the points.
     return wanted if problem.is_metric else wanted._replace(x=False, y=False)
 
@@ -57,7 +62,7 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
     # Debiasing calls the cost on other pairs of clouds too, and ranks call it on their own rows.
     if not options.debias and (tracing or not options.distributed):
         problem = pair.with_small_matrix(problem, route.LIMITS.callable_pairs)
-    start, wanted = _starting_point(init, problem, options), _wanted(problem)
+    start, wanted = _starting_point(init, problem, options), _wanted(problem, tracing)
     solved: Solution | Unsolved
     links: list[envelope.Link] = []
     if tracing:

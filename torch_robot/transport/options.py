@@ -26,8 +26,8 @@ class Options(NamedTuple):
     distributed: bool = False  # Whether all ranks hold this problem, and share the work on it.
 
 
-_USUAL = Options()
-DEFAULTS: dict[str, Any] = _USUAL._asdict()
+USUAL = Options()
+DEFAULTS: dict[str, Any] = USUAL._asdict()
 
 
 def asks_for_sinkhorn(options: Options) -> bool:
@@ -43,7 +43,7 @@ def check_options(arguments: Mapping[str, Any]) -> Options:
         if arguments.get(name, default) is not default
     }
     if not changed:
-        return _USUAL
+        return USUAL
     given = Options(**changed)
     solver = _checks.one_of("solver", given.solver, SOLVERS)
     backend = _checks.one_of("backend", given.backend, BACKENDS)

@@ -13,7 +13,7 @@ import torch
 from torch_robot import _distributed
 from torch_robot._devices import free_bytes
 from torch_robot.transport.cost import near_pairs
-from torch_robot.transport.options import Options, asks_for_sinkhorn
+from torch_robot.transport.options import USUAL, Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem
 
 
@@ -83,6 +83,15 @@ class Limits:
     streamed_from: int = 2**22
     streamed_dimension: int = 64
 
+    @cached_property
+    def _small(self) -> tuple[int, int]:
+        """Under this many pairs, and this many points a side, no limit on the CPU has a say."""
+        pairs = self.exact_pairs, self.near_from, self.matrix_pairs, self.shortlist_pairs
+        return min(pairs), min(self.exact_side, self.thin_side)
+
+    def is_small(self, n: int, m: int) -> bool:
+        return n * m < self._small[0] and max(n, m) < self._small[1]
+
 
 class Costs(enum.Enum):
     """The form in which a solver sees the costs."""
@@ -104,6 +113,7 @@ class Route(NamedTuple):
     shared: bool = False  # Whether each rank takes its own rows.
 
 
+BY_MATRIX, BY_SORTING = (Route("exact", "numba", costs) for costs in (Costs.STORED, Costs.SORTED))
 # What public calls go by.
 LIMITS = Limits()
 
@@ -215,7 +225,7 @@ class _Chooser:
         if not on_cpu and (name == "numba" or near_pairs.has_tree(problem)):
             return Route("exact", "numba", Costs.SENT, gap or 0.0)
         if problem.is_sortable:
-            return Route("exact", "numba", Costs.SORTED)
+            return BY_SORTING
         self._refuse_if_endless(gap)
         if on_cpu and not self.shared:
             costs = self._costs_on_cpu(gap)
@@ -272,6 +282,8 @@ def choose(problem: Problem, options: Options, limits: Limits, warm: bool = Fals
 
     Only a large problem has its numbers read: its weights, and a sample of its costs.
     """
+    if options is USUAL and limits.is_small(*problem.shape[1:]) and problem.like.is_cpu:
+        return BY_SORTING if problem.is_sortable else BY_MATRIX  # As below, but sooner.
     chooser = _Chooser(problem, options, limits)
     if options.solver == "sinkhorn":
         return chooser.sinkhorn()

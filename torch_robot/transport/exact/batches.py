@@ -16,9 +16,7 @@ from torch_robot.transport.exact.shortlist import solve_shortlist
 from torch_robot.transport.exact.sparse_plan import SparsePlan
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, with_all_digits
-from torch_robot.transport.route import Costs, Limits, Route, choose
-
-_BY_MATRIX = Route("exact", "numba", Costs.STORED)
+from torch_robot.transport.route import BY_MATRIX, Costs, Limits, Route, choose
 
 
 class _Solver:
@@ -39,7 +37,7 @@ class _Solver:
             plans.check_steps()
         if weighted:
             aside = _Solver(Options(), self._limits)
-            mend_light_points(problem, plans, lambda light: aside.solve(light, _BY_MATRIX))
+            mend_light_points(problem, plans, lambda light: aside.solve(light, BY_MATRIX))
         return plans
 
     def solve_fetched(self, problem: Problem, route: Route) -> Plans:

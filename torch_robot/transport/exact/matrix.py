@@ -67,7 +67,9 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
 
 def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
     batch, n, m = problem.shape
-    assigning, run = plans.is_assignment(n), _run_kernels if problem.is_metric else _lift_and_run
+    uniform = problem.a is None and problem.b is None
+    assigning = n == m if uniform else plans.is_assignment(n)
+    run = _run_kernels if problem.is_metric else _lift_and_run
     # Manhattan costs are left alone, because their crossings are often truly zero.
     rounded = problem.is_metric and problem.norm == 2 and problem.like.dtype == torch.float32
     entries = n * m + (n + m) * problem.dimension

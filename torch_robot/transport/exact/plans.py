@@ -202,12 +202,11 @@ def blank_plans(units: Array, cap: Array | float, budget: Array | None = None) -
     """Pending plans for the masses `units`. With a `budget`, their steps count against it."""
     batch, points = units.shape
     summary = _PENDING.repeat(batch, 0)
+    summary[:, plan.CAP] = summary[:, plan.WORKING_CAP] = cap
     if budget is None:
         budget = _UNSPENT.repeat(batch, 0)
     pairs, real = np.zeros((batch, 2, points), np.int64), np.zeros((batch, 3, points))
-    plans = Plans(np.ascontiguousarray(units), pairs, real, summary, budget)
-    plans.cap[:] = plans.working_cap[:] = cap
-    return plans
+    return Plans(np.ascontiguousarray(units), pairs, real, summary, budget)
 
 
 def new_plans(problem: Problem, max_iter: int | None) -> Plans:

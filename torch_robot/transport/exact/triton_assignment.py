@@ -15,7 +15,7 @@ from torch_robot.transport.cost.gradient import direction, pull_weights
 from torch_robot.transport.exact.batches import solve_exact
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.route import Costs, Limits, Route
+from torch_robot.transport.route import BY_MATRIX, Limits
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 # The side of the corner of each matrix that is read along with the checks.
@@ -65,9 +65,8 @@ class TritonAssignment(Solution):
     @staticmethod
     def check(problem: Problem) -> None:
         """Raise unless the kernel agrees with the CPU solver."""
-        route = Route("exact", "numba", Costs.STORED)
         ours = TritonAssignment(problem, validate=False).evaluate(Wanted())
-        truth = solve_exact(on_cpu(problem), Options(), route, Limits()).evaluate(Wanted())
+        truth = solve_exact(on_cpu(problem), Options(), BY_MATRIX, Limits()).evaluate(Wanted())
         # Only the values: where plans tie, their gradients differ.
         torch.testing.assert_close(ours.value.cpu(), truth.value, rtol=1e-5, atol=1e-6)
 
