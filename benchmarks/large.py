@@ -67,11 +67,16 @@ def run_with_memory(label, n):
     return run(case)._replace(mib=peak_mib() - before)
 
 
+def our_sinkhorn(case, x):
+    return case.solve(x, solver="sinkhorn").value
+
+
 def run_peer(name, label, n):
     """For a new process: the time and the value."""
     warnings.simplefilter("ignore")
     case, values = LARGE[label](n), []
-    call = with_backward(functools.partial(getattr(peers, name), case), case.x)
+    loss = our_sinkhorn if name == "our_sinkhorn" else getattr(peers, name)
+    call = with_backward(functools.partial(loss, case), case.x)
     return once(lambda: values.append(call()[0].item())), values[0]
 
 
@@ -94,12 +99,12 @@ def beside_peers(report):
     patience = report.args.patience
     with report.table("peers", "Case", "Points", *columns, timed=True) as row:
         for n, (label, make) in itertools.product((20_000, 2000), LARGE.items()):
-            for solver in ("auto", "sinkhorn"):
-                warm_up(make, solver=solver)
-                run(make(2000), solver=solver)
-            ours = run(case := make(n))
-            others = [run(case, solver="sinkhorn")[:2]]
-            for name in ("pot_lazy", "geomloss_multiscale")[: 1 + (case.x.shape[1] <= 3)]:
+            warm_up(make)
+            run(make(2000))
+            ours, others = run(case := make(n)), []
+            for name in ("our_sinkhorn", "pot_lazy", "geomloss_multiscale")[
+                : 2 + (case.x.shape[1] <= 3)
+            ]:
                 given = {"warm_up": (name, label, 100), "patience": patience}
                 others.append(isolated(run_peer, name, label, n, **given))
             cells = [
