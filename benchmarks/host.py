@@ -27,7 +27,8 @@ def main():
                         "whole": with_backward(case.loss(), case.x),
                         "host": lambda given=given: batches.solve_exact(*given, route.LIMITS),
                     },
-                    seconds=2,
+                    seconds=6,
+                    rounds=20,
                 ).values()
             row(f"{n} x {n}", ms(whole), ms(host), f"{host / whole:.2f}")
 

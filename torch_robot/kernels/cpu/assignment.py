@@ -5,7 +5,7 @@ favour. A dense matrix is then priced in full, and violated pairs join until the
 """
 
 import numpy as np
-from numba import float64, int64
+from numba import boolean, float64, int64
 
 from torch_robot.kernels.cpu.auction import Bidders, dense_auction, new_bidders, run_auction
 from torch_robot.kernels.cpu.budget import exhausted
@@ -54,9 +54,9 @@ def _record(by_row: Lists, rows: Side, columns: Side, plan: Plan) -> bool:
 
 
 @routine
-def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool:
+def _solve_dense(matrix: Array, spare: Array, transposed: bool, plan: Plan, budget: Array) -> bool:
     n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[WORKING_CAP])
-    bidding_rows, bidding_columns = dense_auction(matrix, spare, cap, budget)
+    bidding_rows, bidding_columns = dense_auction(matrix, spare, transposed, cap, budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
     edges, count = new_edges(n * (LANES + 1), matrix), int64(0)
     for i in range(n):
@@ -85,6 +85,7 @@ def _solve_dense(matrix: Array, spare: Array, plan: Plan, budget: Array) -> bool
 def solve_dense(
     costs: Array,
     spare: Array,
+    transposed: bool,
     units: Array,
     pairs: Array,
     real: Array,
@@ -96,7 +97,7 @@ def solve_dense(
     for k in range(len(summary)):
         if summary[k, PENDING]:
             plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
-            again |= _solve_dense(costs[k], spare, plan, budget[k])
+            again |= _solve_dense(costs[k], spare, transposed, plan, budget[k])
     return again
 
 
@@ -118,7 +119,7 @@ def solve_sparse(
     no_matrix = np.empty((0, 0), cost.dtype)
     bidding_rows = new_bidders(no_matrix, by_row, cap)
     bidding_columns = new_bidders(no_matrix, by_column, float64(0))
-    run_auction(bidding_rows, bidding_columns, budget)
+    run_auction(bidding_rows, bidding_columns, boolean(True), budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
     complete(by_row, by_column, rows, columns, budget)
     return _record(by_row, rows, columns, plan)

@@ -9,7 +9,7 @@ only starts an exact method, so nothing here needs to be exact.
 from typing import NamedTuple
 
 import numpy as np
-from numba import float64, uint32, uint64
+from numba import float64, int64, uint32, uint64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.budget import spend
@@ -138,14 +138,13 @@ def _loosen_bounds(own: Bidders, other: Bidders) -> None:
 
 
 @routine
-def run_auction(rows: Bidders, columns: Bidders, budget: Array) -> None:
-    """Settle both sides at falling values of eps."""
+def run_auction(rows: Bidders, columns: Bidders, transposed: bool, budget: Array) -> None:
+    """Settle both sides at falling values of eps. `transposed`: the columns' costs are ready."""
     n, cap = len(rows.match), rows.ceiling
     limits = np.finfo(rows.potential.dtype)
     if not 1e8 * limits.tiny < cap < limits.max / 1e8:  # Bids would stall or overflow.
         return
     queue = np.empty(n, np.int32)
-    transposed = len(rows.matrix) == 0
     eps, widest = _FIRST * cap, _WIDEST * cap
     while True:
         for i in range(n):
@@ -158,7 +157,7 @@ def run_auction(rows: Bidders, columns: Bidders, budget: Array) -> None:
             count += columns.match[j] < 0 and columns.potential[j] < 0
         if count:
             if not transposed:
-                transpose(rows.matrix, columns.matrix)
+                transpose(rows.matrix, columns.matrix, int64(0), n)
                 transposed = True
             _loosen_bounds(columns, rows)
             _settle(columns, rows, queue[:count], eps, eps, budget)
@@ -169,10 +168,13 @@ def run_auction(rows: Bidders, columns: Bidders, budget: Array) -> None:
 
 @routine
 def dense_auction(
-    matrix: Array, spare: Array, cap: float, budget: Array
+    matrix: Array, spare: Array, transposed: bool, cap: float, budget: Array
 ) -> tuple[Bidders, Bidders]:
-    """Rows and columns after an auction on a square matrix. `spare` is scratch of its shape."""
+    """Rows and columns after an auction on a square matrix.
+
+    `spare` has its shape. It is scratch, unless it is the `transposed` matrix already.
+    """
     rows = new_bidders(matrix, _blank_lists(matrix), cap)
     columns = new_bidders(spare, _blank_lists(spare), float64(0))
-    run_auction(rows, columns, budget)
+    run_auction(rows, columns, transposed, budget)
     return rows, columns

@@ -46,7 +46,7 @@ def folder() -> Path:
 @functools.cache
 def _announce() -> None:
     _log.warning(
-        "torch_robot is compiling its solvers, which takes up to half a minute. "
+        "torch_robot is compiling its solvers, which takes up to a minute. "
         "They are cached for later runs."
     )
 

@@ -5,7 +5,7 @@ full, and violated pairs join until there is none.
 """
 
 import numpy as np
-from numba import int64, uint64
+from numba import boolean, int64, uint64
 
 from torch_robot.kernels.cpu.auction import dense_auction
 from torch_robot.kernels.cpu.budget import exhausted
@@ -98,7 +98,7 @@ def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> N
     for i in range(size):
         for j in range(size):
             sample[0, i, j] = matrix[rows[i], columns[j]]
-    f = dense_auction(sample[0], sample[1], cap, budget)[0].potential
+    f = dense_auction(sample[0], sample[1], boolean(False), cap, budget)[0].potential
     for node in range(n + m):
         plan.potential[node] = np.inf if node < n else 0.0
     g = plan.potential[n:]

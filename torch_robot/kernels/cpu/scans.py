@@ -135,18 +135,19 @@ def useful_cap(costs: Array, cap: float) -> float:
 
 
 @step
-def transpose(matrix: Array, out: Array) -> None:
-    n, m = matrix.shape
+def transpose(matrix: Array, out: Array, start: int, stop: int) -> None:
+    """Write the columns `start:stop` of `matrix` to the rows of `out`."""
+    n = len(matrix)
     for top in range(0, n - 7, 8):
-        for j in range(m):
+        for j in range(uint64(start), uint64(stop)):
             for i in range(8):
                 out[j, uint64(top + i)] = matrix[uint64(top + i), j]
     for i in range(n - n % 8, n):
-        for j in range(m):
+        for j in range(start, stop):
             out[j, i] = matrix[i, j]
 
 
 @kernel
-def transpose_batch(matrices: Array, out: Array) -> None:
+def transpose_batch(matrices: Array, out: Array, start: int, stop: int) -> None:
     for k in range(len(matrices)):
-        transpose(matrices[k], out[k])
+        transpose(matrices[k], out[k], start, stop)

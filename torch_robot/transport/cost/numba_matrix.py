@@ -73,5 +73,5 @@ def cost_array(problem: Problem) -> Array:
 def transposed_array(costs: Array) -> Array:
     """Shapes: (B, N, M) -> (B, M, N), contiguous."""
     out = np.empty_like(costs.swapaxes(1, 2), order="C")
-    scans.transpose_batch(costs, out)
+    spread(partial(scans.transpose_batch, costs, out), costs.shape[2], costs.size)
     return out

@@ -6,7 +6,7 @@ import torch
 from torch_robot.kernels.cpu import assignment, detail, flow
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.checks.numbers import overflow_error
-from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.refinement import refine_matrix
 from torch_robot.transport.exact.watch import run_watched
@@ -14,6 +14,8 @@ from torch_robot.transport.problem import Problem, with_all_digits
 
 # Small problems are solved in groups whose arrays have about this many entries, to stay in cache.
 _GROUP = 2**21
+# From this many entries on, a transpose is worth sharing among threads.
+_SHARED = 2**19
 
 
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
@@ -24,12 +26,15 @@ def _refuse_overflow(costs: Array, plans: Plans) -> None:
 
 def _run_kernels(costs: Array, plans: Plans, assigning: bool, progress: bool) -> None:
     """Solve from `costs` (B, N, M) that are not negative."""
+    # An auction nearly always needs the transpose. With one problem, idle threads can make it.
+    ahead = assigning and len(costs) == 1 and costs.size >= _SHARED and torch.get_num_threads() > 1
+    mirrored = transposed_array(costs) if ahead else costs
 
     def task(start: int, stop: int) -> None:
         part = plans.select(start, stop)
         if assigning:
-            spare = np.empty_like(costs[0])
-            while assignment.solve_dense(costs[start:stop], spare, *part):
+            spare = mirrored[0] if ahead else np.empty_like(costs[0])
+            while assignment.solve_dense(costs[start:stop], spare, ahead, *part):
                 pass
         else:
             while flow.solve_dense(costs[start:stop], *part):
