@@ -1,0 +1,93 @@
+"""Folders of images, as cameras and instruments write them."""
+
+import struct
+import tracemalloc
+import zlib
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageOps
+from torch.testing import assert_close
+
+import torch_robot as tr
+from torch_robot.data import memory
+
+RAMP = np.linspace(0, 1, 64, dtype=np.float32).reshape(8, 8)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "black", "white", "ending"),
+    [
+        ("f", 0, 1, "tif"),
+        ("f", 0, 255, "tif"),
+        ("f", 0, 3e-4, "tif"),
+        ("f", -1000, 3000, "tif"),
+        ("H", 0, 4095, "png"),
+        ("H", 0, 4095, "tif"),
+        ("H", 0, 65535, "png"),
+    ],
+)
+def test_deep_pixels_are_scaled_alike_across_the_folder(tmp_path, dtype, black, white, ending):
+    pictures = np.stack([RAMP, RAMP / 4])
+    for k, picture in enumerate(black + (white - black) * pictures):
+        Image.fromarray(picture.astype(dtype)).save(tmp_path / f"{k}.{ending}")
+    assert_close(tr.data.load(tmp_path)[:, 0], torch.from_numpy(pictures), atol=3e-4, rtol=0)
+
+
+def test_twelve_bits_of_colour(tmp_path):
+    def chunk(kind, content):
+        body = kind + content
+        return struct.pack(">I", len(content)) + body + struct.pack(">I", zlib.crc32(body))
+
+    picture = np.stack([RAMP, 1 - RAMP, RAMP / 2], 2)
+    rows = b"".join(b"\0" + row.tobytes() for row in (4095 * picture).astype(">u2"))
+    head = chunk(b"IHDR", struct.pack(">IIBBBBB", 8, 8, 16, 2, 0, 0, 0))
+    content = head + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + content)
+    np.testing.assert_allclose(tr.data.load(tmp_path)[0].permute(1, 2, 0), picture, atol=3e-4)
+
+
+def test_pages_links_and_hidden_files(tmp_path, caplog):
+    (folder := tmp_path / "data").mkdir()
+    (elsewhere := tmp_path / "cats").mkdir()
+    first, *others = (Image.new("L", (4, 4), shade) for shade in (0, 51, 102))
+    first.save(folder / "a.tif", save_all=True, append_images=others)
+    Image.new("L", (4, 4), 255).save(elsewhere / "b.png")
+    (folder / "cats").symlink_to(elsewhere)
+    (elsewhere / "loop").symlink_to(folder)
+    for name in ("._a.tif", ".DS_Store", "broken.jpg"):
+        (folder / name).write_bytes(b"junk")
+    assert tr.data.load(folder)[:, 0, 0, 0].tolist() == pytest.approx([0, 0.2, 0.4, 1])
+    assert "Skipped 1 files. Damaged: broken.jpg." in caplog.text
+
+
+@pytest.mark.parametrize("ending", ["png", "tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_images_are_upright(tmp_path, orientation, ending):
+    (exif := Image.Exif())[0x0112] = orientation
+    Image.fromarray((255 * RAMP).astype("B")).save(path := tmp_path / f"a.{ending}", exif=exif)
+    expected = np.asarray(ImageOps.exif_transpose(Image.open(path))) / 255
+    np.testing.assert_allclose(tr.data.load(tmp_path)[0, 0], expected, atol=1e-6)
+
+
+def test_a_mistyped_exif_tag(tmp_path):
+    # An orientation, and a resolution that is text where a fraction belongs.
+    tags = struct.pack("<HHII", 0x0112, 3, 1, 6) + struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + tags + bytes(4)
+    Image.new("L", (8, 8), 51).save(tmp_path / "a.jpg", exif=exif)
+    assert tr.data.load(tmp_path).mean().item() == pytest.approx(0.2, abs=0.01)
+
+
+def test_memory_is_the_tensor_and_little_more(tmp_path, monkeypatch):
+    for k in range(100):
+        Image.new("RGB", (256, 256), (k, 0, 0)).save(tmp_path / f"{k}.jpg")
+    tr.data.load(tmp_path, image_size=2)
+    tracemalloc.start()
+    images = tr.data.load(tmp_path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert images.nbytes < peak < 1.2 * images.nbytes
+    monkeypatch.setattr(memory, "free_bytes", lambda device: images.nbytes - 1)
+    with pytest.raises(ValueError, match="smaller image_size"):
+        tr.data.load(tmp_path)
