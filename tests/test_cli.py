@@ -51,6 +51,14 @@ def test_train_and_sample_an_array(capsys):
     assert Image.open("run/samples.png").mode == "RGB"
 
 
+def test_a_table_and_a_mistyped_folder(capsys):
+    np.savetxt("data.csv", np.random.default_rng(0).normal(size=(40, 3)), delimiter=";")
+    assert main(["train", "--data", "data.csv", "--steps", "2", "--out", "rnu", "--resume"]) == 0
+    printed = capsys.readouterr().out
+    assert "Read 40 samples of shape (3,)" in printed
+    assert "no checkpoint at rnu/checkpoint.pt to resume from" in printed
+
+
 def test_image_folder(tmp_path, capsys):
     (folder := tmp_path / "pictures" / "inner").mkdir(parents=True)
     Image.new("L", (12, 30), 51).save(folder / "a.PNG")
@@ -68,7 +76,8 @@ def test_image_folder(tmp_path, capsys):
     assert Image.open("samples.png").size == (16, 16)
 
 
-def test_resumes_after_a_kill(tmp_path):
+@pytest.mark.parametrize("end", ["kill", "terminate"])
+def test_resumes_after_a_kill(tmp_path, end):
     train = [
         "train",
         "--method",
@@ -78,16 +87,18 @@ def test_resumes_after_a_kill(tmp_path):
         "--device",
         "cpu",
         "--checkpoint-every",
-        "2",
+        "2" if end == "kill" else "500",
     ]
     with subprocess.Popen(
         [sys.executable, "-m", "torch_robot", *train], stderr=subprocess.DEVNULL
     ) as process:
         while not (tmp_path / "runs/train/checkpoint.pt").exists() and process.poll() is None:
             time.sleep(0.01)
-        process.kill()
-    assert tr.gan.load("runs/train/checkpoint.pt").step < 60
-    assert main([*train, "--resume"]) == main([*train[:-2], "--out", "whole"]) == 0
+        time.sleep(0.05)
+        getattr(process, end)()
+    assert process.returncode < 0
+    assert (end == "terminate") < tr.gan.load("runs/train/checkpoint.pt").step < 60
+    assert main([*train[:3], *train[5:], "--resume"]) == main([*train[:-2], "--out", "whole"]) == 0
     resumed, whole = (tr.gan.load(f"{name}/checkpoint.pt") for name in ("runs/train", "whole"))
     assert torch.equal(resumed.sample(9, seed=0), whole.sample(9, seed=0))
 

@@ -53,6 +53,11 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._base is not None
 
 
+def mixes_samples(module: torch.nn.Module) -> bool:
+    """Whether a layer of `module` normalises over the batch."""
+    return any(isinstance(m, torch.nn.modules.batchnorm._BatchNorm) for m in module.modules())
+
+
 def forget_parameter(module: torch.nn.Module, name: str) -> None:
     """Let `name` be set to something other than a parameter."""
     module._parameters.pop(name, None)

@@ -69,3 +69,11 @@ def join(own: Tensor, total: int, axis: int) -> Tensor:
     parts = _padded_parts(own.movedim(axis, 0), each + (extra > 0))
     whole = [part[: each + (rank < extra)].movedim(0, axis) for rank, part in enumerate(parts)]
     return torch.cat(whole, axis)
+
+
+def on_any_rank(flag: bool) -> bool:
+    return (
+        any(_padded_parts(torch.tensor([int(flag)], device="cpu"), 1))
+        if rank_and_size()[1] > 1
+        else flag
+    )

@@ -2,12 +2,27 @@
 
 import contextlib
 import math
+import os
+import threading
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torch_robot import _checks
+
+# Torch's generators belong to the whole process, so threads take turns with them.
+_turn: "threading.RLock"
+
+
+def _new_lock() -> None:
+    global _turn
+    _turn = threading.RLock()
+
+
+_new_lock()
+if hasattr(os, "register_at_fork"):  # The thread that holds it does not live on in a child.
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 class Stream:
@@ -36,11 +51,12 @@ class Stream:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        outer = self._swap(self.state)
-        try:
-            yield
-        finally:
-            self.state = self._swap(outer)
+        with _turn:
+            outer = self._swap(self.state)
+            try:
+                yield
+            finally:
+                self.state = self._swap(outer)
 
 
 def seeded(

@@ -10,11 +10,16 @@ from torch_robot import _checks
 from torch_robot.transport.api import solve
 from torch_robot.transport.checks.arguments import as_points
 
-_MOST_POINTS, _MEDIAN_STEPS = 8192, 200
+MOST_POINTS, _MEDIAN_STEPS = 8192, 200
 # The bulk is this share of the points that are believed clean.
 _BULK = 0.8
 # The cap leaves this much room above the bulk's matched costs.
 _ROOM = 1.4
+MAD_TO_DEVIATION = 1.4826
+# The spread that a constant column is given, as a share of its value.
+_CONSTANT = 1e-5
+# A column rules if it is this many times as wide as another, among at most that many.
+_RULING, _WIDEST_TABLE = 8, 200
 
 
 def checked_sample(
@@ -41,7 +46,7 @@ def checked_sample(
 def subsample(points: Tensor) -> Tensor:
     """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
     generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(points), generator=generator, device="cpu")[:_MOST_POINTS]
+    order = torch.randperm(len(points), generator=generator, device="cpu")[:MOST_POINTS]
     return points[order].reshape(len(order), -1).cpu().double()
 
 
@@ -71,6 +76,28 @@ def bulk_radius(radii: Tensor, level: float) -> float:
     return radius if radius > 0 or not radii.any() else radii[radii > 0].quantile(level / 2).item()
 
 
+def column_spreads(points: Tensor) -> Tensor:
+    """A robust standard deviation (D,) of each column of `points` (N, D). Tiny if constant."""
+    gaps = (points - points.median(0).values).abs()
+    # A column that is mostly one value, such as a flag, has no median gap to speak of.
+    by_median, mostly_one = MAD_TO_DEVIATION * gaps.median(0).values, gaps.quantile(0.7, 0)
+    ordinary = gaps.minimum(gaps.where(gaps > 0, torch.nan).nanquantile(0.9, 0).nan_to_num())
+    spreads = by_median.where(by_median > 1e-3 * mostly_one, ordinary.square().mean(0).sqrt())
+    return spreads.where(spreads > 0, _CONSTANT * points[0].abs().clamp(min=1))
+
+
+def ruling_column(points: Tensor) -> int | None:
+    """The widest column of a table (N, D), if distances take next to no notice of another."""
+    if points.shape[1] > _WIDEST_TABLE:
+        return None
+    spreads, varied = column_spreads(points), (points != points[0]).any(0)
+    spreads = spreads.where(varied, torch.nan)
+    # Among many columns some are narrow by chance, as the edge pixels of images are.
+    narrow = spreads.nanquantile(0.0 if points.shape[1] <= 16 else 0.5)
+    widest = spreads.nan_to_num().max(0)
+    return int(widest.indices) if widest.values > _RULING * narrow else None
+
+
 def _matched_costs(points: Tensor, batch_size: int) -> Tensor:
     size = min(batch_size, len(points) // 2)
     batches = min(len(points) // (2 * size), max(1024 // size, 1))
@@ -79,14 +106,21 @@ def _matched_costs(points: Tensor, batch_size: int) -> Tensor:
     return torch.linalg.vector_norm(x - partners, dim=2).flatten()
 
 
-def suitable_lam(points: Tensor, contamination: float, batch_size: int) -> float:
+def bulk_share(contamination: float) -> float:
+    return _BULK * (1 - _checks.share("contamination", contamination, below=0.5))
+
+
+def suitable_lam(
+    points: Tensor, contamination: float, batch_size: int, shuffled: bool = False
+) -> float:
     """Half the larger of two lengths of the bulk of `points` (N, ...).
 
     One is its radius, which rules in few dimensions, where matched points are very close. The other
     is the cost of matching two batches, which rules in many, where all points are far apart.
+    `shuffled` says that they are a `subsample` already.
     """
-    level = _BULK * (1 - _checks.share("contamination", contamination, below=0.5))
-    sample = subsample(points)
+    level = bulk_share(contamination)
+    sample = points if shuffled else subsample(points)
     radius = bulk_radius(distances_to(sample, geometric_median(sample)), level)
     matched = _matched_costs(sample, _checks.count("batch_size", batch_size)).quantile(level).item()
     if radius == 0:

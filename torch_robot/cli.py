@@ -98,7 +98,8 @@ def _train(args: argparse.Namespace) -> None:
     if args.data in _DEMOS:
         data = _built_in(args, args.negatives or 0).points
     else:
-        data = tr.data.load(args.data, image_size=args.image_size)
+        data = tr.data.load(args.data, image_size=args.image_size, progress=True)
+        print(f"Read {len(data):,} samples of shape {tuple(data.shape[1:])} from {args.data}")
     checkpoint, picture = args.out / "checkpoint.pt", args.out / "samples.png"
     if checkpoint.exists() and not args.resume:
         raise FileExistsError(f"{checkpoint} exists. Add --resume, or choose another --out.")
@@ -112,9 +113,8 @@ def _train(args: argparse.Namespace) -> None:
         if trainer.step % args.checkpoint_every == 0:
             draw(trainer)
 
-    names = (
-        "method lam contamination steps batch_size networks seed precision checkpoint_every resume"
-    )
+    names = "method lam contamination steps batch_size networks standardize seed precision "
+    names += "checkpoint_every resume"
     with _ranks(args.device) as device:
         first = _distributed.rank_and_size()[0] == 0
         logging.getLogger("torch_robot").setLevel(logging.INFO if first else logging.ERROR)
@@ -174,7 +174,9 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", type=Path, help="the picture (default: demo-DATA.png)")
     train = commands.add_parser("train", help="train a robust generator")
     train.add_argument(
-        "--data", default="toy", help="toy, fashion-mnist, an .npy file or an image folder"
+        "--data",
+        default="toy",
+        help="toy, fashion-mnist, an image folder, or a .csv, .npy, .npz or .pt file",
     )
     train.add_argument(
         "--out", type=Path, default=Path("runs/train"), help="folder for the results"
@@ -191,6 +193,11 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--batch-size", type=int, help="over all processes")
     train.add_argument(
         "--networks", choices=("mlp", "conv"), help="default: conv for images on a GPU"
+    )
+    train.add_argument(
+        "--standardize",
+        action=argparse.BooleanOptionalAction,
+        help="scale a table's columns alike (default: if they differ widely and there is no --lam)",
     )
     train.add_argument("--precision", choices=("float32", "bfloat16", "float16"), default="float32")
     train.add_argument("--checkpoint-every", type=int, default=500, metavar="STEPS")

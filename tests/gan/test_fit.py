@@ -13,7 +13,9 @@ QUIET = {"progress": False, "device": "cpu"}
 RELEASED = Path(__file__).with_name("checkpoint_v1.pt")
 
 
-@pytest.mark.parametrize(("method", "steps"), [("primal", 200), ("rwgan-1", 400)])
+@pytest.mark.parametrize(
+    ("method", "steps"), [("primal", 200), ("rwgan-1", 400), ("rwgan-matched", 400)]
+)
 def test_leaves_the_outliers_out(device, method, steps):
     trained = tr.gan.fit(
         tr.data.toy_line().points, method, steps=steps, progress=False, device=device
@@ -21,6 +23,42 @@ def test_leaves_the_outliers_out(device, method, steps):
     clean = tr.data.toy_line(contamination=0, seed=1).points
     assert tr.solve(trained.sample(1000).cpu(), clean, math.inf).value < 0.1
     assert sum(trained.history["rejected"][-50:]) / 50 == pytest.approx(0.2, abs=0.04)
+
+
+def test_annealing_leads_the_generator_to_data_beyond_the_cap():
+    ring = torch.nn.functional.normalize(torch.randn(300, 2))
+    samples = tr.gan.fit(ring, "primal", 0.1, steps=100, batch_size=64, **QUIET).sample(200, seed=0)
+    assert samples.norm(dim=1).median() > 0.8
+
+
+def test_a_longer_run_has_the_same_schedule():
+    usual, long = (
+        tr.gan.fit(DATA, "primal", 0.1, steps=steps, callbacks=[lambda _: True], **QUIET).schedule
+        for steps in (1000, 50_000)
+    )
+    assert usual(0) > usual(299) == long(299) > long(300) == 0.1
+
+
+def test_a_default_lam_is_steered_and_a_given_one_is_not(tmp_path):
+    data = torch.randn(200, 30)
+    options = {"steps": 45, "batch_size": 16, "checkpoint": tmp_path / "run.pt", **QUIET}
+    tr.gan.fit(data, callbacks=[lambda run: run.step == 23], **options)
+    history = tr.gan.fit(data, resume=True, **options).history
+    assert history == tr.gan.fit(data, **options | {"checkpoint": None}).history
+    excess = sum(history["rejected"][20:40]) - 20 * 0.28
+    assert history["lam"][-1] == pytest.approx(history["lam"][20] * math.exp(0.05 * excess))
+    assert history["lam"][-1] < 0.8 * tr.select_lambda(data, batch_size=16)
+    given = tr.gan.fit(data, lam=9, steps=21, batch_size=16, **QUIET)
+    assert given.history["lam"] == pytest.approx([9] * 21)
+
+
+def test_samples_of_a_flat_table_stay_in_its_plane(tmp_path):
+    plane, options = torch.linalg.qr(torch.randn(40, 2))[0].T, {"checkpoint": tmp_path / "run.pt"}
+    tr.gan.fit(DATA.repeat(2, 1) @ plane, steps=3, **options, **QUIET)
+    trained = tr.gan.fit(DATA.repeat(2, 1) @ plane, steps=5, resume=True, **options, **QUIET)
+    samples = trained.sample(50, seed=0)
+    assert_close(samples @ plane.T @ plane, samples, atol=1e-4, rtol=0)
+    assert samples.std(0).max() > 1e-4
 
 
 @pytest.mark.parametrize("method", tr.gan.METHODS)
@@ -53,9 +91,10 @@ def test_resume(tmp_path):
         tr.gan.fit(DATA, **options)
     with pytest.raises(tr.gan.CheckpointError, match="method='rwgan-1', and this one has 'wgan'"):
         tr.gan.fit(DATA, "wgan", resume=True, **options)
-    with pytest.raises(tr.gan.CheckpointError, match="same data"):
-        tr.gan.fit(2 * DATA, resume=True, **options)
-    resumed = tr.gan.fit(DATA, resume=True, **options)
+    for other in (2 * DATA, DATA + 0.05):
+        with pytest.raises(tr.gan.CheckpointError, match="same data"):
+            tr.gan.fit(other, resume=True, **options)
+    resumed = tr.gan.fit(DATA, resume=True, **options | {"steps": None})
     assert_close(outcome(resumed), outcome(tr.gan.fit(DATA, steps=8, **QUIET)), rtol=0, atol=0)
 
 
@@ -94,3 +133,26 @@ def test_says_which_lam_it_chose(caplog):
 def test_errors(change, message):
     with pytest.raises(ValueError, match=message):
         tr.gan.fit(**{"data": DATA, **change})
+
+
+def test_a_released_run_resumes_as_its_own_version_would(tmp_path):
+    (path := tmp_path / "run.pt").write_bytes(RELEASED.read_bytes())
+
+    trained = tr.gan.fit(DATA, steps=8, checkpoint=path, resume=True, **QUIET)
+    assert_close(
+        trained.sample(2, seed=0),
+        torch.tensor([[0.46967, 1.70766], [0.47554, 1.50477]]),
+        atol=1e-4,
+        rtol=0,
+    )
+    assert_close(outcome(tr.gan.load(path)), outcome(trained), rtol=0, atol=0)
+
+
+def test_a_stored_checkpoint_of_version_2_opens():
+    trained = tr.gan.load(RELEASED.with_name("checkpoint_v2.pt"))
+    assert_close(
+        trained.sample(1, seed=0)[0, :3],
+        torch.tensor([-0.26673, -0.02595, -0.48245]),
+        atol=1e-4,
+        rtol=0,
+    )

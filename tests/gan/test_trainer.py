@@ -1,4 +1,6 @@
+import errno
 import math
+import os
 import zipfile
 
 import pytest
@@ -29,7 +31,7 @@ def test_resumes_to_the_same_result(tmp_path, method, source):
     trainer(method).train(SOURCES[source](), 3, checkpoint=path, **QUIET)
     resumed = trainer(method, init=1, seed=5).load(path).train(SOURCES[source](), 7, **QUIET)
     assert_close(outcome(resumed), outcome(whole), rtol=0, atol=0)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
 
 
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])
@@ -83,16 +85,15 @@ def test_a_loss_that_is_not_finite_leaves_the_checkpoint_good(tmp_path, method):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def die(state, file):
-        file.write(b"half")
-        raise OSError("disk full")
+    def fail(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     run, path = trainer(), tmp_path / "run.pt"
     run.save(path)
     before = path.read_bytes()
-    monkeypatch.setattr(torch, "save", die)
-    with pytest.raises(OSError, match="disk full"):
-        run.save(path)
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match=r"run\.pt: No space left.*earlier checkpoint is kept"):
+        run.train(DATA, 1, checkpoint=path, **QUIET)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 
@@ -103,7 +104,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         ("flipped", "damaged"),
         ("empty", "damaged"),
         ("foreign", "not written by"),
-        ("newer", "format version 2.*Upgrade"),
+        ("newer", "format version 3.*Upgrade"),
         ("method", "trained with WGAN"),
         ("sizes", "does not fit this trainer"),
     ],
@@ -116,7 +117,7 @@ def test_bad_checkpoints_change_nothing(tmp_path, fault, message):
         content[content.index(zipfile.ZipFile(path).read("archive/data/0"))] ^= 1
     path.write_bytes({"cut": content[:-99], "empty": b""}.get(fault, content))
     state["modules"]["objective"]["critic.net.0.bias"] = torch.zeros(99)
-    if replacement := {"foreign": {"a": 1}, "newer": state | {"version": 2}, "sizes": state}.get(
+    if replacement := {"foreign": {"a": 1}, "newer": state | {"version": 3}, "sizes": state}.get(
         fault
     ):
         torch.save(replacement, path)

@@ -1,6 +1,8 @@
 """Generators that leave the outliers out: `fit` in one call, or a `Trainer` and an objective."""
 
 from torch_robot.gan.checkpoint import CheckpointError
+from torch_robot.gan.fitting import fit, load
+from torch_robot.gan.methods import METHODS
 from torch_robot.gan.objectives import (
     RWGAN1,
     RWGAN2,
@@ -12,7 +14,6 @@ from torch_robot.gan.objectives import (
     Primal,
     RWGANMatched,
 )
-from torch_robot.gan.recipes import METHODS, fit, load
 from torch_robot.gan.trainer import Trainer
 
 __all__ = [

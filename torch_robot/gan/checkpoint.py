@@ -1,5 +1,7 @@
 """Checkpoint files: written atomically, versioned, and read without running any code."""
 
+import io
+import math
 import os
 import zipfile
 from pathlib import Path
@@ -7,7 +9,9 @@ from typing import Any
 
 import torch
 
-FORMAT, VERSION = "torch_robot.trainer", 1
+from torch_robot.gan.networks import latent_dim
+
+FORMAT, VERSION = "torch_robot.trainer", 2
 PathLike = str | os.PathLike[str]
 
 
@@ -18,16 +22,38 @@ class CheckpointError(ValueError):
 def write(path: PathLike, state: dict[str, Any]) -> None:
     """Replace `path` in one step, so that a kill leaves either the old file or the new one."""
     path = Path(path)
+    partial, content = path.with_name(f".{path.name}.partial"), io.BytesIO()
+    # Writing to the file itself, torch would turn a full disk into an obscure RuntimeError.
+    torch.save({"format": FORMAT, "version": VERSION, **state}, content)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **state}, file)
+            file.write(content.getbuffer())
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        kept = " The earlier checkpoint is kept." if path.is_file() else ""
+        raise OSError(
+            error.errno, f"Cannot write {path}: {error.strerror or error}.{kept}"
+        ) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Its recipe lacks some fields. The planned steps follow from the 30% of them that annealed."""
+    if (recipe := state.get("recipe")) is None:
+        return state
+    shape, annealed = tuple(recipe["shape"]), recipe["anneal_steps"]
+    size = math.prod(shape)
+    near = range(max(int(annealed / 0.3) - 2, 1), int(annealed / 0.3) + 4)
+    fitting = [steps for steps in near if round(0.3 * steps) == annealed]
+    planned = min(fitting, key=lambda steps: (steps % 10 > 0, steps % 5 > 0, -steps))
+    recipe = {key: value for key, value in recipe.items() if key != "radius"}
+    recipe |= {"shape": shape, "noise": (latent_dim(size),), "axes": 0, "spanned": size}
+    recipe |= {"own": (), "standardize": False, "rejected": None}
+    return state | {"recipe": recipe | {"steps": max(planned, len(state["history"]["lam"]))}}
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -45,9 +71,9 @@ def read(path: PathLike) -> dict[str, Any]:
             ) from error
     if not isinstance(state, dict) or state.get("format") != FORMAT or "version" not in state:
         raise CheckpointError(f"{path} was not written by torch_robot's Trainer.")
-    if state["version"] != VERSION:
+    if state["version"] not in range(1, VERSION + 1):
         raise CheckpointError(
             f"{path} has format version {state['version']}, and this release reads up to version "
             f"{VERSION}. Upgrade torch-robot."
         )
-    return state
+    return _from_version_1(state) if state["version"] == 1 else state

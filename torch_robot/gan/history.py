@@ -27,9 +27,12 @@ class History:
     def __len__(self) -> int:
         return len(self._series["lam"]) + len(self._unread)
 
-    @property
-    def is_read(self) -> bool:
-        return not self._unread
+    def latest(self) -> dict[str, str]:
+        """For a progress bar: the last figures that were read."""
+        if not self._series["lam"]:
+            return {}
+        lam, rejected = self._series["lam"][-1], self._series["rejected"][-1]
+        return ({} if math.isnan(lam) else {"lam": f"{lam:.3g}"}) | {"rejected": f"{rejected:.0%}"}
 
     def add(self, critic: list[Tensor], generator: Tensor, rejected: Tensor, lam: float) -> Tensor:
         """Record a step. Returns whether all losses since the last reading were finite."""

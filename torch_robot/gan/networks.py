@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,13 +10,15 @@ from torch import Tensor, nn
 Shape = tuple[int, ...]
 
 
-def _width(shape: Shape) -> int:
-    size = math.prod(shape)
-    return 64 if size <= 4 else 128 if size <= 64 else 256
+class Layout(NamedTuple):
+    shape: Shape  # Of one sample. Those of two or three axes are images.
+    kind: str
+    axes: int  # Of the generator's `Frame`, or zero if it has none.
+    spanned: int  # The dimensions that the perceptrons are sized for.
 
 
-def latent_dim(shape: Shape) -> int:
-    return min(max(math.prod(shape), 4), 64)
+def latent_dim(spanned: int) -> int:
+    return min(max(spanned, 4), 64)
 
 
 def _perceptron(*widths: int) -> list[nn.Module]:
@@ -25,8 +28,24 @@ def _perceptron(*widths: int) -> list[nn.Module]:
     return layers[:-1]
 
 
-def _hidden(shape: Shape) -> list[int]:
-    return [_width(shape)] * (3 if math.prod(shape) <= 64 else 2)
+def _hidden(spanned: int) -> list[int]:
+    return [64] * 3 if spanned <= 4 else [128] * 3 if spanned <= 64 else [256] * 2
+
+
+class Frame(nn.Module):
+    """From coordinates along the data's principal `axes`, each as long as the data are wide.
+
+    The optimiser jolts every output alike. This keeps the jolts out of directions without data.
+    """
+
+    axes: Tensor
+
+    def __init__(self, count: int, dimension: int) -> None:
+        super().__init__()
+        self.register_buffer("axes", torch.eye(count, dimension))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x @ self.axes
 
 
 class _Reshape(nn.Module):
@@ -53,6 +72,10 @@ class Confine(nn.Module):
         self.register_buffer("low", -torch.ones(shape))
         self.register_buffer("high", torch.ones(shape))
 
+    def confine(self, low: Tensor, high: Tensor) -> None:
+        self.low.copy_(low)
+        self.high.copy_(high)
+
     def forward(self, x: Tensor) -> Tensor:
         span = self.high - self.low
         return self.low + span * (x + (-self.low / span).logit(0.02)).sigmoid()
@@ -71,7 +94,7 @@ def _convolutional_generator(shape: Shape) -> list[nn.Module]:
     depths = [min(32 << stage, 256) for stage in range(stages, -1, -1)]
     seed = (depths[0], *(math.ceil(size / 2**stages) for size in shape[-2:]))
     layers = [
-        nn.Linear(latent_dim(shape), math.prod(seed)),
+        nn.Linear(latent_dim(math.prod(shape)), math.prod(seed)),
         nn.LeakyReLU(0.2),
         nn.Unflatten(1, seed),
     ]
@@ -80,22 +103,24 @@ def _convolutional_generator(shape: Shape) -> list[nn.Module]:
     return [*layers, nn.Conv2d(depths[-1], _channels(shape), 3, padding=1)]
 
 
-def generator(shape: Shape, kind: str) -> nn.Sequential:
-    """From noise to samples of `shape`. Those of two or three axes are images."""
+def generator(layout: Layout) -> nn.Sequential:
+    """From noise to samples."""
+    (shape, kind, axes, spanned), size = layout, math.prod(layout.shape)
     if kind == "conv":
         layers = _convolutional_generator(shape)
     else:
-        layers = _perceptron(latent_dim(shape), *_hidden(shape), math.prod(shape))
+        layers = _perceptron(latent_dim(spanned), *_hidden(spanned), axes or size)
+        layers += [Frame(axes, size)] if axes else []
     return nn.Sequential(*layers, _Reshape(shape), *[Confine(shape)] * (len(shape) > 1))
 
 
-def critic(shape: Shape, kind: str) -> nn.Sequential:
-    """From samples of `shape` to one number each."""
-    if kind == "mlp":
-        size = math.prod(shape)
+def critic(layout: Layout) -> nn.Sequential:
+    """From samples to one number each."""
+    shape, size = layout.shape, math.prod(layout.shape)
+    if layout.kind == "mlp":
         return nn.Sequential(
             _Reshape((size,)) if len(shape) < 2 else nn.Flatten(),
-            *_perceptron(size, *_hidden(shape), 1),
+            *_perceptron(size, *_hidden(layout.spanned), 1),
         )
     depth, height, width = _channels(shape), *shape[-2:]
     layers: list[nn.Module] = [_Reshape((depth, height, width))]

@@ -1,12 +1,13 @@
 """What a critic and a generator minimise. Batches are (N, ...), and every loss is a scalar."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_robot import _checks, _distributed
+from torch_robot import _checks, _compat, _distributed
 from torch_robot.nn.critics import BoundedCritic, hinge_gap, penalty_between, scores
 from torch_robot.transport import solve
 
@@ -78,6 +79,15 @@ class WGAN(Objective):
     def _score(self, x: Tensor) -> Tensor:
         return self._whole(self._raw(x))
 
+    def _score_both(self, real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
+        f_real, f_fake = self._raw(torch.cat([real, fake])).split([len(real), len(fake)])
+        return self._whole(f_real), self._whole(f_fake)
+
+    def _score_fake(self, real: Tensor, fake: Tensor) -> Tensor:
+        """Normalised among themselves alone, fakes would score the same wherever they were."""
+        together = _compat.mixes_samples(self.critic)
+        return self._score_both(real, fake)[1] if together else self._score(fake)
+
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
         """What the critic maximises, from its scores and this rank's samples."""
         return f_real.mean() - f_fake.mean()
@@ -98,34 +108,51 @@ class WGAN(Objective):
                 f"have {tuple(real.shape[1:])}."
             )
         fake = fake.detach()
-        both = self._raw(torch.cat([real, fake])).split([len(real), len(fake)])
-        loss = -self._gap(self._whole(both[0]), self._whole(both[1]), real, fake)
+        loss = -self._gap(*self._score_both(real, fake), real, fake)
         return loss + self.penalty * self._slope_penalty(real, fake) if self.penalty else loss
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        return -self._score(fake).mean()
+        return -self._score_fake(real, fake).mean()
 
 
 class RWGAN1(WGAN):
-    """The dual form: a critic of range 2 * lam, trained through the hinge."""
+    """The dual form: a critic of range 2 * lam, trained through the hinge.
+
+    A `BoundedCritic` with `activation="tanh"` is trained through that. `lam` is the critic's.
+    """
+
+    critic: BoundedCritic
 
     def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
         bounded = critic if isinstance(critic, BoundedCritic) else BoundedCritic(critic, lam)
         super().__init__(bounded, penalty=penalty)
-        self.lam = bounded.lam = lam
+        self.lam = lam
 
-    critic: BoundedCritic
+    @property
+    def lam(self) -> float:
+        return self.critic.lam
+
+    @lam.setter
+    def lam(self, value: float | None) -> None:
+        if hasattr(self, "critic"):  # `Objective` sets it before there is one.
+            self.critic.lam = _checks.positive("lam", value, infinite=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.lam = self.__dict__.pop("lam", self.lam)  # Version 0.1 kept one of its own.
 
     def _raw(self, x: Tensor) -> Tensor:
         return self.critic.unbounded(x)
 
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
-        lam = self.critic.lam = self._lam()
-        self.rejected = (f_real >= lam).float().mean()
-        return hinge_gap(f_real, f_fake, lam)
+        self.rejected = (f_real >= self.lam).float().mean()
+        if self.critic.activation == "clamp":
+            return hinge_gap(f_real, f_fake, self.lam)
+        return self.critic.bound(f_real).mean() - self.critic.bound(f_fake).mean()
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        return -self._score(fake).clamp(min=-self._lam()).mean()
+        f_fake, hinged = self._score_fake(real, fake), self.critic.activation == "clamp"
+        return -(f_fake.clamp(min=-self.lam) if hinged else self.critic.bound(f_fake)).mean()
 
 
 class _Reweighted(WGAN):
@@ -154,10 +181,8 @@ class _Reweighted(WGAN):
         return (weights * f_real).mean() - f_fake.mean()
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        with torch.no_grad():
-            f_real = self._score(real)
-        weights = self._weights(real)
-        return (weights * f_real).mean() - self._score(fake).mean() + self._price(weights)
+        (f_real, f_fake), weights = self._score_both(real, fake), self._weights(real)
+        return (weights * f_real.detach()).mean() - f_fake.mean() + self._price(weights)
 
 
 class RWGAN2(_Reweighted):
@@ -216,7 +241,7 @@ class RWGANN(WGAN):
         return f_real.mean() - f_fake.mean() - self.contamination * (f_real.amax() - f_fake.amin())
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        f_fake = self._score(fake)
+        f_fake = self._score_fake(real, fake)
         return self.contamination * f_fake.amin() - f_fake.mean()
 
 
@@ -237,7 +262,7 @@ class RWGAND(WGAN):
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
         bound = self.log_bound.detach().exp()
-        return -self._score(fake).clamp(min=-bound).mean() / (1 + bound)
+        return -self._score_fake(real, fake).clamp(min=-bound).mean() / (1 + bound)
 
 
 class RWGANMatched(WGAN):

@@ -10,25 +10,39 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from tqdm.auto import tqdm
 
-from torch_robot import _checks, _distributed, _random
+from torch_robot import _checks, _compat, _distributed, _random
+from torch_robot._devices import widest_float
+from torch_robot._progress import progress_bar
 from torch_robot.gan import checkpoint as files
-from torch_robot.gan.batches import batches_of
+from torch_robot.gan import signals
+from torch_robot.gan.batches import batches_of, in_twos_at_least
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
 from torch_robot.gan.history import NAMES, History, diverged
 from torch_robot.gan.objectives import Objective
 from torch_robot.gan.phase import Phase, default_optimizer
+from torch_robot.gan.probing import noise_shape
 from torch_robot.gan.units import Units
 
 _PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _SAMPLE_CHUNK = 1024
+Callback = Callable[["Trainer"], Any]
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean stops the training, since a callback may return anything by accident."""
+    boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) in (
+        torch.bool,
+        np.dtype(bool),
+    )
+    return boolean and bool(answer)
 
 
 class Trainer:
-    """Trains `generator`, which maps normal noise (N, latent_dim) to samples, on an objective.
+    """Trains `generator`, which maps normal noise to samples, on an objective.
 
     Args:
+        latent_dim: The noise for one sample: its size, or its shape, such as (100, 1, 1).
         generator_optimizer: Over the generator and `objective.generator_parameters()`.
         critic_optimizer: Over `objective.critic_parameters()`. Both default to Adam.
         critic_steps: Critic updates for each generator update.
@@ -38,6 +52,8 @@ class Trainer:
         device: By default the generator's. `"auto"` takes an accelerator if there is one.
         precision: `"float32"`, or `"bfloat16"` or `"float16"` for autocast.
         seed: Of the trainer's own random stream. The caller's is left alone.
+        units, recipe: From `fit`: the map from the networks' units to the data's, and plain values
+            that checkpoints carry along.
 
     Attributes:
         step: Generator updates so far.
@@ -49,7 +65,7 @@ class Trainer:
         self,
         generator: nn.Module,
         objective: Objective,
-        latent_dim: int,
+        latent_dim: int | Sequence[int],
         *,
         generator_optimizer: Optimizer | None = None,
         critic_optimizer: Optimizer | None = None,
@@ -60,6 +76,8 @@ class Trainer:
         device: str | torch.device | None = None,
         precision: str = "float32",
         seed: int = 0,
+        units: Units | None = None,
+        recipe: dict[str, Any] | None = None,
     ) -> None:
         if not isinstance(objective, Objective):
             raise TypeError(f"objective must be a torch_robot.gan.Objective; got {objective!r}.")
@@ -71,7 +89,8 @@ class Trainer:
             raise ValueError("generator has no parameters to train.")
         self.device = parameters[0].device if device is None else _checks.device(device)
         self.generator, self.objective = generator.to(self.device), objective.to(self.device)
-        self.latent_dim, self.schedule = _checks.count("latent_dim", latent_dim), schedule
+        self.latent_dim, self.schedule = latent_dim, schedule
+        self._noise_shape = noise_shape(generator, latent_dim)
         self.critic_steps = _checks.count("critic_steps", critic_steps)
         self.batch_size, self._decay = (
             _checks.count("batch_size", batch_size),
@@ -83,9 +102,14 @@ class Trainer:
         self._averaged = copy.deepcopy(generator).eval().requires_grad_(False)
         self._seed, self._stream = seed, _random.Stream(seed, self.device)
         self._dtype = parameters[0].dtype
-        # `fit` sets these two: the data's units, and what it needs to build this trainer again.
-        self._units: Units | None = None
-        self._recipe: dict[str, Any] | None = None
+        self._units, self._recipe = units, recipe
+        if units is not None:
+            wide = units.centre.dtype == torch.float64
+            self._units = (
+                copy.deepcopy(units)
+                .to(widest_float(self.device) if wide else torch.float32)
+                .to(self.device)
+            )
         self._position: dict[str, Any] = {}
         self._history = History()
 
@@ -133,7 +157,7 @@ class Trainer:
         return self._averaged if self._units is None else nn.Sequential(self._averaged, self._units)
 
     def _noise(self, size: int) -> Tensor:
-        return torch.randn(size, self.latent_dim, dtype=self._dtype, device=self.device)
+        return torch.randn(size, *self._noise_shape, dtype=self._dtype, device=self.device)
 
     @torch.no_grad()
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
@@ -185,6 +209,15 @@ class Trainer:
         lam = math.nan if self.objective.lam is None else self.objective.lam * unit
         self._update_average(self._history.add(critic, generator, self.objective.rejected, lam))
 
+    def _call_back(self, callbacks: Sequence[Callback], checkpoint: PathLike | None) -> bool:
+        """Whether a callback asks to stop."""
+        try:
+            return any([_is_true(callback(self)) for callback in callbacks])
+        except KeyboardInterrupt:  # The step is whole, so it is worth keeping.
+            if checkpoint is not None and not self.objective.distributed:
+                self.save(checkpoint)
+            raise
+
     def train(
         self,
         data: Any,
@@ -192,14 +225,15 @@ class Trainer:
         *,
         checkpoint: PathLike | None = None,
         checkpoint_every: int = 500,
-        callbacks: Sequence[Callable[["Trainer"], bool | None]] = (),
+        callbacks: Sequence[Callback] = (),
         progress: bool = True,
     ) -> "Trainer":
         """Train until `self.step` is `steps`, so the same call finishes a run that was loaded.
 
-        `data` is a tensor (N, ...) or a loader, whose batches may be tuples or dicts that start
-        with the samples. Each callback gets the trainer after every step, and stops the training
-        by returning True. `checkpoint` is written every `checkpoint_every` steps and at the end.
+        `data` is a tensor (N, ...), a Dataset or a loader, whose items may be tuples or dicts that
+        start with the samples. Each callback gets the trainer after every step, and stops the
+        training by returning True. `checkpoint` is written every `checkpoint_every` steps, at the
+        end, and on Ctrl-C or SIGTERM.
         """
         steps, every = (
             _checks.count("steps", steps),
@@ -209,26 +243,26 @@ class Trainer:
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
         like = next(self.generator.parameters()) if self._units is None else self._units.centre
         batches = batches_of(data, self.batch_size, self._position, self._seed, like)
+        if _compat.mixes_samples(self.generator) or _compat.mixes_samples(self.objective):
+            batches = in_twos_at_least(batches)
         unit = 1.0 if self._units is None else self._units.scale.item()
         self.generator.train()
         self.objective.train()
-        hidden = not progress or self._rank > 0
-        with tqdm(total=steps, initial=self.step, desc="training", disable=hidden) as bar:
-            while self.step < steps:
+        shown = progress and self._rank == 0
+        with (
+            signals.deferred(checkpoint is not None) as interrupted,
+            progress_bar(shown, total=steps, initial=self.step, desc="training") as show,
+        ):
+            stop = False
+            while self.step < steps and not stop:
                 with self._stream.active(), torch.enable_grad():
                     self._take_step(batches, unit)
-                if self._history.is_read:
-                    lam, rejected = self.history["lam"][-1], self.history["rejected"][-1]
-                    shown = "" if math.isnan(lam) else f"lam={lam:.3g}, "
-                    bar.set_postfix_str(f"{shown}rejected={rejected:.0%}", False)
-                bar.update()
-                stop = True in [callback(self) is True for callback in callbacks]
-                if checkpoint is not None and (
-                    stop or self.step in (steps, 1) or not self.step % every
-                ):
+                show(self.step, **self._history.latest())
+                stop = self._call_back(callbacks, checkpoint)
+                stop = _distributed.on_any_rank(stop or bool(interrupted))
+                due = stop or self.step in (steps, 1) or not self.step % every
+                if checkpoint is not None and due:
                     self.save(checkpoint)
-                if stop:
-                    break
         self._history.read()
         return self
 
@@ -240,7 +274,8 @@ class Trainer:
         }
         return modules if self._units is None else {**modules, "units": self._units}
 
-    def _state(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint holds."""
         return {
             "modules": {name: module.state_dict() for name, module in self._modules().items()},
             "phases": {name: phase.state_dict() for name, phase in self._phases.items()},
@@ -273,19 +308,20 @@ class Trainer:
         if not torch.stack([p.isfinite().all() for p in parameters]).all():
             raise diverged("A parameter is not finite", self.step + 1)
         if self._rank == 0:
-            files.write(path, self._state())
+            files.write(path, self.state_dict())
         if self.objective.distributed:  # So that no rank reads the file before it is there.
             torch.distributed.barrier()
 
     def load(self, path: PathLike) -> "Trainer":
         """Take up a checkpoint of a trainer built like this one. On an error nothing changes."""
-        return self._take_up(files.read(path), path)
+        return self.load_state_dict(files.read(path), path)
 
-    def _take_up(self, state: dict[str, Any], path: PathLike) -> "Trainer":
-        before = copy.deepcopy(self._state())
+    def load_state_dict(self, state: dict[str, Any], origin: PathLike = "The state") -> "Trainer":
+        """The same from a `state_dict()`. Errors name its `origin`."""
+        before = copy.deepcopy(self.state_dict())
         try:
             self._restore(state)
         except (KeyError, RuntimeError, ValueError) as error:
             self._restore(before)
-            raise CheckpointError(f"{path} does not fit this trainer: {error}") from error
+            raise CheckpointError(f"{origin} does not fit this trainer: {error}") from error
         return self

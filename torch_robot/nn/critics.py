@@ -53,11 +53,15 @@ class BoundedCritic(nn.Module):
         """The score before the bound, on which to penalise the slope. Shapes: (N, ...) -> (N,)."""
         return scores(self.net, x) + self.offset
 
+    def bound(self, score: Tensor) -> Tensor:
+        """`score` confined to [-lam, lam]."""
+        if self.activation == "clamp" or self.lam == math.inf:
+            return score.clamp(-self.lam, self.lam)
+        return self.lam * (score / self.lam).tanh()
+
     def forward(self, x: Tensor) -> Tensor:
         """Shapes: (N, ...) -> (N,)."""
-        if self.activation == "clamp" or self.lam == math.inf:
-            return self.unbounded(x).clamp(-self.lam, self.lam)
-        return self.lam * (self.unbounded(x) / self.lam).tanh()
+        return self.bound(self.unbounded(x))
 
     def hinge(self, real: Tensor, fake: Tensor) -> Tensor:
         """The objective to maximise: mean min(g(real), lam) - mean max(g(fake), -lam)."""
@@ -80,7 +84,8 @@ def penalty_between(
     size, dtype = len(mix), torch.promote_types(real.dtype, fake.dtype)
     mix = mix.to(dtype).view(-1, *[1] * (real.ndim - 1))
     between = torch.lerp(real[:size].to(dtype), fake[:size].to(dtype), mix).detach()
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
+        between = between.clone() if between.is_inference() else between
         total = scores(critic, between.requires_grad_()).sum()
         (slope,) = torch.autograd.grad(total, between, create_graph=True, materialize_grads=True)
     slope = slope.reshape(size, -1).to(total.dtype)

@@ -28,9 +28,15 @@ def _order_one(weight: Tensor) -> Tensor:
     return weight / torch.where(largest > 1e-30, largest, 1)
 
 
+@torch.no_grad()
+def _make_orthogonal(weight: Tensor) -> None:
+    wide = torch.promote_types(weight.dtype, torch.float32)  # There is no QR in half precision.
+    weight.copy_(nn.init.orthogonal_(weight.new_empty(weight.shape, dtype=wide)))
+
+
 class _Linear(nn.Linear):
     def reset_parameters(self) -> None:
-        nn.init.orthogonal_(self.weight)
+        _make_orthogonal(self.weight)
         nn.init.uniform_(self.bias, -0.5, 0.5)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -47,7 +53,7 @@ class _Convolution(nn.Conv2d):
     def __init__(self, channels_in: int, channels_out: int) -> None:
         super().__init__(channels_in, channels_out, 3, padding=1)
         with torch.no_grad():
-            self.weight.mul_(0.1)[:, :, 1, 1] = nn.init.orthogonal_(self.weight[:, :, 1, 1].clone())
+            _make_orthogonal(self.weight.mul_(0.1)[:, :, 1, 1])
 
     def forward(self, x: Tensor) -> Tensor:
         weight, bias = _order_one(self.weight), cast(Tensor, self.bias)
@@ -95,12 +101,13 @@ class _Certified(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Half-precision products would break the bound by their rounding error.
+        dtype = next(self.parameters()).dtype
         with no_autocast(x.device):
-            return self.layers(x.to(next(self.parameters()).dtype))
+            return self.layers(x.to(torch.promote_types(dtype, torch.float32))).to(dtype)
 
 
 class LipschitzMLP(_Certified):
-    """A 1-Lipschitz perceptron. Shapes: (N, in_features) -> (N, out_features)."""
+    """A 1-Lipschitz perceptron. Shapes: (..., in_features) -> (..., out_features)."""
 
     def __init__(
         self, in_features: int, hidden: Sequence[int] = (64, 64, 64), out_features: int = 1
@@ -108,6 +115,10 @@ class LipschitzMLP(_Certified):
         super().__init__(
             _dense_layers(_checks.count("in_features", in_features), hidden, out_features)
         )
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = super().forward(x.reshape(-1, x.shape[-1]))
+        return values.view(*x.shape[:-1], values.shape[-1])
 
 
 class LipschitzConvNet(_Certified):

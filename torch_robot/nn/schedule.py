@@ -10,7 +10,8 @@ class LambdaSchedule:
     """Moves lam geometrically from `start` to `end` over `steps` steps, then stays there.
 
     Beyond the cap there is no gradient, so a model that starts far from the data never moves.
-    Start with a cap that covers the bulk of the data, and anneal over the first third of training.
+    Start with a cap that covers the bulk of the data, and anneal early: over a number of
+    steps that does not grow with the run, since a model that has learnt the outliers keeps them.
 
     Example:
         >>> schedule = LambdaSchedule(start=4, end=1, steps=100)

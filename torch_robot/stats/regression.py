@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_robot import _checks
+from torch_robot import _checks, _scale
 from torch_robot.stats import learners
 from torch_robot.transport import solve
-
-_MAD_TO_DEVIATION = 1.4826
 
 
 @dataclass(eq=False)
@@ -48,7 +46,7 @@ class RobustRegressor(learners.Wrapper):
             model.fit(x[kept], y[kept])
             residuals = (y - learners.predictions(model, x, y)).ravel()
             centred = residuals - np.median(residuals[kept])
-            spread = max(_MAD_TO_DEVIATION * np.median(abs(centred[kept])), floor)
+            spread = max(_scale.MAD_TO_DEVIATION * np.median(abs(centred[kept])), floor)
             self.outliers_, self.lam_ = ~kept, spread if self.lam is None else self.lam
             # A point on the border can go in and out for ever, so any earlier round counts.
             if converged := any(

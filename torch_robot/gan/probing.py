@@ -1,0 +1,79 @@
+"""Trying out a copy of a user's generator: the noise that it takes, and the range that it gives."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_robot import _checks, _random
+
+Shape = tuple[int, ...]
+# By the names that autograd gives to operations.
+_RANGES = {"Sigmoid": (0.0, 1.0), "Tanh": (-1.0, 1.0)}
+_REARRANGING = (
+    "View",
+    "UnsafeView",
+    "Reshape",
+    "Squeeze",
+    "Unsqueeze",
+    "Permute",
+    "Clone",
+    "Slice",
+)
+
+
+def _candidates(generator: nn.Module, size: int | None) -> list[Shape]:
+    """A first layer that convolves may want (z, 1, 1), unless the generator reshapes for it."""
+    for layer in generator.modules():
+        if width := getattr(layer, "in_features", None) or getattr(layer, "in_channels", None):
+            axes = len(getattr(layer, "kernel_size", ()))
+            return list(dict.fromkeys([(size or width,), (size or width, *[1] * axes)]))
+    return [(size,)] if size else []
+
+
+def _tried(generator: nn.Module, noise: Shape) -> Tensor:
+    like = next(generator.parameters(), torch.empty(0))
+    with torch.enable_grad(), _random.seeded(0, like.device):
+        return copy.deepcopy(generator).eval()(like.new_zeros(2, *noise))
+
+
+def _output(generator: nn.Module, noise: Shape) -> Shape | Exception:
+    try:
+        return tuple(_tried(generator, noise).shape)
+    except (RuntimeError, ValueError, TypeError, IndexError) as error:
+        return error
+
+
+def output_range(generator: nn.Module, noise: Shape) -> tuple[float, float] | None:
+    """The ends of the generator's output, if its last step is a sigmoid or a tanh."""
+    step = _tried(generator, noise).grad_fn
+    while step is not None and step.name().startswith(_REARRANGING):
+        step = step.next_functions[0][0]
+    return None if step is None else _RANGES.get(step.name().partition("Backward")[0])
+
+
+def noise_shape(
+    generator: nn.Module, latent_dim: int | Sequence[int] | None, sample: Shape | None = None
+) -> Shape:
+    """The shape for one sample. With a `sample` shape, the generator must make those from it."""
+    latent_dim = getattr(generator, "latent_dim", None) if latent_dim is None else latent_dim
+    if isinstance(latent_dim, Sequence):
+        shapes = [tuple(_checks.count("latent_dim", size) for size in latent_dim)]
+    else:
+        size = None if latent_dim is None else _checks.count("latent_dim", latent_dim)
+        shapes = _candidates(generator, size)
+    if sample is None and len(shapes) == 1:
+        return shapes[0]
+    outcome = "it has no linear or convolutional layer"
+    for shape in shapes:
+        made = _output(generator, shape)
+        if isinstance(made, tuple) and made[0] == 2 and sample in (None, made[1:]):
+            return shape
+        outcome = f"from noise {(2, *shape)} it gives {made!r}"
+    if sample is None:
+        return shapes[0]
+    raise ValueError(
+        f"generator must make samples of shape {sample} from noise, but {outcome}. If the noise "
+        "has another shape, set generator.latent_dim to it."
+    )
