@@ -63,6 +63,8 @@ def assert_near_pot(x, y, lam, eps, options, **problem):
 
 @pytest.mark.parametrize("mode", [*MODES, "keops", "geomloss"])
 def test_matches_pot_on_figure_1(device, force, mode):
+    if (mode, device.type) == ("keops", "sim"):
+        pytest.skip("KeOps cannot read the simulated device.")
     x, y = (cloud.points.to(device) for cloud in tr.data.gaussian_clouds(150, 101))
     assert_near_pot(x, y, 3, 0.1, force(mode), a=torch.rand(150, device=device).softmax(0))
 
