@@ -133,3 +133,9 @@ def test_sensitivity_is_flat_at_the_cap(lam):
         moved = torch.cat([x[:-1], x.new_tensor([place])])
         expected = min(abs(place - x[-1].item()), 2 * lam)
         assert 1000 * tr.solve(x, moved, lam).value.item() == pytest.approx(expected)
+
+
+def test_a_transpose_from_all_threads_gives_the_optimum(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    x, y = (cloud.points for cloud in tr.data.gaussian_clouds(731, 731, shift=0.1))
+    assert tr.solve(x, y, 3).value.item() == pytest.approx(emd(capped(x, y, 3)), rel=1e-6)
