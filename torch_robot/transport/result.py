@@ -137,7 +137,10 @@ class Transport:
         return self._present(self._solution.plan())
 
     def sparse_plan(self) -> Tensor:
-        """`plan()` as a coalesced COO tensor. An exact plan has at most N + M - 1 entries."""
+        """`plan()` as a coalesced COO tensor.
+
+        An exact plan has at most N + M - 1 entries. One that stopped at a gap may have a few more.
+        """
         return self._present(self._solution.sparse_plan()).coalesce()
 
     def _carried(self, values: Any, transpose: bool) -> tuple[Tensor, bool]:

@@ -47,7 +47,8 @@ def assert_within_gap(result, costs, a, b, gap):
     value, lower, upper = (t.item() for t in (result.value, result.lower, result.upper))
     np.testing.assert_allclose([*plan.sum(1), *plan.sum(0)], [*a, *b], atol=1e-12)
     np.testing.assert_allclose([(plan * costs).sum(), upper], value, atol=noise)
-    assert np.count_nonzero(plan) < len(a) + len(b)
+    # Short of the optimum, rejected mass may be paired off twice.
+    assert np.count_nonzero(plan) < (2 if gap else 1) * (len(a) + len(b))
     assert (f[:, None] + g - costs).max() <= noise
     assert f @ a + g @ b >= lower - noise
     assert lower - noise <= emd(costs, a, b) <= upper + noise
