@@ -82,8 +82,13 @@ def test_streamed_tiles_are_products_whatever_tf32_says(device, limits, tf32):
     x, y = (points.to(device) for points in images(200, 200))
     before, operators = launches_an_iteration(x, y)
     tf32()
-    assert launches_an_iteration(x, y)[0] <= before + 2 <= 40
+    assert launches_an_iteration(x, y)[0] <= before + 2 <= 37
     assert operators["bmm"] >= 60
+
+
+def test_streamed_tiles_subtract_few_coordinates_at_once(device, limits):
+    limits(stored_bytes=0)
+    assert launches_an_iteration(*torch.rand(2, 40, 3, device=device))[0] <= 35
 
 
 @pytest.mark.parametrize("method", ["wgan", "rwgan-1", "rwgan-2", "rwgan-b", "rwgan-n", "rwgan-d"])

@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torch_robot as tr
 from tests.reference import assert_optimal, capped
 from torch_robot.transport.cost import near_pairs
-from torch_robot.transport.options import check_options
+from torch_robot.transport.options import USUAL, Options, check_options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Costs, Limits, choose
 
@@ -36,6 +36,14 @@ def route_of(n, dim, lam=math.inf, batch=1, device="cpu", limits=Limits(), **opt
 )
 def test_on_the_cpu(problem, expected):
     assert route_of(**problem)[:3] == expected
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1023, 1024), (100, 8191), (8191, 2)])
+@pytest.mark.parametrize("dim", [1, 2, 50])
+def test_the_shortcut_for_small_problems_agrees_with_the_rules(n, m, dim):
+    problem = Problem((1, n, m), 1e-3, x=torch.rand(1, n, dim), y=torch.rand(1, m, dim))
+    assert Limits().is_small(n, m)
+    assert choose(problem, USUAL, Limits()) == choose(problem, Options(), Limits())
 
 
 @pytest.mark.parametrize("place", ["cpu", "cuda", "mps"])

@@ -29,12 +29,7 @@ def _wanted(problem: Problem, tracing: bool) -> Wanted:
         raise RuntimeError("The robust distance has no forward-mode derivative. Use backward mode.")
     if not torch.is_grad_enabled():
         return Wanted()
-    wanted = Wanted._make(
-        [
-            t is not None and (traced.needs_gradient(t) if tracing else t.requires_grad)
-            for t in inputs
-        ]
-    )
+    wanted = Wanted._make([t is not None and traced.needs_gradient(t, tracing) for t in inputs])
     # A callable's own graph carries the gradient on to the points.
     return wanted if problem.is_metric else wanted._replace(x=False, y=False)
 

@@ -30,7 +30,9 @@ _ARGUMENTS = ", ".join(
 _TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
-def needs_gradient(tensor: Tensor) -> bool:
+def needs_gradient(tensor: Tensor, tracing: bool) -> bool:
+    if not tracing:
+        return tensor.requires_grad
     if torch.compiler.is_compiling():
         return tensor.requires_grad or (_compat.is_transformed() and tensor.is_floating_point())
     return _compat.wraps_a_gradient(tensor)

@@ -21,17 +21,19 @@ _KEPT_A_POINT = 64
 # With more, later products are in double precision. So is this one, if mending would take more
 # differences than this. That leaves doubt only under the second share of the points' squares.
 _MOST_MENDED, _SOUND_WHEN_WIDENED = 2**28, 2.0**-24
+# Points are subtracted this many coordinates at a time, which takes as many strips of memory.
+_AXES_AT_ONCE = 4
 
 
-def _summed_directly(x: Tensor, y: Tensor, norm: int) -> Tensor:
-    """Manhattan distances, or squared Euclidean ones."""
+def _by_subtraction(x: Tensor, y: Tensor, norm: int) -> Tensor:
+    """Distances (B, N, M). Euclidean ones are wrong where their squares are out of range."""
     if x.shape[2] >= PRODUCT_DIMENSION:
-        distances = torch.cdist(x, y, norm, "donot_use_mm_for_euclid_dist")
-        return distances if norm == 1 else distances.square_()
-    total = x.new_zeros(max(len(x), len(y)), x.shape[1], y.shape[1])
-    for left, right in zip(x.unbind(2), y.unbind(2), strict=True):
-        gap = left[:, :, None] - right[:, None]
-        total = total.add_(gap.abs_()) if norm == 1 else total.addcmul_(gap, gap)
+        return torch.cdist(x, y, norm, "donot_use_mm_for_euclid_dist")
+    total = None
+    for left, right in zip(x.split(_AXES_AT_ONCE, 2), y.split(_AXES_AT_ONCE, 2), strict=True):
+        part = torch.linalg.vector_norm(left[:, :, None] - right[:, None], norm, dim=3)
+        total = part if total is None else total.add_(part) if norm == 1 else total.hypot_(part)
+    assert total is not None
     return total
 
 
@@ -72,12 +74,12 @@ class TorchCosts:
         self._factorise(widest)
         return True
 
-    def _squares(self, rows: slice) -> Tensor:
+    def _unmended(self, rows: slice) -> Tensor:
         x, y = self._problem.points
         if self._factors is None:
-            return _summed_directly(x[:, rows], y, 2)
+            return _by_subtraction(x[:, rows], y, 2)
         with no_autocast(x.device):
-            return (self._factors[0][:, rows] @ self._factors[1]).to(x.dtype)
+            return (self._factors[0][:, rows] @ self._factors[1]).to(x.dtype).sqrt_()
 
     def _doubtful(self, rows: slice, squares: Tensor) -> Tensor:
         limits = torch.finfo(squares.dtype)
@@ -92,17 +94,16 @@ class TorchCosts:
         return (~((squares > floor) & (squares < torch.inf))).nonzero()
 
     def _euclidean(self, rows: slice) -> Tensor:
-        (x, y), squares = self._problem.points, self._squares(rows)
+        (x, y), distances = self._problem.points, self._unmended(rows)
         if (mended := self._mended.get(key := (rows.start, rows.stop))) is None:
-            pairs = self._doubtful(rows, squares)
-            few = len(pairs) <= _KEPT_A_POINT * squares[..., 0].numel()
+            pairs = self._doubtful(rows, distances.square())
+            few = len(pairs) <= _KEPT_A_POINT * distances[..., 0].numel()
             if not few and self._widen() and len(pairs) * x.shape[2] > _MOST_MENDED:
                 return self._euclidean(rows)
             found = [lengths(gaps, 2) for *_, gaps in listed_gaps(x[:, rows], y, pairs)]
-            mended = pairs, torch.cat(found) if found else squares.new_empty(0)
+            mended = pairs, torch.cat(found) if found else distances.new_empty(0)
             if few:
                 self._mended[key] = mended
-        distances = squares.sqrt_()
         return distances.index_put_(mended[0].unbind(1), mended[1]) if len(mended[1]) else distances
 
     def strip(self, rows: slice) -> Tensor:
@@ -112,11 +113,11 @@ class TorchCosts:
             return given_costs(problem.restrict(rows, slice(None)))
         if problem.norm == 2:
             return _powered(self._euclidean(rows), problem)
-        return _powered(_summed_directly(problem.points[0][:, rows], problem.points[1], 1), problem)
+        return _powered(_by_subtraction(problem.points[0][:, rows], problem.points[1], 1), problem)
 
 
 def pairwise(problem: Problem, may_wait: bool = True) -> Tensor:
     """The whole (B, N, M). Unless it `may_wait`, squared distances must be within range."""
     if may_wait or not problem.is_metric or problem.norm == 1:
         return TorchCosts(problem).strip(slice(None))
-    return _powered(_summed_directly(*problem.points, 2).sqrt_(), problem)
+    return _powered(_by_subtraction(*problem.points, 2), problem)
