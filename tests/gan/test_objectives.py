@@ -37,7 +37,7 @@ def drops_the_last():
             0.25,
         ),
         (tr.gan.RWGANB(line(), drops_the_last(), 0.2, warmup=5), -3, 3, 0),
-        (tr.gan.RWGANN(line(), 0.1), -(3 - 1.2), -0.3, 0.1),
+        (tr.gan.RWGANN(line(), 0.1), -(3 - 1.2), 0, 0.1),
         (tr.gan.RWGAND(line()), -(0.75 - 0.5) / 2, -0.5 / 2, 0.75),
         (tr.gan.RWGANMatched(line(), 1), -1, 0, 0.25),
         (tr.gan.RWGANMatched(line(), math.inf), -3, 0, 0),

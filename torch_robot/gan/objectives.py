@@ -230,7 +230,10 @@ class RWGANB(_Reweighted):
 
 
 class RWGANN(WGAN):
-    """Nietert et al. (2022): the critic pays `contamination` times its range over the batches."""
+    """Nietert et al. (2022): the critic pays `contamination` times its range over the batches.
+
+    The generator's loss is WGAN's.
+    """
 
     def __init__(self, critic: nn.Module, contamination: float, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)
@@ -239,10 +242,6 @@ class RWGANN(WGAN):
 
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
         return f_real.mean() - f_fake.mean() - self.contamination * (f_real.amax() - f_fake.amin())
-
-    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
-        f_fake = self._score_fake(real, fake)
-        return self.contamination * f_fake.amin() - f_fake.mean()
 
 
 class RWGAND(WGAN):
