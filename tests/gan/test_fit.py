@@ -40,7 +40,7 @@ def test_a_longer_run_has_the_same_schedule():
 
 
 def test_a_default_lam_is_steered_and_a_given_one_is_not(tmp_path):
-    data = torch.randn(200, 30)
+    data = torch.randn(200, 6, 6)
     options = {"steps": 45, "batch_size": 16, "checkpoint": tmp_path / "run.pt", **QUIET}
     tr.gan.fit(data, callbacks=[lambda run: run.step == 23], **options)
     history = tr.gan.fit(data, resume=True, **options).history
@@ -50,6 +50,15 @@ def test_a_default_lam_is_steered_and_a_given_one_is_not(tmp_path):
     assert history["lam"][-1] < 0.8 * tr.select_lambda(data, batch_size=16)
     given = tr.gan.fit(data, lam=9, steps=21, batch_size=16, **QUIET)
     assert given.history["lam"] == pytest.approx([9] * 21)
+
+
+@pytest.mark.parametrize(("columns", "rejected"), [(12, 0), (40, 0.1)])
+def test_a_wide_table_is_screened_and_no_table_is_steered(columns, rejected):
+    data = torch.randn(200, columns)
+    data[:20] += 4
+    history = tr.gan.fit(data, steps=40, batch_size=200, **QUIET).history
+    assert history["lam"][-1] == pytest.approx(tr.select_lambda(data, batch_size=200))
+    assert history["rejected"][0] == pytest.approx(rejected, abs=0.04)
 
 
 def test_samples_of_a_flat_table_stay_in_its_plane(tmp_path):

@@ -28,8 +28,9 @@ _FIRST_LAM = 0.65
 # It anneals over this share of the steps, but no longer than in a run of the usual length: a
 # generator that has had the time to learn the outliers keeps them.
 _ANNEALED_SHARE = 0.3
-# In up to this many dimensions a trained critic spans the true distances, so lam is not steered.
-_FEW_DIMENSIONS = 4
+# With fewer columns than this, or with data that fill at most that many dimensions, a trained
+# critic spans the true distances. Elsewhere the default lam is too loose a bound, and gets help.
+_MANY_COLUMNS, _FEW_DIMENSIONS = 32, 4
 
 
 def _names_with(feature: str) -> str:
@@ -100,7 +101,10 @@ def _plan(
     batch_size = given.get("batch_size", method.batch_size or (64 if images else 128))
     contamination, lam = given.get("contamination", 0.1), given.get("lam")
     found, noise = _surveyed(sample, standardize := _standardizes(sample, given), own.generator)
-    steered = lam is None and method.bounds_critic and found.spanned > _FEW_DIMENSIONS
+    many = math.prod(shape) >= _MANY_COLUMNS and found.spanned > _FEW_DIMENSIONS
+    loose = lam is None and method.bounds_critic and many
+    # Steering sets clean data aside too, which in a table can be whole clusters.
+    steered = loose and (images or not method.screens)
     if lam is None and method.takes_lam:
         lam = _scale.suitable_lam(found.points, contamination, batch_size, shuffled=True)
         _log.info("Chose lam=%.4g from the data%s.", lam, ", and steers it lower" * steered)
@@ -121,6 +125,7 @@ def _plan(
         first_lam=_FIRST_LAM * found.radius,
         anneal_steps=round(_ANNEALED_SHARE * min(steps, usual_steps)),
         rejected=1 - _scale.bulk_share(contamination) if steered else None,
+        bulk=_scale.bulk_share(contamination) if loose and method.screens else None,
         generator_rate=method.generator_rate or (5e-4 if images else 2.5e-4),
         critic_rate=1e-3,
         critic_steps=1 if images else 2,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_robot import _checks, _compat, _distributed
+from torch_robot import _checks, _compat, _distributed, _scale
 from torch_robot.nn.critics import BoundedCritic, hinge_gap, penalty_between, scores
 from torch_robot.transport import solve
 
@@ -119,14 +119,22 @@ class RWGAN1(WGAN):
     """The dual form: a critic of range 2 * lam, trained through the hinge.
 
     A `BoundedCritic` with `activation="tanh"` is trained through that. `lam` is the critic's.
+
+    The best critic is `lam` at a real sample beyond the cap of every fake, whatever it is at the
+    fakes. A network that is trained to be so slopes all the way, and leads the fakes there. With
+    `bulk`, such a sample scores `lam` without the network, if it is also well farther from the
+    fakes than that share of its batch is.
     """
 
     critic: BoundedCritic
+    bulk: float | None = None
 
-    def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
+    def __init__(
+        self, critic: nn.Module, lam: float, *, penalty: float = 10, bulk: float | None = None
+    ) -> None:
         bounded = critic if isinstance(critic, BoundedCritic) else BoundedCritic(critic, lam)
         super().__init__(bounded, penalty=penalty)
-        self.lam = lam
+        self.lam, self.bulk = lam, None if bulk is None else _checks.share("bulk", bulk)
 
     @property
     def lam(self) -> float:
@@ -144,7 +152,16 @@ class RWGAN1(WGAN):
     def _raw(self, x: Tensor) -> Tensor:
         return self.critic.unbounded(x)
 
+    @torch.no_grad()
+    def _out_of_reach(self, real: Tensor, fake: Tensor, bulk: float) -> Tensor:
+        real, fake = (self._whole(side.reshape(len(side), -1).float()) for side in (real, fake))
+        nearest = torch.cdist(real, fake).amin(1)
+        usual = nearest.sort().values[int(bulk * len(nearest))]
+        return nearest > (_scale.ROOM * usual).clamp(min=2 * self.lam)
+
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+        if self.bulk is not None:
+            f_real = f_real.masked_fill(self._out_of_reach(real, fake, self.bulk), math.inf)
         self.rejected = (f_real >= self.lam).float().mean()
         if self.critic.activation == "clamp":
             return hinge_gap(f_real, f_fake, self.lam)
