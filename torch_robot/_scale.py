@@ -14,7 +14,7 @@ MOST_POINTS, _MEDIAN_STEPS = 8192, 200
 # The bulk is this share of the points that are believed clean.
 _BULK = 0.8
 # The cap leaves this much room above the bulk's matched costs.
-ROOM = 1.4
+_ROOM = 1.4
 MAD_TO_DEVIATION = 1.4826
 # The spread that a constant column is given, as a share of its value.
 _CONSTANT = 1e-5
@@ -125,4 +125,4 @@ def suitable_lam(
     matched = _matched_costs(sample, _checks.count("batch_size", batch_size)).quantile(level).item()
     if radius == 0:
         raise ValueError("The data are all but constant, so they have no scale. Give lam yourself.")
-    return max(radius, ROOM * matched) / 2
+    return max(radius, _ROOM * matched) / 2

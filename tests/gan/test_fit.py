@@ -45,7 +45,7 @@ def test_a_default_lam_is_steered_and_a_given_one_is_not(tmp_path):
     tr.gan.fit(data, callbacks=[lambda run: run.step == 23], **options)
     history = tr.gan.fit(data, resume=True, **options).history
     assert history == tr.gan.fit(data, **options | {"checkpoint": None}).history
-    excess = sum(history["rejected"][20:40]) - 20 * 0.28
+    excess = sum(history["rejected"][20:40]) - 20 * 0.15
     assert history["lam"][-1] == pytest.approx(history["lam"][20] * math.exp(0.05 * excess))
     assert history["lam"][-1] < 0.8 * tr.select_lambda(data, batch_size=16)
     given = tr.gan.fit(data, lam=9, steps=21, batch_size=16, **QUIET)

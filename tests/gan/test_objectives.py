@@ -65,14 +65,14 @@ def test_matched_sees_everything_when_nothing_is_kept():
 
 
 def test_real_samples_out_of_reach_do_not_shape_the_critic():
-    def slope(outlier, bulk):
-        objective = tr.gan.RWGAN1(nn.Linear(1, 1), lam=2, penalty=0, bulk=bulk)
-        nn.init.zeros_(objective.critic.net.weight), nn.init.zeros_(objective.critic.net.bias)
-        real = torch.tensor([[0.0], [1.0], [-1.0], [0.0], [outlier]])
-        objective.critic_loss(real, torch.zeros(5, 1)).backward()
+    def slope(real, screen):
+        objective = tr.gan.RWGAN1(nn.Linear(1, 1), lam=2, penalty=0, screen=screen)
+        for parameter in objective.parameters():
+            nn.init.zeros_(parameter)
+        objective.critic_loss(torch.tensor(real)[:, None], torch.zeros(5, 1)).backward()
         return -objective.critic.net.weight.grad.item(), objective.rejected.item()
 
-    assert slope(10, None) == pytest.approx((2, 0))
-    assert slope(10, 0.7) == pytest.approx((0, 0.2))
-    assert slope(3, 0.7) == pytest.approx((0.6, 0))  # It is within the cap.
-    assert slope(10, 0.9) == pytest.approx((2, 0))  # It is part of the bulk.
+    assert slope([0.0, 1, -1, 0, 10], False) == pytest.approx((2, 0))
+    assert slope([0.0, 1, -1, 0, 10], True) == pytest.approx((0, 0.2))
+    assert slope([0.0, 1, -1, 0, 3], True) == pytest.approx((0.6, 0))  # It is within the cap.
+    assert slope([8.0, 8, -8, -8, 10], True) == pytest.approx((2, 0))  # All are about as far.

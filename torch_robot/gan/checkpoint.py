@@ -52,7 +52,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     planned = min(fitting, key=lambda steps: (steps % 10 > 0, steps % 5 > 0, -steps))
     recipe = {key: value for key, value in recipe.items() if key != "radius"}
     recipe |= {"shape": shape, "noise": (latent_dim(size),), "axes": 0, "spanned": size}
-    recipe |= {"own": (), "standardize": False, "rejected": None, "bulk": None}
+    recipe |= {"own": (), "standardize": False, "rejected": None, "screen": False}
     return state | {"recipe": recipe | {"steps": max(planned, len(state["history"]["lam"]))}}
 
 

@@ -31,6 +31,8 @@ _ANNEALED_SHARE = 0.3
 # With fewer columns than this, or with data that fill at most that many dimensions, a trained
 # critic spans the true distances. Elsewhere the default lam is too loose a bound, and gets help.
 _MANY_COLUMNS, _FEW_DIMENSIONS = 32, 4
+# With screening, lam is steered to reject this share more than the expected outliers.
+_SPARE_SHARE = 0.05
 
 
 def _names_with(feature: str) -> str:
@@ -103,11 +105,15 @@ def _plan(
     found, noise = _surveyed(sample, standardize := _standardizes(sample, given), own.generator)
     many = math.prod(shape) >= _MANY_COLUMNS and found.spanned > _FEW_DIMENSIONS
     loose = lam is None and method.bounds_critic and many
-    # Steering sets clean data aside too, which in a table can be whole clusters.
-    steered = loose and (images or not method.screens)
+    screen, first_lam, rejected = loose and method.screens, _FIRST_LAM * found.radius, None
     if lam is None and method.takes_lam:
         lam = _scale.suitable_lam(found.points, contamination, batch_size, shuffled=True)
-        _log.info("Chose lam=%.4g from the data%s.", lam, ", and steers it lower" * steered)
+        if loose and not screen:
+            rejected = 1 - _scale.bulk_share(contamination)
+        elif screen and images:  # In a table, steering would set whole clean clusters aside.
+            # Screening spares all that is within the cap, so that starts tighter.
+            rejected, lam, first_lam = contamination + _SPARE_SHARE, lam / 2, first_lam / 2
+        _log.info("Chose lam=%.4g from the data%s.", lam, ", and steers it lower" * bool(rejected))
     recipe = Recipe(
         method=name,
         shape=shape,
@@ -122,10 +128,10 @@ def _plan(
         seed=given["seed"],
         contamination=contamination,
         lam=lam,
-        first_lam=_FIRST_LAM * found.radius,
+        first_lam=first_lam,
         anneal_steps=round(_ANNEALED_SHARE * min(steps, usual_steps)),
-        rejected=1 - _scale.bulk_share(contamination) if steered else None,
-        bulk=_scale.bulk_share(contamination) if loose and method.screens else None,
+        rejected=rejected,
+        screen=screen,
         generator_rate=method.generator_rate or (5e-4 if images else 2.5e-4),
         critic_rate=1e-3,
         critic_steps=1 if images else 2,

@@ -14,7 +14,7 @@ class Parts(NamedTuple):
     critic: Callable[[], nn.Module]
     weigher: Callable[[], nn.Module]
     lam: float
-    bulk: float | None
+    screen: bool
     contamination: float
     warmup: int
     penalty: float
@@ -27,7 +27,7 @@ class Method(NamedTuple):
     has_critic: bool = True
     # Whether lam bounds the range of a trained critic, and not true distances.
     bounds_critic: bool = False
-    screens: bool = False  # Whether it takes `bulk`.
+    screens: bool = False  # Whether it takes `screen`.
     batch_size: int | None = None
     generator_rate: float | None = None
 
@@ -35,7 +35,7 @@ class Method(NamedTuple):
 TABLE = {
     "wgan": Method(lambda p: objectives.WGAN(p.critic(), penalty=p.penalty)),
     "rwgan-1": Method(
-        lambda p: objectives.RWGAN1(p.critic(), p.lam, penalty=p.penalty, bulk=p.bulk),
+        lambda p: objectives.RWGAN1(p.critic(), p.lam, penalty=p.penalty, screen=p.screen),
         takes_lam=True,
         bounds_critic=True,
         screens=True,

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_robot import _checks, _compat, _distributed, _scale
+from torch_robot import _checks, _compat, _distributed
 from torch_robot.nn.critics import BoundedCritic, hinge_gap, penalty_between, scores
 from torch_robot.transport import solve
+from torch_robot.transport.cost.products import middle
+
+_WELL_FARTHER = 1.6
 
 
 class Objective(nn.Module):
@@ -122,19 +125,19 @@ class RWGAN1(WGAN):
 
     The best critic is `lam` at a real sample beyond the cap of every fake, whatever it is at the
     fakes. A network that is trained to be so slopes all the way, and leads the fakes there. With
-    `bulk`, such a sample scores `lam` without the network, if it is also well farther from the
-    fakes than that share of its batch is.
+    `screen`, such a sample scores `lam` without the network, if it is also well farther from the
+    fakes than most of its batch is.
     """
 
     critic: BoundedCritic
-    bulk: float | None = None
+    screen = False
 
     def __init__(
-        self, critic: nn.Module, lam: float, *, penalty: float = 10, bulk: float | None = None
+        self, critic: nn.Module, lam: float, *, penalty: float = 10, screen: bool = False
     ) -> None:
         bounded = critic if isinstance(critic, BoundedCritic) else BoundedCritic(critic, lam)
         super().__init__(bounded, penalty=penalty)
-        self.lam, self.bulk = lam, None if bulk is None else _checks.share("bulk", bulk)
+        self.lam, self.screen = lam, _checks.flag("screen", screen)
 
     @property
     def lam(self) -> float:
@@ -153,15 +156,15 @@ class RWGAN1(WGAN):
         return self.critic.unbounded(x)
 
     @torch.no_grad()
-    def _out_of_reach(self, real: Tensor, fake: Tensor, bulk: float) -> Tensor:
+    def _out_of_reach(self, real: Tensor, fake: Tensor) -> Tensor:
         real, fake = (self._whole(side.reshape(len(side), -1).float()) for side in (real, fake))
         nearest = torch.cdist(real, fake).amin(1)
-        usual = nearest.sort().values[int(bulk * len(nearest))]
-        return nearest > (_scale.ROOM * usual).clamp(min=2 * self.lam)
+        # A higher quantile would be an outlier's in some batches, and those few let them all in.
+        return nearest > (_WELL_FARTHER * middle(nearest, 0)).clamp(min=2 * self.lam)
 
     def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
-        if self.bulk is not None:
-            f_real = f_real.masked_fill(self._out_of_reach(real, fake, self.bulk), math.inf)
+        if self.screen:
+            f_real = f_real.masked_fill(self._out_of_reach(real, fake), math.inf)
         self.rejected = (f_real >= self.lam).float().mean()
         if self.critic.activation == "clamp":
             return hinge_gap(f_real, f_fake, self.lam)

@@ -39,7 +39,7 @@ class Recipe:
     first_lam: float
     anneal_steps: int
     rejected: float | None  # The share that lam is steered to, if it is.
-    bulk: float | None  # As `RWGAN1` takes it.
+    screen: bool  # As `RWGAN1` takes it.
     generator_rate: float
     critic_rate: float
     critic_steps: int
@@ -76,7 +76,7 @@ def build(
         lambda: new_critic() if own.critic is None else own.critic,
         new_critic,
         (recipe.lam or 1) / units.scale.item(),
-        recipe.bulk,
+        recipe.screen,
         recipe.contamination,
         recipe.anneal_steps // 3,
         recipe.penalty,
