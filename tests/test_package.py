@@ -37,7 +37,7 @@ NAMES = {
     tr.stats: "ConcentrationCurves DomainAdapter Estimate Interval LambdaPath LognormalSum "
     "Outliers RobustRegressor Stable bootstrap capped_spread concentration_bound "
     "concentration_curves find_outliers lambda_path mean_rate merwe mrwe select_lambda "
-    "sensitivity_curve",
+    "sensitivity_curve talagrand_bound",
     tr.data: "Sample domain_shift fashion_mnist gaussian_clouds linear_regression load "
     "lognormal_sums stable toy_line",
     tr.plot: "history lambda_selection sample_grid sensitivity transport_plan",

@@ -35,7 +35,17 @@ def test_selection_outliers_and_curves(there):
         assert found.flags.device == path.distance.device == x.device
         curve = tr.stats.sensitivity_curve(x, y_as_array, 1)
         chosen = [tr.select_lambda(x, method=name) for name in ("bulk", "concentration")]
-        return found.flags, path.distance, curve, chosen, tr.stats.capped_spread(x, 1)
+        ranked = tr.stats.find_outliers(x, y_as_array, false_alarms=0.2, standardize=True).p_values
+        alone = [tr.stats.find_outliers(x, contamination=c).flags for c in (None, 0.1)]
+        return (
+            ranked,
+            *alone,
+            found.flags,
+            path.distance,
+            curve,
+            chosen,
+            tr.stats.capped_spread(x, 1),
+        )
 
     same(results(*there(x, y), y.numpy()), results(x, y, y.numpy()))
 

@@ -1,10 +1,12 @@
+import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from torch.distributions import Beta, Cauchy, Normal
+from torch.distributions import Beta, Cauchy, Gamma, Normal, Poisson, StudentT
 
 import torch_robot as tr
 from tests.reference import capped, emd
@@ -70,6 +72,82 @@ def test_discrete_simulator():
     assert found.theta.item() == pytest.approx(20, abs=1)
 
 
+@pytest.mark.parametrize(
+    ("law", "truth", "start"),
+    [(Poisson, [3.0], [1.0]), (Gamma, [3.0, 2.0], [1.0, 0.3]), (StudentT, [2.0], [1e4])],
+)
+def test_samplers_that_fall_out_of_step(law, truth, start):
+    data = law(*truth).sample((1000,))
+    found = tr.stats.merwe(data, lambda t, m: law(*t).sample((m,)), start, 3, replications=4)
+    assert found.converged
+    assert found.theta.tolist() == pytest.approx(truth, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError(), RuntimeError("can't allocate memory"), MemoryError()]
+)
+@pytest.mark.parametrize("after", [3, 12])
+def test_a_lack_of_memory_is_no_bad_theta(error, after):
+    calls = iter(range(10**6))
+
+    def simulate(theta, m):
+        if next(calls) == after:
+            raise error
+        return theta + torch.randn(m)
+
+    with pytest.raises(type(error)):
+        tr.stats.merwe(torch.randn(50), simulate, 1.0, m=50, replications=1)
+
+
+def test_a_simulator_that_breaks_for_good_raises():
+    calls = iter(range(10**6))
+
+    def simulate(theta, m):
+        if next(calls) > 10:
+            raise RuntimeError("The licence has run out.")
+        return theta + torch.randn(m)
+
+    with pytest.raises(RuntimeError, match="licence"):
+        tr.stats.merwe(torch.randn(50), simulate, 1.0, m=50, replications=1)
+
+
+def two_wells(theta, m):
+    """Near the data at -8, and on them at 8."""
+    return 0.6 - 0.3 * (-((theta + 8) ** 2)).exp() - 0.6 / (1 + (theta - 8) ** 2) + torch.randn(m)
+
+
+@pytest.mark.parametrize("starts", [8, [-9.0, 6.0]])
+def test_starts_find_the_better_minimum(starts):
+    data, options = torch.randn(2000), {"bounds": (-10, 10), **SMALL}
+    assert tr.stats.merwe(data, two_wells, -8.0, **options).theta < 0
+    assert tr.stats.merwe(data, two_wells, -8.0, starts=starts, **options).theta > 7
+
+
+def test_an_estimate_can_be_pickled():
+    data = torch.randn(50)
+    found = tr.stats.merwe(data, normal, [0.0, 1.0], m=50, replications=1)
+    first, second = (
+        tr.stats.bootstrap(each, resamples=2) for each in (found, pickle.loads(pickle.dumps(found)))
+    )
+    assert torch.equal(first.estimates, second.estimates)
+    local = tr.stats.mrwe(data, lambda theta: Normal(theta, 1), 0.0, m=50)
+    assert tr.stats.bootstrap(copy.deepcopy(local), resamples=2).converged
+    loaded = pickle.loads(pickle.dumps(local))
+    assert loaded.theta == local.theta
+    with pytest.raises(ValueError, match="without its simulator"):
+        tr.stats.bootstrap(loaded)
+
+
+def test_a_95_percent_interval_covers_95_percent():
+    # Without a cap this estimator is the median gap between the sorted data and the quantiles.
+    quantiles = torch.special.ndtri((torch.arange(200).double() + 0.5) / 200)
+    errors = (torch.randn(20_000, 200).sort().values - quantiles).median(1).values
+    found = tr.stats.mrwe(quantiles, lambda theta: Normal(theta, 1), 0.0, math.inf, m=200)
+    interval = tr.stats.bootstrap(found, resamples=160)
+    covered = (errors + interval.low <= found.theta) & (found.theta <= errors + interval.high)
+    assert 0.935 < covered.float().mean() < 0.975
+
+
 def test_bounds_hold():
     found = tr.stats.merwe(torch.randn(100), tr.stats.Stable(2), 2.0, 5, bounds=(1, 3), **SMALL)
     assert (found.theta.item(), found.converged) == (pytest.approx(1), True)
@@ -102,5 +180,8 @@ def test_errors():
         tr.stats.merwe(data, lambda theta, m: torch.randn(m, 2), 0.0)
     with pytest.raises(ValueError, match="contain init"):
         tr.stats.merwe(data, normal, [0.0, 1.0], bounds=(2, 3))
+    for starts in (0, [1.0, 2.0], [[0.0, 9.0]]):
+        with pytest.raises(ValueError, match="starts must"):
+            tr.stats.merwe(data, normal, [0.0, 1.0], bounds=(-2, 3), starts=starts)
     with pytest.raises(TypeError, match="no icdf"):
         tr.stats.mrwe(data, lambda theta: Beta(theta, 1), 1.0)

@@ -107,7 +107,7 @@ def _plan(
     loose = lam is None and method.bounds_critic and many
     screen, first_lam, rejected = loose and method.screens, _FIRST_LAM * found.radius, None
     if lam is None and method.takes_lam:
-        lam = _scale.suitable_lam(found.points, contamination, batch_size, shuffled=True)
+        lam = _scale.suitable_lam(found.points, contamination, batch_size)
         if loose and not screen:
             rejected = 1 - _scale.bulk_share(contamination)
         elif screen and images:  # In a table, steering would set whole clean clusters aside.

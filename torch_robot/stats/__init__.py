@@ -1,7 +1,7 @@
 """Robust inference: choosing lam, bounds, estimators, outliers, regression and adaptation."""
 
 from torch_robot.stats.adaptation import DomainAdapter
-from torch_robot.stats.bounds import capped_spread, concentration_bound, mean_rate
+from torch_robot.stats.bounds import capped_spread, concentration_bound, mean_rate, talagrand_bound
 from torch_robot.stats.curves import LambdaPath, lambda_path, sensitivity_curve
 from torch_robot.stats.estimators import Estimate, Interval, bootstrap, merwe, mrwe
 from torch_robot.stats.outliers import Outliers, find_outliers
@@ -30,4 +30,5 @@ __all__ = [
     "mrwe",
     "select_lambda",
     "sensitivity_curve",
+    "talagrand_bound",
 ]

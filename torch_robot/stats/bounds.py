@@ -22,8 +22,12 @@ def concentration_bound(
     sigma: float | None = None,
     contamination: float = 0.0,
     confidence: float = 0.95,
+    around: str = "mean",
 ) -> float:
-    """With probability `confidence`, W(law, sample of n) lies this close to its mean.
+    """With probability `confidence`, W(law, sample of n) lies this close to a centre.
+
+    `around` names that: its own `"mean"`; the mean for the `"inliers"` alone, times their share; or
+    the mean for a `"clean"` sample of n. Outliers add half as much to the last two.
 
     `contamination` is the share of the sample that is arbitrary. `sigma` is the root of
     E min(d(X, X'), 2 lam)^2 for two clean points, which `capped_spread` estimates. Its default,
@@ -36,7 +40,22 @@ def concentration_bound(
     n, lam = _checks.count("n", n), _checks.positive("lam", lam)
     sigma = 2 * lam if sigma is None else _checks.share("sigma", sigma, below=math.inf)
     t = math.log(2 / (1 - _checks.share("confidence", confidence)))
-    return float(deviation(n, lam, sigma, t, _checks.share("contamination", contamination)))
+    share = _checks.share("contamination", contamination)
+    if _checks.one_of("around", around, ("mean", "inliers", "clean")) == "clean":
+        # Swapping the outliers for clean points changes the distance by 2 lam * share at most.
+        return float(deviation(n, lam, sigma, t, 0) + 2 * lam * share)
+    return float(deviation(n, lam, sigma, t, share) - 2 * lam * share * (around == "inliers"))
+
+
+def talagrand_bound(n: int, alpha: float, *, confidence: float = 0.95) -> float:
+    """With probability `confidence`, W(law, clean sample of n) is below this, for large n.
+
+    The law must obey W1(law, other)^2 <= 2 KL(other, law) / a for some a above `alpha`, as a normal
+    law does with a = 1 / variance. It holds for any lam. How large n must be is not known, and it
+    grows as the bound to the power -(dimension + 2): the bound shows a rate, and certifies nothing.
+    """
+    n, alpha = _checks.count("n", n), _checks.positive("alpha", alpha)
+    return math.sqrt(-2 * math.log1p(-_checks.share("confidence", confidence)) / (alpha * n))
 
 
 def capped_spread(x: Any, lam: float) -> float:

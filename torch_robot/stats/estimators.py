@@ -1,10 +1,11 @@
 """Minimum robust Wasserstein estimators, and bootstrap intervals for them."""
 
 import math
+import numbers
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +18,25 @@ from torch_robot._devices import in_double, made_on_cpu, widest_float
 from torch_robot._repr import Brief
 from torch_robot._scale import checked_sample
 from torch_robot.kernels.cpu.jit import Array
+from torch_robot.stats.models import Model, Portable, Quantiles, Simulated, Simulator, suppressing
 from torch_robot.stats.search import Search
 from torch_robot.stats.selection import select_lambda
-from torch_robot.stats.simulators import Reparametrised
 from torch_robot.transport.checks.arguments import as_tensor, common_device
 
-Simulator = Callable[[Tensor, int], Any]
-Model = Callable[[Tensor], Tensor]
+# Random starts without bounds lie about this many unit steps from `init`, or as far as zero does.
+_SCATTER, _DRAWS_A_START = 4, 20
+
+
+class _Task(NamedTuple):
+    model: Portable
+    data: Tensor
+    lam: float
+    limits: Array  # (2, P)
+    budget: int
+
+    def search(self, start: Tensor) -> Search:
+        points = self.data.reshape(len(self.data), -1)
+        return Search(self.model.unpacked(), points, start, self.limits, self.budget)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +48,7 @@ class Estimate(Brief):
     lam: float
     converged: bool
     evaluations: int
-    _data: Tensor
-    _refit: Callable[[Tensor, Tensor], "Estimate"]
+    _task: _Task
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,64 +101,75 @@ def _limits(bounds: Any, start: Tensor) -> Array:
     return limits
 
 
-def _estimate(
-    model: Model, data: Tensor, start: Tensor, lam: float | None, limits: Array, budget: int
-) -> Estimate:
-    lam = select_lambda(data) if lam is None else _checks.positive("lam", lam, infinite=True)
+@torch.no_grad()
+def _scattered(task: _Task, start: Tensor, count: int, seed: int) -> list[Tensor]:
+    """Up to `count` starts at which the model runs: over the bounds, or else around `start`."""
+    search, (low, high) = task.search(start), task.limits
+    spread = np.maximum(_SCATTER * search.steps().lengths, abs(search.theta))
+    spread[np.isfinite(high - low)] = math.inf
+    low, high = low.clip(min=search.theta - 2 * spread), high.clip(max=search.theta + 2 * spread)
+    found: list[Tensor] = []
+    for shares in np.random.default_rng(seed).random((_DRAWS_A_START * count, len(low))):
+        theta = start.new_tensor(low + shares * (high - low)).view_as(start)
+        with suppressing(ValueError, RuntimeError, ArithmeticError):
+            found += [theta] * bool(task.model.unpacked()(theta).isfinite().all())
+        if len(found) == count:
+            return found
+    raise ValueError(
+        f"The model runs at only {len(found)} of {_DRAWS_A_START * count} random starts. Give "
+        "bounds within which it is defined, or a list of starts."
+    )
 
-    def points(theta: Tensor) -> Tensor:
-        return model(theta.view(start.shape))
 
-    with torch.no_grad():
-        if not points(start).isfinite().all():
-            raise ValueError("The model gives NaN or infinite points at init. Start elsewhere.")
-    budget = _checks.count("max_evaluations", budget)
-    search = Search(points, data.reshape(len(data), -1), start.flatten(), limits, budget)
-    if not (converged := search.run(lam)):
+def _more_starts(task: _Task, start: Tensor, starts: Any, seed: int) -> list[Tensor]:
+    if isinstance(starts, numbers.Number):
+        count = _checks.count("starts", starts) - 1
+        return _scattered(task, start, count, seed) if count else []
+    given = as_tensor("starts", _plain(starts)).double()
+    if given.shape[1:] != start.shape or not given.ndim or not given.isfinite().all():
+        raise ValueError(
+            f"starts must be a count, or finite points shaped like init, {('S', *start.shape)}; "
+            f"got shape {tuple(given.shape)}."
+        )
+    flat = given.reshape(len(given), -1).numpy(force=True)
+    slack = torch.finfo(start.dtype).eps * abs(flat)
+    if ((flat + slack < task.limits[0]) | (flat - slack > task.limits[1])).any():
+        raise ValueError("starts must lie within bounds. Move them, or widen those.")
+    return list(given.to(start.dtype).to(start.device))
+
+
+def _best(task: _Task, starts: list[Tensor]) -> Estimate:
+    searches = [task.search(start) for start in starts]
+    ends = [(search.run(task.lam), search) for search in searches]
+    converged, best = min(ends, key=lambda end: end[1].value)
+    if not converged:
         _checks.warn(
-            f"The search found no minimum within reach of the data in {search.evaluations} "
+            f"The search found no minimum within reach of the data in {best.evaluations} "
             "evaluations. Raise max_evaluations or lam, widen bounds, or start nearer.",
             _checks.ConvergenceWarning,
         )
-    theta = torch.from_numpy(search.theta).to(start).view(start.shape)
-
-    def refit(resample: Tensor, theta: Tensor) -> Estimate:
-        return _estimate(model, resample, theta, lam, limits, budget)
-
-    return Estimate(theta, search.value, lam, converged, search.evaluations, data, refit)
+    theta = torch.from_numpy(best.theta).to(starts[0]).view_as(starts[0])
+    evaluations = sum(search.evaluations for search in searches)
+    return Estimate(theta, best.value, task.lam, converged, evaluations, task)
 
 
-def _with_fixed_noise(
-    simulate: Simulator, start: Tensor, shape: tuple[int, int, int], seed: int
-) -> Model:
-    replications, m, dim = shape
+def _task(
+    model: Model, data: Tensor, start: Tensor, lam: float | None, bounds: Any, budget: int
+) -> _Task:
+    limits, budget = _limits(bounds, start), _checks.count("max_evaluations", budget)
+    lam = select_lambda(data) if lam is None else _checks.positive("lam", lam, infinite=True)
+    return _Task(Portable(model), data, lam, limits, budget)
 
-    def draw(theta: Tensor) -> Tensor:
-        points = as_tensor("The result of simulate", simulate(theta, m), theta.device)
-        if points.shape[:1] != (m,) or points.numel() != m * dim:
+
+@torch.no_grad()
+def _runs_at(model: Model, name: str, starts: list[Tensor]) -> list[Tensor]:
+    for start in starts:
+        if not model(start).isfinite().all():
             raise ValueError(
-                f"simulate(theta, {m}) must give {m} points of dimension {dim}, like the data; "
-                f"got shape {tuple(points.shape)}."
+                f"The model gives NaN or infinite points at {name}, {start.tolist()}. "
+                "Start elsewhere."
             )
-        return points.reshape(m, dim).to(theta.device)
-
-    def redrawn(theta: Tensor) -> Tensor:
-        with _random.seeded(seed, theta.device):
-            points = torch.stack([draw(theta) for _ in range(replications)])
-        return points if points.is_floating_point() else points.to(theta.dtype)
-
-    with _random.seeded(seed, start.device):
-        first = draw(start)
-        if isinstance(simulate, Reparametrised):
-            noise = simulate.noise(start.flatten(), replications * m)
-            return lambda theta: simulate.transform(theta.flatten(), noise).view(shape)
-    with _random.seeded(seed, start.device):
-        if not torch.allclose(draw(start), first, equal_nan=True):
-            raise ValueError(
-                "simulate gave different points for the same theta and seed. Draw with torch's "
-                "own generator, or seed any other one inside it from torch.randint."
-            )
-    return redrawn
+    return starts
 
 
 def merwe(
@@ -158,6 +181,7 @@ def merwe(
     m: int | None = None,
     replications: int = 20,
     bounds: tuple[Any, Any] | None = None,
+    starts: Any = 1,
     seed: int = 0,
     max_evaluations: int = 2000,
 ) -> Estimate:
@@ -171,13 +195,20 @@ def merwe(
         m: Points in a simulation. By default 1000 on the line, and else N, up to 500.
         replications: Simulations that the distance is averaged over, solved as one batch.
         bounds: (low, high), each a number, None, or shaped like `init`.
+        starts: How many searches to take the best of. The first is from `init`, and the others from
+            random points within `bounds`, or else around `init`. Or such further points, (S, ...).
+        max_evaluations: Of the distance, for each start.
     """
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     start, dim = _start(init, data), data[0].numel()
     m = (1000 if dim == 1 else min(len(data), 500)) if m is None else _checks.count("m", m)
     shape = (_checks.count("replications", replications), m, dim)
-    model = _with_fixed_noise(simulate, start, shape, seed)
-    return _estimate(model, data, start, lam, _limits(bounds, start), max_evaluations)
+    model = Simulated(simulate, start, shape, seed)
+    task, first = (
+        _task(model, data, start, lam, bounds, max_evaluations),
+        _runs_at(model, "init", [start]),
+    )
+    return _best(task, first + _runs_at(model, "starts", _more_starts(task, start, starts, seed)))
 
 
 def mrwe(
@@ -198,19 +229,10 @@ def mrwe(
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     if data[0].numel() != 1:
         raise ValueError(f"data must be numbers (N,); got {tuple(data.shape)}. Use merwe for more.")
-    start, m = _start(init, data), _checks.count("m", m)
-    levels = ((torch.arange(m, dtype=torch.float64, device="cpu") + 0.5) / m).to(start)
-
-    def quantiles(theta: Tensor) -> Tensor:
-        law = model(theta)
-        if not isinstance(law, Distribution) or (law.batch_shape + law.event_shape).numel() != 1:
-            raise TypeError(f"model must give one torch distribution on the line; got {law!r}.")
-        try:
-            return law.icdf(levels).view(1, m, 1)
-        except NotImplementedError:
-            raise TypeError(f"model gives {law!r}, which has no icdf. Use merwe.") from None
-
-    return _estimate(quantiles, data, start, lam, _limits(bounds, start), max_evaluations)
+    start = _start(init, data)
+    quantiles = Quantiles(model, _checks.count("m", m), start)
+    task = _task(quantiles, data, start, lam, bounds, max_evaluations)
+    return _best(task, _runs_at(quantiles, "init", [start]))
 
 
 def bootstrap(
@@ -222,7 +244,8 @@ def bootstrap(
     progress: bool = False,
 ) -> Interval:
     """Refit to `resamples` resamples of the data, at the same lam. It shows spread, not bias."""
-    tail, data = (1 - _checks.share("confidence", confidence)) / 2, estimate._data
+    tail, task = (1 - _checks.share("confidence", confidence)) / 2, estimate._task
+    data = task.data
     with _random.seeded(seed), made_on_cpu():
         picks = torch.randint(
             len(data), (_checks.count("resamples", resamples, least=2), len(data))
@@ -230,7 +253,7 @@ def bootstrap(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _checks.ConvergenceWarning)
         rounds = trange(resamples, desc="bootstrap", disable=not progress)
-        fits = [estimate._refit(data[picks[k]], estimate.theta) for k in rounds]
+        fits = [_best(task._replace(data=data[picks[k]]), [estimate.theta]) for k in rounds]
     if failures := sum(not fit.converged for fit in fits):
         _checks.warn(
             f"{failures} of {resamples} refits did not converge. Raise max_evaluations or lam.",

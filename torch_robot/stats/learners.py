@@ -1,18 +1,17 @@
-"""scikit-learn's convention for regressors, and the simple ones that serve as defaults."""
+"""The simple regressors that serve as defaults. Pickles rely on their names and attributes."""
 
-import copy
-import dataclasses
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _random, _scale
+from torch_robot import _random, _scale
 from torch_robot.kernels.cpu.jit import Array
 
-Self = TypeVar("Self", bound="Wrapper")
-_RIDGE, _LANDMARKS = 1e-3, 1000
+_RIDGE, _LANDMARKS, _ROWS_AT_ONCE = 1e-3, 1000, 8192
+# Up to this many columns, each is taken to have units of its own.
+_NARROW_TABLE = 16
 
 
 class Regressor(Protocol):
@@ -21,19 +20,11 @@ class Regressor(Protocol):
     def predict(self, features: Array, /) -> Any: ...
 
 
-def checked_features(name: str, values: Any, least: int = 1) -> Array:
-    points = _scale.checked_sample(name, values, least).cpu().double().numpy(force=True)
-    return points[:, None] if points.ndim == 1 else points
-
-
-def checked_targets(name: str, values: Any, size: int) -> Array:
-    targets = _scale.checked_sample(name, values, least=4, varied=True)
-    if len(targets) != size or targets.ndim > 2:
-        raise ValueError(
-            f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
-            f"got {tuple(targets.shape)}."
-        )
-    return targets.cpu().double().numpy(force=True)
+def column_units(features: Array) -> Array:
+    """What to divide each column by: its spread in a table, and one where they are like pixels."""
+    sample = _scale.subsample(torch.from_numpy(features))
+    mixed = sample.shape[1] <= _NARROW_TABLE or _scale.ruling_column(sample) is not None
+    return _scale.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
 
 
 def predictions(estimator: Regressor, features: Array, like: Array) -> Array:
@@ -48,7 +39,11 @@ class LeastSquares:
     def fit(self, features: Array, targets: Array) -> None:
         flat = features.reshape(len(features), -1)
         centre, level = flat.mean(0), targets.mean(0)
-        self.coef_ = np.linalg.lstsq(flat - centre, targets - level, rcond=None)[0]
+        # Columns of one size, or the solver would take a narrow one for rounding error.
+        sizes = abs(flat - centre).max(0)
+        sizes[sizes <= 1e-12 * abs(centre)] = np.inf
+        scaled = np.linalg.lstsq((flat - centre) / sizes, targets - level, rcond=None)[0]
+        self.coef_ = (scaled.T / sizes).T
         self.intercept_ = level - centre @ self.coef_
 
     def predict(self, features: Array) -> Array:
@@ -58,24 +53,40 @@ class LeastSquares:
 class KernelRidge:
     """With a Gaussian kernel as wide as the typical distance between points."""
 
-    def _kernel(self, features: Array) -> Tensor:
-        points = torch.from_numpy(features).flatten(1) - self._centre
-        return torch.cdist(points, self._landmarks).div(self._width).square().neg().exp()
+    _units: Any = 1.0
+
+    def _points(self, features: Array) -> Tensor:
+        return torch.from_numpy(features.reshape(len(features), -1) / self._units)
+
+    def _kernel(self, points: Tensor) -> Tensor:
+        distances = torch.cdist(points - self._centre, self._landmarks)
+        return distances.div_(self._width).square_().neg_().exp_()
 
     def fit(self, features: Array, targets: Array) -> None:
-        sample = _scale.subsample(torch.from_numpy(features))[:_LANDMARKS]
-        self._centre, self._level = sample.mean(0), targets.mean(0)
+        self._units, self._level = column_units(features), targets.mean(0)
+        sample = _scale.subsample(points := self._points(features))[:_LANDMARKS]
+        self._centre = sample.mean(0)
         self._landmarks = sample - self._centre
         self._width = _scale.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
-        across, within = self._kernel(features), self._kernel(sample.numpy())
-        system = across.T @ across + _RIDGE * len(features) * within
-        system.diagonal().add_(1e-10 * len(features))
-        self._weights = torch.linalg.solve(
-            system, across.T @ torch.from_numpy(targets - self._level)
+        system, wanted = (
+            _RIDGE * len(points) * self._kernel(sample),
+            torch.from_numpy(targets - self._level),
         )
+        system.diagonal().add_(1e-10 * len(points))
+        sums = wanted.new_zeros(len(sample), *wanted.shape[1:])
+        for rows, values in zip(
+            points.split(_ROWS_AT_ONCE), wanted.split(_ROWS_AT_ONCE), strict=True
+        ):
+            across = self._kernel(rows).T
+            system += across @ across.T
+            sums += across @ values
+        self._weights = torch.linalg.solve(system, sums)
 
     def predict(self, features: Array) -> Array:
-        return (self._kernel(features) @ self._weights).numpy() + self._level
+        parts = self._points(features).split(_ROWS_AT_ONCE)
+        return (
+            torch.cat([self._kernel(rows) @ self._weights for rows in parts]).numpy() + self._level
+        )
 
 
 class ModuleRegressor:
@@ -103,67 +114,3 @@ class ModuleRegressor:
     @torch.no_grad()
     def predict(self, features: Array) -> Array:
         return self.module.eval()(self._tensor(features)).cpu().double().numpy(force=True)
-
-
-@dataclasses.dataclass(eq=False)
-class Wrapper:
-    """Settings are fields, `fit` works on a copy of `estimator`, and results end in `_`."""
-
-    estimator: Any = None
-    lam: float | None = None
-
-    def _fresh_estimator(self, default: Regressor) -> Regressor:
-        if self.estimator is None:
-            return default
-        if isinstance(self.estimator, nn.Module):
-            return ModuleRegressor(copy.deepcopy(self.estimator))
-        if not (hasattr(self.estimator, "fit") and hasattr(self.estimator, "predict")):
-            raise TypeError(
-                f"estimator must have fit and predict, or be a torch module; got {self.estimator}."
-            )
-        return copy.deepcopy(self.estimator)
-
-    def _finish(
-        self, fitted: Regressor, features: Array, targets: Array, rounds: int, converged: bool
-    ) -> None:
-        self._fitted, self._shape, self._like = fitted, features.shape[1:], targets[:0]
-        self.estimator_ = fitted.module if isinstance(fitted, ModuleRegressor) else fitted
-        self.n_iter_, self.converged_ = rounds, converged
-        if not converged:
-            _checks.warn(
-                f"{type(self).__name__} was still changing after max_iter={rounds} rounds. "
-                "Raise max_iter or tol.",
-                _checks.ConvergenceWarning,
-            )
-
-    def predict(self, features: Any) -> Array:
-        """A NumPy array (N,) or (N, K), like the targets."""
-        if not hasattr(self, "_fitted"):
-            raise RuntimeError(f"This {type(self).__name__} has not been fitted. Call fit first.")
-        rows = checked_features("features", features)
-        if rows.shape[1:] != self._shape:
-            raise ValueError(
-                f"features must have rows of shape {self._shape}; got {rows.shape[1:]}."
-            )
-        return predictions(self._fitted, rows, self._like)
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        inner = (
-            self.estimator.get_params() if deep and hasattr(self.estimator, "get_params") else {}
-        )
-        return own | {f"estimator__{name}": value for name, value in inner.items()}
-
-    def set_params(self: Self, **settings: Any) -> Self:
-        for name, value in sorted(settings.items()):
-            if _checks.one_of("The setting", name, self.get_params()).startswith("estimator__"):
-                self.estimator.set_params(**{name.removeprefix("estimator__"): value})
-            else:
-                setattr(self, name, value)
-        return self
-
-    def __sklearn_tags__(self) -> Any:
-        """What scikit-learn asks of anything in a pipeline or a search. Only it calls this."""
-        from sklearn.utils import RegressorTags, Tags, TargetTags
-
-        return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())

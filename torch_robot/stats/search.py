@@ -6,7 +6,7 @@ first probes widely under a cap that reaches the data, and then narrows the cap 
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,13 +15,15 @@ from torch import Tensor
 from torch_robot import _scale
 from torch_robot._devices import in_double
 from torch_robot.kernels.cpu.jit import Array
+from torch_robot.stats.models import Model, suppressing
+from torch_robot.stats.steps import Steps, steps_at
 from torch_robot.transport import solve
 
 # A unit step of the search moves the model's points by about this share of the data's radius.
 _STEP = 0.3
-_NARROWING, _PROBES = 4, 12
-# The search has converged when a step of this length gains less than this share of the radius.
-_CHECK, _GAIN = 0.05, 1e-4
+_NARROWING = 4
+# The search has converged when steps of these lengths gain less than this share of the radius.
+_CHECKS, _GAIN = (0.05, 0.3, 1.0), 1e-4
 
 
 class OutOfEvaluationsError(Exception):
@@ -36,18 +38,19 @@ def distance(points: Tensor, data: Tensor, lam: float) -> Tensor:
 
 
 class Search:
-    """`model` maps parameters (P,) to points (K, M, D), the same ones each time."""
+    """From `start`, which is shaped as `model` takes it. `theta` (P,) is the best point so far."""
 
     def __init__(
         self,
-        model: Callable[[Tensor], Tensor],
+        model: Model,
         data: Tensor,
         start: Tensor,
         bounds: Array,
         budget: int,
     ) -> None:
         self._model, self._data, self._bounds, self._budget = model, in_double(data), bounds, budget
-        self._like, self.theta = start, in_double(start).numpy(force=True).copy()
+        self._like, self.theta = start, in_double(start).numpy(force=True).flatten()
+        self._start = self.theta
         self._centre, radius = self._bulk(data)
         self._radius = radius or 1.0  # A resample of a few points can be constant.
         self.evaluations, self.value, self._lam = 0, math.inf, math.inf
@@ -60,28 +63,25 @@ class Search:
         return centre, _scale.bulk_radius(_scale.distances_to(points, centre), 0.5)
 
     def _tensor(self, theta: Array) -> Tensor:
-        return torch.tensor(theta, dtype=self._like.dtype, device=self._like.device)
+        return self._like.new_tensor(theta).view_as(self._like)
 
     def _has_gradient(self) -> bool:
         theta = self._tensor(self.theta).requires_grad_()
-        try:
-            with torch.enable_grad():
-                points = self._model(theta)
-                weights = (
-                    torch.linspace(1, 2, points.numel(), device="cpu").to(points).view_as(points)
-                )
-                (gradient,) = torch.autograd.grad(points, theta, weights)
-        except (RuntimeError, TypeError):  # It left torch, or never used theta's graph.
-            return False
-        return bool((gradient.isfinite() & (gradient != 0)).all())
+        # It may leave torch, or never use theta's graph.
+        with suppressing(RuntimeError, TypeError), torch.enable_grad():
+            points = self._model(theta)
+            weights = torch.linspace(1, 2, points.numel(), device="cpu").to(points).view_as(points)
+            (gradient,) = torch.autograd.grad(points, theta, weights)
+            return bool((gradient.isfinite() & (gradient != 0)).all())
+        return False
 
     def _points(self, theta: Tensor) -> Tensor | None:
         """The model's points, or None where it is not defined, as at a negative scale."""
-        try:
+        with suppressing(ValueError, RuntimeError, ArithmeticError):
             points = self._model(theta)
-        except (ValueError, RuntimeError):  # It ran at the start, so theta is what it objects to.
-            return None
-        return points if points.isfinite().all() else None
+            return points if points.isfinite().all() else None
+        self._model(self._tensor(self.theta))  # It ran here before. If it fails, theta is no cause.
+        return None
 
     def _evaluate(self, theta: Array, gradient: bool = False) -> tuple[float, Array]:
         """The objective and its gradient or zeros. Remembers the best point."""
@@ -95,40 +95,47 @@ class Search:
                 return self.value + 10 * self._radius, slope
             value = (graph := distance(points, self._data, self._lam)).item()
             if gradient:
-                slope = in_double(torch.autograd.grad(graph, leaf)[0]).numpy(force=True)
+                slope = in_double(torch.autograd.grad(graph, leaf)[0]).numpy(force=True).ravel()
         if value < self.value:
             self.theta, self.value = theta, value
         return value, np.nan_to_num(slope)
 
     @torch.no_grad()
-    def _steps(self, reach: float) -> Array:
-        """For each parameter, a change that moves the points by about `reach`."""
-        here, steps = self._model(self._tensor(self.theta)), 0.01 * np.maximum(abs(self.theta), 1)
-        for k, axis in enumerate(np.eye(len(steps))):
-            up = self._bounds[1, k] - self.theta[k] >= self.theta[k] - self._bounds[0, k]
-            for _ in range(_PROBES):
-                theta = np.clip(self.theta + (1 if up else -1) * steps[k] * axis, *self._bounds)
-                there, moved = self._points(self._tensor(theta)), 8 * reach
-                if there is not None:
-                    moved = in_double(there - here).norm(dim=-1).clamp(max=8 * reach).mean().item()
-                if reach / 2 < moved < 2 * reach:
-                    break
-                steps[k] *= min(reach / moved, 8) if moved else 8
-        return np.minimum(steps, (self._bounds[1] - self._bounds[0]) / 2)
+    def steps(self, reach: float | None = None) -> Steps:
+        """Changes of `theta` that move the points by about `reach`, or by a unit step."""
+        reach = _STEP * self._radius if reach is None else reach
+        return steps_at(lambda at: self._points(self._tensor(at)), self.theta, self._bounds, reach)
 
-    def _probe(self, steps: Array, lengths: list[float]) -> float:
-        """Try each axis at the given multiples of its step. Returns what that gained."""
-        before = self.value
-        for axis in np.diag(steps):
+    def _probe(self, directions: Array, lengths: Sequence[float]) -> None:
+        for direction in directions:
             origin = self.theta
             for length in lengths:
-                self._evaluate(origin + length * axis)
-                self._evaluate(origin - length * axis)
+                self._evaluate(origin + length * direction)
+                self._evaluate(origin - length * direction)
+
+    def _come_back(self, steps: Steps) -> None:
+        """A parameter may have run off to where it has no effect. Try it on the way there."""
+        gone = self.theta - self._start
+        for k in np.flatnonzero(
+            (steps.lengths > abs(gone) / 4) & (abs(gone) > 2 * abs(self._start))
+        ):
+            origin = self.theta.copy()
+            for share in (*4.0 ** -np.arange(1, 8), 0):
+                origin[k] = self._start[k] + share * gone[k]
+                self._evaluate(origin)
+
+    def _gains_nearby(self, steps: Steps) -> float:
+        before = self.value
+        self._probe(np.diag(steps.lengths), _CHECKS)
+        if len(self.theta) > 1:
+            self._probe(steps.valleys, _CHECKS)
+        self._come_back(steps)
         return before - self.value
 
-    def _descend(self, steps: Array, unit: float, gradient: bool, precision: float) -> None:
+    def _descend(self, sized: Steps, unit: float, gradient: bool, precision: float) -> None:
         from scipy.optimize import minimize  # Slow to import.
 
+        steps = sized.lengths
         origin, level, zero = self.theta, self.value, np.zeros_like(steps)
         bounds = ((self._bounds - origin) / steps).T
 
@@ -142,7 +149,14 @@ class Search:
             options = {"ftol": precision**2, "gtol": precision / 10, "maxls": 8}
             minimize(objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         else:
-            simplex = np.vstack([zero, np.diag(np.where(bounds[:, 1] >= 1, 1.0, -1.0))])
+            edges = sized.valleys / steps
+            inside = ((bounds[:, 0] <= edges) & (edges <= bounds[:, 1])).all(1)
+            opposite = ((bounds[:, 0] <= -edges) & (-edges <= bounds[:, 1])).all(1)
+            if (inside | opposite).all():
+                edges = np.where(inside[:, None], edges, -edges)
+            else:
+                edges = np.diag(np.where(bounds[:, 1] >= 1, 1.0, -1.0))
+            simplex = np.vstack([zero, edges])
             options = {"initial_simplex": simplex, "xatol": 3 * precision, "fatol": math.inf}
             minimize(objective, zero, method="Nelder-Mead", bounds=bounds, options=options)
 
@@ -161,12 +175,12 @@ class Search:
         gap = math.inf
         while (last := gap) / 1.5 > (gap := self._gap()) > 2 * self._radius:
             self._begin(max(gap + self._radius, lam))
-            self._probe(self._steps(_STEP * gap), [2.0**power for power in range(-2, 4)])
-            self._descend(self._steps(_STEP * gap), gap, self._differentiable, 1e-2)
+            self._probe(np.diag(self.steps(_STEP * gap).lengths), (0.25, 0.5, 1, 2, 4, 8))
+            self._descend(self.steps(_STEP * gap), gap, self._differentiable, 1e-2)
         wide = min(gap, last) + self._radius
         while wide > 2 * lam:
             self._begin(wide)
-            self._descend(self._steps(_STEP * self._radius), wide, self._differentiable, 1e-2)
+            self._descend(self.steps(), wide, self._differentiable, 1e-2)
             wide /= _NARROWING
 
     def run(self, lam: float) -> bool:
@@ -176,9 +190,11 @@ class Search:
             self._begin(lam)
             unit, gradient = min(self._radius, 2 * lam), self._differentiable
             while True:
-                steps = self._steps(_STEP * unit)
+                steps, origin = self.steps(_STEP * unit), self.theta
                 self._descend(steps, unit, gradient, 2e-3)
-                if self._probe(steps, [_CHECK]) <= _GAIN * unit:
+                if (abs(self.theta - origin) > steps.lengths / 2).any():
+                    steps = self.steps(_STEP * unit)  # The probes must suit the place reached.
+                if self._gains_nearby(steps) <= _GAIN * unit:
                     return self.value < 2 * lam * (1 - 1e-6)
                 # A gradient can mislead, as when only part of the simulator has one.
                 gradient = False

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_robot import _checks, _scale
 from torch_robot._repr import Brief
 from torch_robot.stats.bounds import deviation
+from torch_robot.transport.cost.pair import check_cost
 
 _GRID, _BATCH = 1000, 256
 
@@ -60,19 +61,33 @@ def concentration_curves(
 
 
 def select_lambda(
-    x: Any, contamination: float = 0.1, method: str = "bulk", *, batch_size: int | None = None
+    x: Any,
+    contamination: float = 0.1,
+    method: str = "bulk",
+    *,
+    batch_size: int | None = None,
+    cost: _scale.Cost = "euclidean",
+    p: float = 1,
 ) -> float:
-    """A value of lam for the Euclidean cost on `x` (N, ...), of which `contamination` may be bad.
+    """A value of lam for `x` (N, ...), of which `contamination` may be bad.
 
-    `"bulk"` makes the cap just wide enough for the bulk of the data, when they are compared
-    `batch_size` points at a time (256 by default). It scales with the data. `"concentration"` is
-    the paper's rule, which does not: see `concentration_curves`.
+    Give it the `cost` and `p` that the loss will have. `"bulk"` makes the cap just wide enough for
+    the bulk of the data, when they are compared `batch_size` points at a time (256 by default). It
+    scales with the data. `"concentration"` is the paper's rule, which does not, and is for the
+    Euclidean distance alone: see `concentration_curves`.
     """
+    cost, p = check_cost(cost), _checks.positive("p", p)
     if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
         points = _scale.checked_sample("x", x, least=4, varied=True)
-        return _scale.suitable_lam(
-            points, contamination, _BATCH if batch_size is None else batch_size
+        if not callable(cost):
+            _scale.warn_if_ruled(points, "Divide each column by its spread first.")
+        size, cost = (
+            _BATCH if batch_size is None else batch_size,
+            _scale.on_subsamples(cost, points),
         )
-    if batch_size is not None:
-        raise ValueError("batch_size has no meaning for method='concentration'. Leave it out.")
+        return _scale.suitable_lam(_scale.subsample(points), contamination, size, cost, p)
+    if (batch_size, cost, p) != (None, "euclidean", 1):
+        raise ValueError(
+            "batch_size, cost and p have no meaning for method='concentration'. Leave them out."
+        )
     return concentration_curves(x, contamination).selected

@@ -5,14 +5,11 @@ import pytest
 import torch
 from hypothesis import given
 from scipy.optimize import minimize
-from sklearn.kernel_ridge import KernelRidge
-from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
 from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import capped, emd, seeds
-from torch_robot._scale import geometric_median
+from torch_robot._scale import column_spreads, geometric_median
 
 
 @given(seeds)
@@ -58,6 +55,10 @@ def test_bounds():
     assert tr.stats.concentration_bound(100, 3, **options) == pytest.approx(0.2 + 0.24)
     dirty = tr.stats.concentration_bound(100, 3, contamination=0.19, **options)
     assert dirty == pytest.approx(0.18 + 0.24 + 2.28)
+    for around, expected in (("inliers", 0.18 + 0.24 + 1.14), ("clean", 0.2 + 0.24 + 1.14)):
+        bound = tr.stats.concentration_bound(100, 3, contamination=0.19, around=around, **options)
+        assert bound == pytest.approx(expected)
+    assert tr.stats.talagrand_bound(100, 4, confidence=1 - math.exp(-2)) == pytest.approx(0.1)
     assert tr.stats.capped_spread([0, 1, 50], 1) == pytest.approx(math.sqrt(3))
     rates = [tr.stats.mean_rate(10**6, dim, 4, lam=1) for dim in (1, 2, 3)]
     assert rates == pytest.approx([0.002, 0.004 * math.log(250), 0.04])
@@ -80,69 +81,44 @@ def test_lambda_path(options):
     assert path.converged
 
 
-def test_outliers():
-    data = tr.data.toy_line(300)
-    found = tr.stats.find_outliers(
-        data.points, tr.data.toy_line(200, contamination=0, seed=1).points
-    )
-    assert torch.equal(found.flags, data.is_outlier)
-    assert found.scores[~data.is_outlier].max() < 0.5 < found.scores[data.is_outlier].min() == 1
-
-
-@pytest.mark.parametrize("estimator", [None, Ridge(1e-6), torch.nn.Linear(1, 1)], ids=str)
-def test_regression(estimator):
-    data = tr.data.linear_regression(400, contamination=0.2)
-    model = tr.stats.RobustRegressor(estimator).fit(data.points - 5, data.targets - 6)
-    assert model.predict([[-5], [5]]).tolist() == pytest.approx([-5, 5], abs=0.4)
-    assert (model.outliers_ == data.is_outlier.numpy()).mean() > 0.95
-    assert model.converged_
-    assert not hasattr(estimator, "coef_")
-
-
-def test_regression_on_a_perfect_line():
-    x = np.arange(40.0)
-    model = tr.stats.RobustRegressor().fit(x, 2 * x + 100 * (x == 7))
-    assert np.flatnonzero(model.outliers_).tolist() == [7]
-    assert model.predict([50]) == pytest.approx(100)
-
-
-def test_scikit_learn_can_tune_it():
-    data = tr.data.linear_regression(200)
-    grid = {"estimator__alpha": [1e-3, 1e6]}
-    search = GridSearchCV(
-        tr.stats.RobustRegressor(Ridge()), grid, scoring="neg_median_absolute_error", cv=2
-    )
-    assert search.fit(data.points.numpy(), data.targets.numpy()).best_params_ == {
-        "estimator__alpha": 1e-3
-    }
-
-
-def small_network():
-    return torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
-
-
 @pytest.mark.parametrize(
-    "make", [lambda: None, lambda: KernelRidge(0.1, kernel="rbf", gamma=0.1), small_network]
+    "options",
+    [
+        {"p": 2},
+        {"p": 0.5},
+        {"cost": "cosine"},
+        {"cost": "manhattan", "p": 2},
+        {"cost": torch.cdist},
+    ],
+    ids=str,
 )
-def test_adaptation_beats_plain_transport(make):
-    (source, target), errors = tr.data.domain_shift(100), []
-    for lam in (None, math.inf):
-        model = tr.stats.DomainAdapter(make(), lam, tol=0.03).fit(
-            source.points, source.targets, target.points
-        )
-        errors.append(np.square(model.predict(target.points) - target.targets.numpy()).mean())
-    assert errors[0] < 0.8 * errors[1]
+def test_default_lam_suits_the_cost(options):
+    x, y = 10 * (torch.randn(2, 256, 40) + torch.linspace(-3, 3, 40))
+    x[:25] *= -1
+    rejected = tr.solve(x, y, tr.select_lambda(x, **options), **options).rejected_x
+    assert rejected[:25].mean() == 1
+    assert rejected[25:].mean() < 0.05
 
 
-def test_unfinished_fits_say_so():
-    source, target = tr.data.domain_shift(100)
-    with pytest.warns(tr.ConvergenceWarning):
-        assert (
-            not tr.stats.RobustRegressor(max_iter=1).fit(source.points, source.targets).converged_
-        )
-    with pytest.warns(tr.ConvergenceWarning):
-        model = tr.stats.DomainAdapter(max_iter=1).fit(source.points, source.targets, target.points)
-    assert not model.converged_
+@pytest.mark.parametrize(("place", "jitter", "size"), [(0, 1e-9, 1), (5, 1e-6, 1), (0, 1e-12, 1e4)])
+@pytest.mark.parametrize("dim", [1, 3])
+def test_jitter_on_a_repeated_value_is_no_scale(place, jitter, size, dim):
+    x = place + size * torch.randn(1000, dim).double() * (torch.rand(1000, 1) < 0.15)
+    shaken = x + jitter * torch.randn_like(x)
+    assert tr.select_lambda(shaken) == pytest.approx(tr.select_lambda(x), rel=0.01)
+    assert_close(column_spreads(shaken), column_spreads(x), rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("outliers", [torch.full((50,), -999.0), 1e12 * torch.linspace(1, 2, 50)])
+def test_tiny_data_with_outliers_are_no_jitter(outliers):
+    assert 1e-10 < tr.select_lambda(torch.cat([1e-9 * torch.randn(450), outliers])) < 1e-8
+
+
+def test_a_column_that_rules_the_distance_is_named():
+    with pytest.warns(UserWarning, match="Column 1"):
+        tr.select_lambda(torch.randn(100, 2) * torch.tensor([1, 1e3]))
+    with pytest.raises(ValueError, match="no meaning"):
+        tr.select_lambda(torch.randn(100), method="concentration", p=2)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,111 @@
+"""Models for the estimators: from parameters to points (K, M, D), the same ones each time."""
+
+import contextlib
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torch_robot import _random
+from torch_robot.stats.simulators import Reparametrised
+from torch_robot.transport.checks.arguments import as_tensor
+
+Model = Callable[[Tensor], Tensor]
+Simulator = Callable[[Tensor, int], Any]
+
+
+class Simulated:
+    """Runs a simulator on the same random numbers at every theta. `shape` is (K, M, D)."""
+
+    def __init__(
+        self, simulate: Simulator, start: Tensor, shape: tuple[int, int, int], seed: int
+    ) -> None:
+        self._simulate, self._shape, self._seed = simulate, shape, seed
+        self._noise: Tensor | None = None
+        with _random.seeded(seed, start.device):
+            first = self._draw(start)
+            if isinstance(simulate, Reparametrised):
+                self._noise = simulate.noise(start.flatten(), shape[0] * shape[1])
+                return
+        with _random.seeded(seed, start.device):
+            if not torch.allclose(self._draw(start), first, equal_nan=True):
+                raise ValueError(
+                    "simulate gave different points for the same theta and seed. Draw with torch's "
+                    "own generator, or seed any other one inside it from torch.randint."
+                )
+
+    def _draw(self, theta: Tensor) -> Tensor:
+        _, m, dim = self._shape
+        points = as_tensor("The result of simulate", self._simulate(theta, m), theta.device)
+        if points.shape[:1] != (m,) or points.numel() != m * dim:
+            raise ValueError(
+                f"simulate(theta, {m}) must give {m} points of dimension {dim}, like the data; "
+                f"got shape {tuple(points.shape)}."
+            )
+        return points.reshape(m, dim).to(theta.device)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        if self._noise is not None and isinstance(self._simulate, Reparametrised):
+            return self._simulate.transform(theta.flatten(), self._noise).view(self._shape)
+        with _random.seeded(self._seed, theta.device):
+            points = torch.stack([self._draw(theta) for _ in range(self._shape[0])])
+        return points if points.is_floating_point() else points.to(theta.dtype)
+
+
+class Quantiles:
+    """Stands in for a law on the line with `m` evenly spaced quantiles."""
+
+    def __init__(self, law: Callable[[Tensor], Distribution], m: int, like: Tensor) -> None:
+        self._law = law
+        self._levels = ((torch.arange(m, dtype=torch.float64, device="cpu") + 0.5) / m).to(like)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        law = self._law(theta)
+        if not isinstance(law, Distribution) or (law.batch_shape + law.event_shape).numel() != 1:
+            raise TypeError(f"model must give one torch distribution on the line; got {law!r}.")
+        try:
+            return law.icdf(self._levels).view(1, -1, 1)
+        except NotImplementedError:
+            raise TypeError(f"model gives {law!r}, which has no icdf. Use merwe.") from None
+
+
+class Portable:
+    """A model that never keeps its owner from being pickled, or from being loaded elsewhere."""
+
+    def __init__(self, model: Model | bytes | None) -> None:
+        self._held = model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return Portable, (pickle.dumps(self._held) if callable(self._held) else self._held,)
+        except (pickle.PicklingError, AttributeError, TypeError):  # A lambda or a local function.
+            return Portable, (None,)
+
+    def __deepcopy__(self, memo: Any) -> "Portable":
+        return self
+
+    def unpacked(self) -> Model:
+        if isinstance(self._held, bytes):
+            with contextlib.suppress(AttributeError, ImportError):
+                self._held = pickle.loads(self._held)
+        if not callable(self._held):
+            raise ValueError(
+                "estimate was unpickled without its simulator, which is a lambda, a local function "
+                "or not importable here. Define that at the top of a module, or fit again."
+            )
+        return self._held
+
+
+@contextlib.contextmanager
+def suppressing(*kinds: type[Exception]) -> Iterator[None]:
+    """Like `contextlib.suppress`, but a lack of memory or a fault of the device is raised."""
+    try:
+        yield
+    except kinds as error:
+        of_machine = (torch.OutOfMemoryError, torch.AcceleratorError, RecursionError)
+        words = ("memory", "alloc", "cuda error")
+        if isinstance(error, of_machine) or any(word in str(error).lower() for word in words):
+            raise
