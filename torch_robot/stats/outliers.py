@@ -19,8 +19,8 @@ from torch_robot.transport.cost.pair import check_cost
 _BATCH, _FAR_SMALLER = 1024, 8
 # Without a reference, and for ranks, this many points are solved at once.
 _AT_ONCE = 4096
-# A point's rank rests on its own potential and on those of this many neighbours.
-_NEIGHBOURS = 3
+# For ranks, a point's potential gains the mean of those of this many neighbours, that many times.
+_NEIGHBOURS, _SMOOTHINGS = 3, 2
 # For ranks the cap is this many typical costs, which only keeps absurd values from others' digits.
 _LOOSE_CAP = 100
 _EXPECTED = 0.1
@@ -115,7 +115,9 @@ def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost) ->
     f, g = solve_cost(costs, lam, solver="exact").potentials
     prices = f + g.max()
     near = _scale.pair_costs(points, points, cost).topk(min(_NEIGHBOURS + 1, len(points)), 1, False)
-    return (prices + prices[near.indices[:, 1:]].mean(1).nan_to_num())[order.argsort()]
+    for _ in range(_SMOOTHINGS):
+        prices = prices + prices[near.indices[:, 1:]].mean(1).nan_to_num()
+    return prices[order.argsort()]
 
 
 def _scaled(scores: Tensor) -> Tensor:
