@@ -5,10 +5,11 @@ When a new version of either breaks something, look here first.
 
 import pickle
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import torch
-from numba.core import cgutils, compiler, serialize
+from numba.core import cgutils, codegen, compiler, serialize
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -61,6 +62,38 @@ def mixes_samples(module: torch.nn.Module) -> bool:
 def forget_parameter(module: torch.nn.Module, name: str) -> None:
     """Let `name` be set to something other than a parameter."""
     module._parameters.pop(name, None)
+
+
+class _PartLibrary(codegen.JITCodeLibrary):
+    """Code that is only ever linked into a kernel, and is optimised and assembled there.
+
+    Numba does both for each function with all that it calls, so once for every level of calls.
+    """
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class PartCompiler(compiler.Compiler):
+    """The `pipeline_class` for a function that only compiled code calls."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 class Store(Protocol):

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _distributed, _repr
+from torch_robot.transport import shortcut
 from torch_robot.transport.api import transport
 from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost.pair import check_cost
-from torch_robot.transport.options import check_options
+from torch_robot.transport.options import USUAL, check_options
 from torch_robot.transport.problem import CostFunction
 
 _REDUCTIONS = ("mean", "sum", "none")
@@ -84,6 +85,11 @@ class RobustWassersteinLoss(nn.Module):
         """Shapes: (N, D), (M, D) -> (); or (B, N, D), (B, M, D) -> (B,) before the reduction."""
         reduction = _checks.one_of("reduction", self.reduction, _REDUCTIONS)
         options = check_options(self.__dict__)
+        usual = options is USUAL and a is None and b is None and self.cost == "euclidean"
+        if usual and isinstance(self.lam, float) and isinstance(self.p, float) and self.p > 0:
+            value = shortcut.euclidean_loss(x, y, self.lam, self.p)
+            if value is not None:
+                return value
         if self.distributed:
             device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
             x, a = self._from_all_ranks("x", x, a, device)

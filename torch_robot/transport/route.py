@@ -43,6 +43,10 @@ class Limits:
     thin_ratio: int = 64
     # It starts from a level with at most this many points a side.
     coarsest_side: int = 64
+    # The loss has a shortcut for two clouds of one size, up to this.
+    shortcut_side: int = 300
+    # Equal points are looked for, and merged, from this many pairs on.
+    merged_from: int = 2**17
     # Sinkhorn starts from the centroids of cells, from this many pairs on.
     coarse_start_from: int = 2**24
 
@@ -169,7 +173,9 @@ class _Chooser:
     def can_list(self, share: float) -> bool:
         """Whether a list of the pairs under the cap would pay, if they are under that `share`."""
         limits = self.limits
-        large = self.pairs >= limits.near_from and (
+        # An assignment has a quicker solver for its matrix.
+        assigning = self.n == self.m and self.problem.a is None and self.problem.b is None
+        large = self.pairs >= limits.near_from * (3 if assigning else 1) and (
             self.pairs >= limits.near_from_without_tree or near_pairs.has_tree(self.problem)
         )
         return large and self.few_are_near(limits.listed_pairs, share)

@@ -55,7 +55,7 @@ def _record(by_row: Lists, rows: Side, columns: Side, plan: Plan) -> bool:
 
 @routine
 def _solve_dense(matrix: Array, spare: Array, transposed: bool, plan: Plan, budget: Array) -> bool:
-    n, cap = plan.rows, useful_cap(matrix.reshape(-1), plan.summary[WORKING_CAP])
+    n, cap = plan.rows, useful_cap(matrix, plan.summary[WORKING_CAP])
     bidding_rows, bidding_columns = dense_auction(matrix, spare, transposed, cap, budget)
     rows, columns = _take_over(bidding_rows, bidding_columns, plan)
     edges, count = new_edges(n * (LANES + 1), matrix), int64(0)

@@ -9,7 +9,7 @@ import numpy as np
 from numba import float64
 
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
-from torch_robot.kernels.cpu.plan import CAP, NEXT_CHEAPEST, WORKING_CAP
+from torch_robot.kernels.cpu.plan import CAP, NEXT_CHEAPEST, SHARP, WORKING_CAP
 
 # Detail under this share of the working cap is within a thousand times the kernels' tolerance.
 TOO_FINE = 2.0**-35
@@ -31,7 +31,29 @@ def _crossing(matrix: Array, t: int, cap: float) -> tuple[float, float]:
 
 
 @step
-def _finest(matrix: Array, summary: Array, computed: bool) -> float:
+def is_sharp(matrix: Array, cap: float, match: Array, sizes: Array) -> bool:
+    """For an assignment whose rounding in each row is in proportion to that row's `sizes`."""
+    n, cheap = len(match), 0
+    for i in range(n):
+        cost = abs(float64(matrix[i, match[i]]))
+        # One cheap pair may be chance, unless a huge negative cost has swamped its row.
+        if 0 < cost < TOO_FINE * sizes[i]:
+            cheap += 1
+            for j in range(n):
+                cheap += TOO_FINE * matrix[i, j] < -cost
+    for t in range(0, n, -(-n // _SAMPLES)):
+        size, largest = _crossing(matrix, t, cap)
+        if (
+            2 * np.finfo(matrix.dtype).eps * largest
+            < size
+            < TOO_FINE * max(sizes[t], sizes[(t + 1) % n])
+        ):
+            return False
+    return cheap < 2
+
+
+@step
+def _finest(matrix: Array, summary: Array, rounded: bool) -> float:
     """The smallest detail that was seen, or zero if it is lost in the rounding of the costs."""
     cap, rounding = summary[CAP], np.finfo(matrix.dtype).eps
     finest, blurred = cap, 0
@@ -42,21 +64,24 @@ def _finest(matrix: Array, summary: Array, computed: bool) -> float:
             finest = min(finest, size)
         if 0 < largest < cap:
             blurred += 1 if size < _BLURRED * rounding * largest else -1
-    if computed and blurred > 0:
+    if rounded and blurred > 0:
         return 0.0
     # A tight cluster escapes the sample, but shows as cheap pairs in the plan. It takes two.
     return min(finest, summary[NEXT_CHEAPEST])
 
 
 @kernel
-def find_unseen(costs: Array, summary: Array, computed: bool, out: Array) -> bool:
+def find_unseen(costs: Array, summary: Array, given: bool, rounded: bool, out: Array) -> bool:
     """Write each problem's finest detail to `out` (B,) if it went unseen, and else infinity.
 
-    `computed` says that the costs (B, n, m) could be had with more digits. True if any did.
+    True if any did. The costs (B, n, m) are `given` if they are the user's own numbers, and
+    `rounded` if it is worth asking whether more digits would tell them apart.
     """
     found = False
     for k in range(len(costs)):
-        finest = _finest(costs[k], summary[k], computed)
-        out[k] = finest if finest < TOO_FINE * summary[k, WORKING_CAP] else np.inf
+        finest = _finest(costs[k], summary[k], rounded)
+        sharp = given and summary[k, SHARP] != 0
+        unseen = not sharp and finest < TOO_FINE * summary[k, WORKING_CAP]
+        out[k] = finest if unseen else np.inf
         found |= out[k] < np.inf
     return found

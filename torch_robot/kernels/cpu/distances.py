@@ -7,8 +7,10 @@ a batch size of one is shared by all problems.
 import numpy as np
 from numba import float64
 
+from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
 from torch_robot.kernels.cpu.plan import MASS
+from torch_robot.kernels.cpu.simd import LANES
 
 _STRIP = 256
 # Up to this many widths from the origin, few pairs lose digits to cancellation.
@@ -33,17 +35,12 @@ def _distance(u: Array, v: Array, norm: int) -> float:
     return np.sqrt(total)
 
 
-@step
-def _count_finite(values: Array) -> int:
+@kernel
+def all_finite(values: Array) -> bool:
     count = 0
     for k in range(len(values)):
         count += abs(values[k]) < np.inf
-    return count
-
-
-@kernel
-def all_finite(x: Array, y: Array) -> bool:
-    return _count_finite(x.reshape(-1)) + _count_finite(y.reshape(-1)) == x.size + y.size
+    return count == len(values)
 
 
 @inline
@@ -98,6 +95,45 @@ def direct_costs(
                 costs = out[k, i, left : left + _STRIP]
                 distances_to(points[i], columns, left, norm, total, costs)
                 raise_to(costs, p)
+
+
+@inline
+def _is_tame(points: Array, k: int) -> bool:
+    """Whether all squares of differences with such points are within the range of their type."""
+    limits, wild = np.finfo(points.dtype), 0
+    least, most = 4 * np.sqrt(limits.tiny) / limits.eps, np.sqrt(limits.max / points.shape[2]) / 4
+    cloud = points[k if len(points) > 1 else 0]
+    for i in range(cloud.shape[0]):
+        for d in range(cloud.shape[1]):
+            wild += (cloud[i, d] != 0) & (not least < abs(cloud[i, d]) < most)
+    return wild == 0
+
+
+@kernel
+def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) -> bool:
+    """As `direct_costs` for the 2-norm, in the points' own type, so sooner.
+
+    False, with `out` unfinished, if a coordinate is too large or small for that, or is not finite.
+    """
+    (_, n, m), dim = out.shape, x.shape[2]
+    axes = np.empty((dim, m), y.dtype)
+    for k in range(start // n, (stop - 1) // n + 1):
+        if not (_is_tame(x, k) and _is_tame(y, k)):
+            return False
+        points, columns = pick(x, k), pick(y, k)
+        for j in range(m):
+            for d in range(dim):
+                axes[d, j] = columns[j, d]
+        for i in range(max(start - k * n, 0), min(stop - k * n, n)):
+            for left in range(0, m, LANES):
+                total = simd.splat(0, out)
+                for d in range(dim):
+                    gap = simd.load_tail(axes[d], left, 0) - simd.splat(points[i, d], out)
+                    total = total + gap * gap
+                simd.store_tail(out[k, i], left, total if p == 2 else simd.sqrt(total))
+            if p != 2:
+                raise_to(out[k, i], p)
+    return True
 
 
 @inline
@@ -229,12 +265,10 @@ def pair_costs(
 ) -> None:
     """Add the cost of plans `start:stop` to `totals` (B,). `pairs` and `real` are as in `plan`.
 
-    The gradients are written to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
+    The gradients are added to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
     """
     for k in range(start, stop):
         rows, columns, mass = pick(x, k), pick(y, k), real[k, MASS]
-        _clear(grad_x[k : k + 1].reshape(-1))
-        _clear(grad_y[k : k + 1].reshape(-1))
         for e in range(len(mass)):
             i, j = pairs[k, 0, e], pairs[k, 1, e]
             distance = _distance(rows[i], columns[j], norm) if mass[e] else 0.0

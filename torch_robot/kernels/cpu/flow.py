@@ -29,6 +29,10 @@ from torch_robot.kernels.cpu.scans import (
 from torch_robot.kernels.cpu.simd import LANES
 from torch_robot.kernels.cpu.simplex import Tree, optimise, reject_all
 
+# The bits of what `solve_dense` returns: to be called again, and to have potentials guessed first.
+AGAIN, NEEDS_GUESS = 1, 2
+_CROWDED = 0.6
+
 
 @routine
 def _start(plan: Plan, cap: float, room: int, like: Array) -> tuple[Tree, Edges]:
@@ -89,7 +93,7 @@ def _resample(units: Array, total: float, size: int) -> Array:
 
 @routine
 def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> None:
-    """Set g from an auction between equal-mass samples of both sides, and f to list every row."""
+    """Set g from an auction between equal-mass samples of both sides."""
     n, m = matrix.shape
     size = (2 * min(n, m) + 2) // 3
     rows = _resample(plan.units[:n], plan.total, size)
@@ -99,54 +103,87 @@ def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> N
         for j in range(size):
             sample[0, i, j] = matrix[rows[i], columns[j]]
     f = dense_auction(sample[0], sample[1], boolean(False), cap, budget)[0].potential
-    for node in range(n + m):
-        plan.potential[node] = np.inf if node < n else 0.0
     g = plan.potential[n:]
+    for j in range(m):
+        g[j] = 0.0
     for i in range(size):
         costs = matrix[rows[i]]
         for j in range(m):
             g[j] = min(g[j], costs[j] - f[i])
 
 
+@kernel
+def guess_potentials(
+    costs: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
+) -> None:
+    """For the pending problems. It is a kernel of its own, as most calls need not compile it."""
+    for k in range(len(summary)):
+        if summary[k, PENDING]:
+            plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
+            cap = useful_cap(costs[k], summary[k, WORKING_CAP])
+            _guess_potentials(costs[k], plan, cap, budget[k])
+
+
+@step
+def _are_crowded(arcs: Edges, start: int, stop: int, marks: Array) -> bool:
+    """Whether the listed pairs lead to few of the columns, as they do between shifted clouds."""
+    for j in range(len(marks)):
+        marks[j] = 0
+    for e in range(start, stop):
+        marks[arcs.column[e]] = 1
+    reached = 0.0
+    for j in range(len(marks)):
+        reached += marks[j]
+    return reached < _CROWDED * min(len(marks), (stop - start) / 4)
+
+
 @routine
-def _solve_dense(matrix: Array, plan: Plan, budget: Array) -> bool:
+def _solve_dense(matrix: Array, plan: Plan, guessed: bool, budget: Array) -> int:
     n, m = matrix.shape
-    cap = useful_cap(matrix.reshape(-1), plan.summary[WORKING_CAP])
+    cap = useful_cap(matrix, plan.summary[WORKING_CAP])
     tree, arcs = _start(plan, cap, n * LANES, plan.mass)
     f, g, seen = plan.potential[:n], plan.potential[n:], new_clearance(n, m)
-    count, rounds = n + m, 0
+    count, rounds, may_ask = n + m, 0, not guessed and m > 4 * LANES
     while not exhausted(budget):
-        _read_potentials(tree, plan)
-        arcs, known = with_room(arcs, count, 2 * n * LANES + m), count
+        if rounds or not guessed:
+            _read_potentials(tree, plan)
+        for i in range(0 if rounds else n):
+            f[i] = np.inf
+        arcs, known = with_room(arcs, count, n * LANES + m), count
         count, violated = add_violated(matrix, f, g, cap, seen, arcs, count)
-        if not violated:
+        if not violated and (rounds or not guessed):
             break
         rounds += 1
+        if may_ask and rounds == 1 and _are_crowded(arcs, known, count, g):
+            return NEEDS_GUESS
         if rounds > 1 and 4 * violated > n:
             count = add_violated_columns(matrix, f, g, cap, arcs, count)
-        if rounds == 3 and 2 * violated > n and m > 4 * LANES:
-            # Near neighbours are poor partners here, as between shifted clouds.
-            _guess_potentials(matrix, plan, cap, budget)
-            count, _ = add_violated(matrix, f, g, cap, new_clearance(n, m), arcs, count)
         _mix_in(arcs, known, count, n)
         optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
-    return _record(tree, plan, cap)
+    return AGAIN if _record(tree, plan, cap) else 0
 
 
 @kernel
 def solve_dense(
-    costs: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
-) -> bool:
-    """Solve the pending problems of a batch (B, n, m). True if some are pending still.
+    costs: Array,
+    guessed: bool,
+    units: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> int:
+    """Solve the pending problems of a batch (B, n, m). Returns what those still pending need.
 
-    A round lists a few pairs for each row, so this is quickest with n >= m.
+    A round lists a few pairs for each row, so this is quickest with n >= m. If `guessed`, the first
+    lists follow the columns' potentials in the plans.
     """
-    again = False
+    needs = 0
     for k in range(len(summary)):
         if summary[k, PENDING]:
             plan = open_plan(pairs[k], real[k], summary[k], units[k], costs.shape[1])
-            again |= _solve_dense(costs[k], plan, budget[k])
-    return again
+            needs |= _solve_dense(costs[k], plan, guessed, budget[k])
+    return needs
 
 
 @kernel

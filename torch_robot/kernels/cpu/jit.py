@@ -14,7 +14,11 @@ Compiled = Callable[..., Any]
 
 # Lets sums be reordered, and so vectorised, while infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
-_INTERNAL: dict[str, Any] = {"error_model": "numpy", **_compat.NO_WRAPPERS}
+_INTERNAL: dict[str, Any] = {
+    "error_model": "numpy",
+    "pipeline_class": _compat.PartCompiler,
+    **_compat.NO_WRAPPERS,
+}
 
 
 def _refuse(*arguments: Any) -> None:

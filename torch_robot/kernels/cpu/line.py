@@ -140,6 +140,15 @@ def _potentials(
 
 
 @kernel
+def pack(bits: Array, keys: Array) -> None:
+    """Keys in the order of the float32 numbers with these `bits` (B, N), ending in the index."""
+    for b in range(len(bits)):
+        for k in range(bits.shape[1]):
+            word = int64(bits[b, k])
+            keys[b, k] = (word if word >= 0 else -(word & 0x7FFFFFFF)) << 32 | k
+
+
+@kernel
 def solve_sorted(
     points: Array, orders: Array, n: int, units: Array, pairs: Array, real: Array, summary: Array
 ) -> None:

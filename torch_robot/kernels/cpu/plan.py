@@ -25,7 +25,8 @@ COUNT = 4  # Of the pairs that move mass under the cap,
 DEAREST = 5  # the highest of their costs,
 CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
 SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
-SUMMARY_SIZE = 9
+SHARP = 9  # One if the solver found that its rounding hid no detail, whatever the working cap.
+SUMMARY_SIZE = 10
 # The rows of the array in which a plan's real numbers travel together.
 MASS, POTENTIAL, REJECTED = range(3)
 
@@ -49,7 +50,7 @@ def open_plan(pairs: Array, real: Array, summary: Array, units: Array, rows: int
         total += units[i]
     for k in range(len(units)):
         real[MASS, k] = real[REJECTED, k] = 0.0
-    summary[LOST] = summary[COUNT] = summary[DEAREST] = 0.0
+    summary[LOST] = summary[COUNT] = summary[DEAREST] = summary[SHARP] = 0.0
     summary[CHEAPEST] = summary[NEXT_CHEAPEST] = np.inf
     mass, potential, rejected = real[MASS], real[POTENTIAL], real[REJECTED]
     return Plan(pairs, mass, potential, rejected, summary, units, rows, float64(total))
@@ -60,7 +61,7 @@ def _is_dust(plan: Plan, flow: int, units: int) -> bool:
     return flow <= DUST * plan.total and flow < DUST_OF_POINT * units
 
 
-@step
+@inline
 def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
     """Record a flow under the cap."""
     if not _is_dust(plan, flow, min(plan.units[row], plan.units[plan.rows + column])):

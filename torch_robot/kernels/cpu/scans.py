@@ -61,7 +61,12 @@ class Clearance(NamedTuple):
 
 @routine
 def new_clearance(n: int, m: int) -> Clearance:
-    return Clearance(np.full(n, -np.inf), np.zeros(m))
+    seen = Clearance(np.empty(n, np.float64), np.empty(m, np.float64))
+    for i in range(n):
+        seen.floor[i] = -np.inf
+    for j in range(m):
+        seen.g[j] = 0.0
+    return seen
 
 
 @inline
@@ -109,7 +114,9 @@ def add_violated_columns(
 
     Rows that are alike, as duplicates are, all list the same few columns. This reaches the rest.
     """
-    least, row = np.full(len(g), np.inf), np.zeros(len(g), np.int64)
+    least, row = np.empty(len(g), np.float64), np.empty(len(g), np.int64)
+    for j in range(len(g)):
+        least[j], row[j] = np.inf, 0
     for i in range(len(f)):
         costs, potential = matrix[i], f[i]
         for j in range(len(g)):
@@ -124,11 +131,14 @@ def add_violated_columns(
 
 
 @step
-def useful_cap(costs: Array, cap: float) -> float:
-    """`cap`, or twice the dearest of the flat `costs` if that is less: no mass is rejected then."""
+def useful_cap(matrix: Array, cap: float) -> float:
+    """`cap`, or twice the dearest cost if that is less: no mass is rejected then."""
     dearest = 0.0
-    for start in range(0, len(costs), LANES):
-        dearest = max(dearest, 2.0 * simd.highest(simd.load_tail(costs, start, 0)))
+    for i in range(len(matrix)):
+        highest = simd.splat(0, matrix)
+        for start in range(0, matrix.shape[1], LANES):
+            highest = simd.maximum(simd.load_tail(matrix[i], start, 0), highest)
+        dearest = max(dearest, 2.0 * simd.highest(highest))
         if dearest >= cap:
             return cap
     return dearest if dearest > 0 else min(cap, 1.0)

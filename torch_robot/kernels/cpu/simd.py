@@ -83,21 +83,35 @@ def load(_: Any, array: Any, start: Any) -> Any:
     return Vector(array.dtype)(array, types.intp), emit
 
 
+def _within(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    """The mask of the lanes from `start` on that lie inside the array."""
+    size = context.make_array(array_type)(context, builder, array).nitems
+    left = _broadcast(builder, builder.trunc(builder.sub(size, start), _INDEX))
+    return builder.icmp_signed("<", _constant(range(LANES)), left)
+
+
 @intrinsic
 def load_tail(_: Any, array: Any, start: Any, filler: Any) -> Any:
     """Like `load`, with `filler` in the lanes that lie past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size = context.make_array(array)(context, builder, args[0]).nitems
-        left = _broadcast(builder, builder.trunc(builder.sub(size, args[1]), _INDEX))
-        fill = _broadcast(builder, args[2])
-        address = _address(context, builder, array, args[0], args[1])
-        operands = [address, _INDEX(1), builder.icmp_signed("<", _constant(range(LANES)), left)]
-        operands.append(fill)
+        place, fill = (context, builder, array, args[0], args[1]), _broadcast(builder, args[2])
         name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
-        return _call(builder, name, fill.type, operands)
+        return _call(builder, name, fill.type, [_address(*place), _INDEX(1), _within(*place), fill])
 
     return Vector(array.dtype)(array, types.intp, array.dtype), emit
+
+
+@intrinsic
+def store_tail(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Like `store`, without the lanes that lie past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = context, builder, array, args[0], args[1]
+        name = f"llvm.masked.store.v{LANES}f{array.dtype.bitwidth}.p0"
+        _call(builder, name, ir.VoidType(), [args[2], _address(*place), _INDEX(1), _within(*place)])
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
 
 
 @intrinsic
@@ -154,6 +168,18 @@ def first_lane(_: Any, bits: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), emit
+
+
+@intrinsic
+def choose(_: Any, bits: Any, then: Any, otherwise: Any) -> Any:
+    """`then if bits else otherwise` without a branch, for choices that cannot be foreseen."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(builder.icmp_signed("!=", args[0], args[0].type(0)), *args[1:])
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.int64, types.int64, types.int64), emit
 
 
 @intrinsic

@@ -114,8 +114,9 @@ def overflow_error(dtype: object) -> ValueError:
 def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
     unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
-    if unweighted and problem.is_metric and problem.like.is_cpu:  # The same test, in one call.
-        if not all_finite(as_array(problem.points[0]), as_array(problem.points[1])):
+    if unweighted and problem.is_metric and problem.like.is_cpu:  # The same test, sooner.
+        x, y = problem.points
+        if not (all_finite(as_array(x).ravel()) and all_finite(as_array(y).ravel())):
             explain(problem)
         return
     if not math.isfinite(finite_if_sound(problem).item()):

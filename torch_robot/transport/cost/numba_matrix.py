@@ -18,6 +18,9 @@ from torch_robot.transport.cost.products import (
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.problem import Problem
 
+# For this many pairs, subtracting points is quicker than setting up a product in any dimension.
+_FEW_PAIRS = 48**2
+
 
 def _inner_products(x: Array, y: Array, out: Array) -> None:
     left, right, products = (
@@ -32,16 +35,23 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
         products.copy_(left.double() @ right.double())
 
 
-def _metric_costs(problem: Problem) -> Array:
-    x, y = map(as_array, problem.points)
-    (batch, n, m), dim, p = problem.shape, x.shape[2], problem.p
+def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Array:
+    """Shapes: (B, N, D), (B, M, D) -> (B, N, M). A side with a batch of one is shared."""
+    (_, n, dim), m = x.shape, y.shape[1]
     out = np.empty((batch, n, m), x.dtype)
-    if problem.norm == 1 or dim < PRODUCT_DIMENSION:
+    if norm == 2 and (dim < PRODUCT_DIMENSION or out.size <= _FEW_PAIRS):
+        tame: list[bool] = []
+        spread(
+            lambda start, stop: tame.append(distances.tame_costs(x, y, p, out, start, stop)),
+            batch * n,
+            out.size * dim / 16,
+        )
+        if all(tame):
+            return out
+    if norm == 1 or dim < PRODUCT_DIMENSION:
         axes = np.ascontiguousarray(y.transpose(0, 2, 1), np.float64)
         spread(
-            lambda start, stop: distances.direct_costs(x, axes, problem.norm, p, out, start, stop),
-            batch * n,
-            out.size * dim / 2,
+            partial(distances.direct_costs, x, axes, norm, p, out), batch * n, out.size * dim / 2
         )
         return out
     centre = distances.robust_centre(y)
@@ -67,7 +77,10 @@ def cost_array(problem: Problem) -> Array:
     """
     if not problem.like.is_cpu:
         return as_array(pairwise(problem.map(torch.Tensor.detach)))
-    return _metric_costs(problem) if problem.is_metric else as_array(given_costs(problem))
+    if not problem.is_metric:
+        return as_array(given_costs(problem))
+    x, y = map(as_array, problem.points)
+    return metric_costs(x, y, problem.norm, problem.p, problem.shape[0])
 
 
 def transposed_array(costs: Array) -> Array:

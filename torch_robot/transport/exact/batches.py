@@ -6,6 +6,7 @@ import torch
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.exact.device_plan import DevicePlan
+from torch_robot.transport.exact.duplicates import solve_merged
 from torch_robot.transport.exact.fetched import fetch, needs_more_digits
 from torch_robot.transport.exact.light_points import mend_light_points
 from torch_robot.transport.exact.line import solve_line
@@ -59,6 +60,8 @@ class _Solver:
         (_, n, m), progress = problem.shape, self._options.progress
         if route.costs is Costs.SORTED:
             self.methods.add(solve_line(problem, plans))
+        elif self._merges(problem, plans, route):
+            return
         elif m > 2 * n:
             swapped = np.roll(np.arange(n + m), m)
             self._solve_subset(problem.transposed(), plans, route, swapped, n, flipped=True)
@@ -68,6 +71,18 @@ class _Solver:
             self.methods.add(solve_shortlist(problem, plans, route, self._limits, progress))
         else:
             self.methods.add(solve_matrices(problem, plans, progress))
+
+    def _merges(self, problem: Problem, plans: Plans, route: Route) -> bool:
+        """Solve without duplicates, if there are many. The shortlist merges them itself."""
+        batch, n, m = problem.shape
+        large = n * m >= self._limits.merged_from and route.costs is not Costs.RECOMPUTED
+        if not (large and batch == 1 and problem.is_metric and problem.like.is_cpu):
+            return False
+
+        def solve(merged: Problem, inner: Plans) -> None:
+            self._solve_positive(merged, inner, choose(merged, Options("exact"), self._limits))
+
+        return solve_merged(problem, plans, solve)
 
     def _solve_subset(
         self, part: Problem, plans: Plans, route: Route, points: Array, n: int, flipped: bool

@@ -39,4 +39,4 @@ def needs_more_digits(problem: Problem, fetched: Problem, plans: Plans) -> bool:
     if not problem.is_metric or problem.like.dtype != torch.float32:
         return False
     costs = as_array(fetched.like.expand(problem.shape))
-    return detail.find_unseen(costs, plans.summary, problem.norm == 2, np.empty(len(costs)))
+    return detail.find_unseen(costs, plans.summary, False, problem.norm == 2, np.empty(len(costs)))

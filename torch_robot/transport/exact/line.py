@@ -4,24 +4,43 @@ import numpy as np
 
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import convex_line, line
+from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
 
+# From this many points, sorting them with their index packed in beats `argsort`.
+_PACKED_FROM = 2048
+
+
+def _order(points: Array) -> Array:
+    """The `argsort` of each row of `points` (B, N)."""
+    if points.shape[1] < _PACKED_FROM or points.dtype != np.float32:
+        return points.argsort(-1)
+    keys = np.empty(points.shape, np.int64)
+    line.pack(np.ascontiguousarray(points).view(np.int32), keys)
+    keys.sort(-1)
+    keys &= 2**32 - 1
+    return keys
+
 
 def solve_line(problem: Problem, plans: Plans) -> str:
-    batch, n, m = problem.shape
-    points = np.empty((batch, n + m))
-    points[:, :n], points[:, n:] = (as_array(side)[..., 0] for side in problem.points)
+    batch, n, _ = problem.shape
+    x, y = (as_array(side)[..., 0] for side in problem.points)
+    given = np.empty((batch, plans.units.shape[1]), x.dtype)
+    given[:, :n], given[:, n:] = x, y
+    points = given.astype(np.float64, copy=False)
 
     def task(start: int, stop: int) -> None:
-        part, out = points[start:stop], plans.select(start, stop)
+        part, narrow, out = points[start:stop], given[start:stop], plans.select(start, stop)
         filled = out.units, out.pairs, out.real, out.summary
-        if problem.p == 1:
-            line.solve_sorted(part, part.argsort(-1), n, *filled)
+        if problem.p == 1 and out.cap.min() < np.inf:
+            line.solve_sorted(part, _order(narrow), n, *filled)
             return
-        sides = np.concatenate([part[:, :n].argsort(-1), n + part[:, n:].argsort(-1)], axis=1)
+        sides = np.empty(part.shape, np.int64)
+        sides[:, :n] = _order(narrow[:, :n])
+        np.add(_order(narrow[:, n:]), n, out=sides[:, n:])
         if convex_line.solve_in_order(part, sides, n, problem.p, *filled):
             if np.isinf(out.cap[out.pending != 0]).any():
                 raise overflow_error(points.dtype)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torch_robot.kernels.cpu import assignment, detail, flow
+from torch_robot.kernels.cpu import assignment, detail, flow, paths
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
@@ -37,15 +37,34 @@ def _run_kernels(costs: Array, plans: Plans, assigning: bool, progress: bool) ->
             while assignment.solve_dense(costs[start:stop], spare, ahead, *part):
                 pass
         else:
-            while flow.solve_dense(costs[start:stop], *part):
-                pass
+            guessed = False
+            while needs := flow.solve_dense(costs[start:stop], guessed, *part):
+                if guessed := guessed or bool(needs & flow.NEEDS_GUESS):
+                    flow.guess_potentials(costs[start:stop], *part)
 
     run_watched(task, plans, 4 * costs.size, progress)
 
 
-def _lift_and_run(costs: Array, plans: Plans, assigning: bool, progress: bool) -> None:
-    """The same for costs of any sign, which are raised until none is negative."""
-    lift = -np.minimum(costs.min((1, 2)), 0).astype(np.float64)
+def _by_paths(costs: Array, plans: Plans, progress: bool) -> Array:
+    """Try shortest paths, and return the problems that they leave."""
+
+    def task(start: int, stop: int) -> None:
+        paths.solve_dense(costs[start:stop], *plans.select(start, stop))
+
+    run_watched(task, plans, 4 * costs.size, progress)
+    return plans.pending != 0
+
+
+def _run(costs: Array, plans: Plans, assigning: bool, signed: bool, progress: bool) -> None:
+    """Solve from `costs` (B, N, M). `signed` ones are raised until none is negative."""
+    left = _by_paths(costs, plans, progress) if assigning else plans.pending != 0
+    if not left.any():
+        return
+    _refuse_overflow(costs, plans)
+    if not signed:
+        _run_kernels(costs, plans, assigning, progress)
+        return
+    lift = -np.minimum(costs.min((1, 2)), 0).astype(np.float64) * left
     plans.working_cap[:] += lift
     _run_kernels(costs + lift[:, None, None] if lift.any() else costs, plans, assigning, progress)
     plans.potential[:, : costs.shape[1]] -= lift[:, None]
@@ -57,14 +76,14 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
     assigning = plans.is_assignment(problem.shape[1])
 
     def run(matrix: Array, level: Plans) -> None:
-        _lift_and_run(matrix[None], level, assigning, progress)
+        _run(matrix[None], level, assigning, True, progress)
 
     if costs.dtype == np.float32:
         precise = cost_array(with_all_digits(problem)) if problem.is_metric else costs
         costs, unseen = precise.astype(np.float64, copy=False), np.empty(1)
         plans.reopen()
         run(costs[0], plans)
-        detail.find_unseen(costs, plans.summary, False, unseen)
+        detail.find_unseen(costs, plans.summary, True, False, unseen)
         finest = unseen[0]
     if finest < np.inf:
         refine_matrix(costs[0], plans, finest, run)
@@ -72,9 +91,7 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
 
 def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
     batch, n, m = problem.shape
-    uniform = problem.a is None and problem.b is None
-    assigning = n == m if uniform else plans.is_assignment(n)
-    run = _run_kernels if problem.is_metric else _lift_and_run
+    assigning = plans.is_assignment(n)
     # Manhattan costs are left alone, because their crossings are often truly zero.
     rounded = problem.is_metric and problem.norm == 2 and problem.like.dtype == torch.float32
     entries = n * m + (n + m) * problem.dimension
@@ -82,10 +99,9 @@ def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
     for start in range(0, batch, size):
         stop = min(start + size, batch)
         costs, group = cost_array(problem.select(start, stop)), plans.select(start, stop)
-        _refuse_overflow(costs, group)
-        run(costs, group, assigning, progress)
+        _run(costs, group, assigning, not problem.is_metric, progress)
         unseen = np.empty(len(costs))
-        if detail.find_unseen(costs, group.summary, rounded, unseen):
+        if detail.find_unseen(costs, group.summary, not problem.is_metric, rounded, unseen):
             for k in np.flatnonzero(unseen < np.inf).tolist():
                 one = problem.select(start + k, start + k + 1)
                 _sharpen(one, costs[k : k + 1], group.select(k, k + 1), unseen[k], progress)

@@ -47,7 +47,7 @@ def _finest_detail(problem: Problem, near: NearPairs, plans: Plans) -> float:
     if not problem.is_metric and plans.pair_count[0]:
         rows, columns = (torch.from_numpy(np.unique(k[:_POINTS])) for k in plans.entries(0)[:2])
         costs, unseen = cost_array(problem.restrict(rows, columns)), np.empty(1)
-        find_unseen(costs, plans.summary, False, unseen)
+        find_unseen(costs, plans.summary, False, False, unseen)
         finest = min(finest, unseen[0])
     return finest if finest < TOO_FINE * plans.working_cap[0] else np.inf
 

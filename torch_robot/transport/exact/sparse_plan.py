@@ -40,8 +40,8 @@ class SparsePlan(Solution):
         """Add the kept pairs' cost to the value. Returns the gradients, empty unless wanted."""
         problem, plans, batch = self._problem, self._plans, self._problem.shape[0]
         x, y = as_array(problem.points[0]), as_array(problem.points[1])
-        grad_x = np.empty((batch * wanted.x, *x.shape[1:]), x.dtype)
-        grad_y = np.empty((batch * wanted.y, *y.shape[1:]), y.dtype)
+        grad_x = np.zeros((batch * wanted.x, *x.shape[1:]), x.dtype)
+        grad_y = np.zeros((batch * wanted.y, *y.shape[1:]), y.dtype)
         given = (x, y, plans.pairs, plans.real, problem.norm, problem.p)
         task = partial(distances.pair_costs, *given, self._value, grad_x, grad_y)
         spread(task, batch, batch * x[0].size)
