@@ -31,6 +31,8 @@ class Trial(NamedTuple):
     limits: dict[str, Any] = {}  # noqa: RUF012
     m: int = 45
     p: float = 1
+    n: int = 60
+    shift: float = 0.1
 
     @property
     def backend(self) -> str:
@@ -41,7 +43,9 @@ TRIALS = [
     Trial("line", 1),
     Trial("line, p=2", 1, p=2),
     Trial("assignment", 2, m=60),
+    Trial("assignment, shifted", 2, m=300, p=2, n=300, shift=0.7),
     Trial("simplex", 20),
+    Trial("simplex, shifted", 2, m=200, p=2, n=300, shift=1.4),
     Trial("assignment, listed", 2, limits=_LISTED, m=60),
     Trial("simplex, listed", 2, limits=_LISTED),
     Trial("shortlist, by tree", 2, limits=_LARGE),
@@ -99,7 +103,8 @@ def missing(backend: str, device: torch.device) -> str | None:
 
 def error_of(trial: Trial, device: torch.device) -> float:
     """The larger relative error of value and gradient, against the CPU on a float64 matrix."""
-    x, y, lam = _points((60, trial.dim), 0), _points((trial.m, trial.dim), 1) + 0.1, 0.45
+    x, y = _points((trial.n, trial.dim), 0), _points((trial.m, trial.dim), 1) + trial.shift
+    lam = 0.35 + trial.shift
     settings = {name: trial.options[name] for name in _SINKHORN if name in trial.options}
 
     def from_matrix(x: Tensor) -> tr.Transport:

@@ -119,7 +119,7 @@ class TritonAssignment(Solution):
         problem = self._problem
         rounded = problem.is_metric and problem.norm == 2 and costs.dtype == torch.float32
         if np.isinf(read[1]).any() or detail.find_unseen(
-            sample, summary, rounded, summary[:, 0].copy()
+            sample, summary, False, rounded, summary[:, 0].copy()
         ):
             raise TooWideError
         self._stuck = not read[3].all()
