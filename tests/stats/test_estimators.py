@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from torch.distributions import Beta, Cauchy, Gamma, Normal, Poisson, StudentT
+from torch.distributions import Beta, Cauchy, Gamma, NegativeBinomial, Normal, Poisson, StudentT
 
 import torch_robot as tr
 from tests.reference import capped, emd
@@ -146,6 +146,14 @@ def test_a_95_percent_interval_covers_95_percent():
     interval = tr.stats.bootstrap(found, resamples=160)
     covered = (errors + interval.low <= found.theta) & (found.theta <= errors + interval.high)
     assert 0.935 < covered.float().mean() < 0.975
+
+
+def test_it_follows_a_curved_valley():
+    data = NegativeBinomial(5.0, 0.6).sample((1000,))
+    found = tr.stats.merwe(
+        data, lambda t, m: NegativeBinomial(*t).sample((m,)), [30.0, 0.2], replications=5
+    )
+    assert found.theta.tolist() == pytest.approx([5, 0.6], rel=0.3)
 
 
 def test_bounds_hold():

@@ -75,6 +75,7 @@ class Cleaning:
 
     def run(self, kept: Mask, lam: float | None, max_iter: int, tol: float) -> _Round:
         model, history = self.fresh(), list[_Round]()
+        afresh = not isinstance(model, learners.ModuleRegressor)  # That one trains on each round.
         for count in range(1, max_iter + 1):
             residuals = self._residuals(model, kept)
             centred = residuals - np.median(residuals[kept])
@@ -84,7 +85,7 @@ class Cleaning:
             converged = any(
                 (residuals - old.residuals).std() + abs((residuals - old.residuals).mean())
                 < tol * spread
-                or (old.kept != kept).mean() <= tol * self.held_out
+                or (afresh and (old.kept != kept).mean() <= tol * self.held_out)
                 for old in history
             )
             history.append(_Round(model, kept, residuals, lam or spread, count, converged))

@@ -22,6 +22,8 @@ from torch_robot.transport import solve
 # A unit step of the search moves the model's points by about this share of the data's radius.
 _STEP = 0.3
 _NARROWING = 4
+# Evaluations for finding the floor of a valley.
+_ACROSS = 6
 # The search has converged when steps of these lengths gain less than this share of the radius.
 _CHECKS, _GAIN = (0.05, 0.3, 1.0), 1e-4
 
@@ -124,11 +126,24 @@ class Search:
                 origin[k] = self._start[k] + share * gone[k]
                 self._evaluate(origin)
 
+    def _round_the_bend(self, along: Array, across: Array) -> None:
+        """A straight step leaves a curved valley. Take long ones, and look for its floor again."""
+        from scipy.optimize import minimize_scalar  # Slow to import.
+
+        origin, options = self.theta, {"maxiter": _ACROSS}
+        for length in (-3, -1, 1, 3):
+
+            def objective(shift: float, length: int = length) -> float:
+                return self._evaluate(origin + length * (along + shift * across))[0]
+
+            minimize_scalar(objective, bounds=(-1.5, 1.5), method="bounded", options=options)
+
     def _gains_nearby(self, steps: Steps) -> float:
         before = self.value
         self._probe(np.diag(steps.lengths), _CHECKS)
         if len(self.theta) > 1:
             self._probe(steps.valleys, _CHECKS)
+            self._round_the_bend(steps.valleys[0], steps.valleys[-1])
         self._come_back(steps)
         return before - self.value
 

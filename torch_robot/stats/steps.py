@@ -21,6 +21,7 @@ _NARROWEST = 0.1
 class Steps(NamedTuple):
     lengths: Array  # (P,): along each parameter.
     valleys: Array  # (P, P): rows of combined steps, which move the law in unrelated ways.
+    # The first runs along the flattest valley, and the last across the steepest.
 
 
 def _profile(points: Tensor) -> Array:
