@@ -143,7 +143,7 @@ def _augment(matrix: Array, cap: float, root: int, state: _State) -> int:
         j = _nearest(state, passed)
         state.reached[count], state.step[count], state.price[count] = j, passed, state.g[j]
         state.g[j], state.distance[j] = -np.inf, np.inf
-        i, count = state.owner[j], count + 1
+        i, count = int64(state.owner[j]), count + 1
     gain = 0.0
     for k in range(count - 1, -1, -1):
         state.g[state.reached[k]] = state.price[k] - gain
