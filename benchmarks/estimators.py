@@ -8,6 +8,7 @@ from unittest import mock
 import peers
 import torch
 from common import experiment_parser, race, run_all, threads
+from matplotlib.figure import Figure
 from problems import Case
 from tables import Report, ms
 
@@ -43,7 +44,9 @@ def fit(alpha, n, contamination, shift, lam, seed, **options):
 
 
 def cell(alpha, n, contamination, shift, estimator, replications):
-    fits = [fit(alpha, n, contamination, shift, LAMS[estimator], s) for s in range(replications)]
+    """`estimator` is a name in `LAMS`, or ln lam."""
+    lam = LAMS[estimator] if estimator in LAMS else math.exp(estimator)
+    fits = [fit(alpha, n, contamination, shift, lam, seed) for seed in range(replications)]
     return [(result.theta.item(), result.converged) for result in fits]
 
 
@@ -107,6 +110,21 @@ def limits(report, n=300_000):
             row(name_of(alpha), *(f"{result.theta:.3f}" for result in fits))
 
 
+def against_lam(report):
+    args, logs = report.args, range(-2, 8)
+    cases = [(None, 200, 0.1, 4, log, args.replications) for log in (*logs, math.inf)]
+    results = run_all(cell, cases, args.out, args.workers).values()
+    errors = [statistics.mean(theta**2 for theta, _ in fits) for fits in results]
+    with report.table("lam", "ln λ", *logs, "MEWE") as row:
+        row("MSE", *(f"{error:.4f}" for error in errors))
+    figure = Figure(figsize=(5, 3), layout="constrained")
+    ax = figure.add_subplot(xlabel="ln λ", ylabel="MSE", yscale="log")
+    ax.plot(logs, errors[:-1], "o-", label="MERWE")
+    ax.axhline(errors[-1], color="C3", linestyle="--", label="MEWE")
+    ax.legend()
+    report.figure("merwe", figure)
+
+
 def pot_distance(clouds, data, lam):
     values = [peers.pot_line(Case(cloud, data, lam), cloud) for cloud in clouds.double()]
     return torch.stack(values).mean()
@@ -130,7 +148,7 @@ def speed(report):
 
 
 if __name__ == "__main__":
-    parts = {"tables": tables, "limits": limits, "speed": speed}
+    parts = {"tables": tables, "limits": limits, "lam": against_lam, "speed": speed}
     arguments = experiment_parser(__doc__, "estimators")
     arguments.add_argument("--replications", type=int, default=200, help="the paper has 1000")
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

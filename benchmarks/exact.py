@@ -1,34 +1,66 @@
-"""The exact loss, forward and backward from float32 points, beside POT, SciPy and lapx."""
+"""The exact loss beside POT, SciPy and lapx, on our own problems and on families from elsewhere."""
 
 import functools
+import math
 import statistics
 
+import families
 import peers
-import torch
 from common import once, parser, race, threads, with_backward
 from problems import exact_cases
+from scipy.optimize import linear_sum_assignment
 from tables import Report, ms
 
-PARTS = ["single", "small", "batch", "line"]
+import torch_robot as tr
+
+PARTS = {part: functools.partial(exact_cases, part) for part in ("single", "small", "batch")}
+PARTS |= {part: getattr(families, part) for part in ("duplicates", "points", "matrices", "line")}
 PEERS = ["POT", "SciPy", "lapx"]
+# A peer that is this many times slower than the quickest on a first try is not timed again.
+OUT_OF_REACH = 3
 
 
-def contenders(case):
-    """A call for us, and for the best that each peer has for this problem."""
+def on_a_matrix(costs):
+    """The value alone, since a gradient in the matrix is only the plan."""
+    ways = {"POT": [peers.matrix_by_pot]}
+    if costs.shape[0] == costs.shape[1]:
+        for name, solvers in (("SciPy", [linear_sum_assignment]), ("lapx", peers.LAPX)):
+            ways[name] = [functools.partial(peers.matrix_by_assignment, s) for s in solvers]
+    calls = {
+        name: [lambda way=way: [way(costs.cpu().numpy())] for way in each]
+        for name, each in ways.items()
+    }
+    return {"ours": [lambda: [tr.solve_cost(costs, math.inf).value]]} | calls
 
-    def call(loss):
-        return with_backward(functools.partial(loss, case), case.x)
 
-    calls = {"ours": with_backward(case.loss(), case.x)}
+def on_points(case):
     if case.x.shape[-1] == 1:
-        return calls | {"POT": call(peers.pot_line)}
-    if case.x.ndim == 2:
-        calls["POT"] = call(peers.pot_dense)
-    if case.x.shape == case.y.shape and case.a is None:
-        solvers = [call(functools.partial(peers.by_assignment, solver)) for solver in peers.LAPX]
-        quickest = min(solvers, key=lambda solver: race({"it": solver}, 0.1, 1)["it"])
-        calls |= {"SciPy": call(peers.scipy), "lapx": quickest}
-    return calls
+        uncapped = [peers.pot_in_order, peers.pot_sorted]
+        ways = {"POT": uncapped if case.lam == math.inf else [peers.pot_line]}
+    else:
+        ways = {"POT": [peers.pot_dense]} if case.x.ndim == 2 else {}
+        if ways and case.lam < math.inf and len(case.x) >= 1000:
+            ways["POT"].append(peers.pot_sparse)
+        if case.x.shape == case.y.shape and case.a is None:
+            ways["SciPy"] = [peers.scipy]
+            ways["lapx"] = [functools.partial(peers.by_assignment, s) for s in peers.LAPX]
+    calls = {
+        name: [with_backward(functools.partial(way, case), case.x) for way in each]
+        for name, each in ways.items()
+    }
+    return {"ours": [with_backward(case.loss(), case.x)]} | calls
+
+
+def quickest(calls, truth):
+    """The time and the call, among those whose values have been checked."""
+    tried = []
+    for call in calls:
+        found = []
+        seconds = once(lambda call=call, found=found: found.append(float(call()[0])))
+        # The peers' costs lose digits to cancellation in single precision.
+        assert math.isclose(found[0], truth, rel_tol=1e-3, abs_tol=1e-5), (found, truth)
+        tried.append((seconds if seconds > 0.1 else race({"it": call}, 0.1, 1)["it"], call))
+    return min(tried, key=lambda pair: pair[0])
 
 
 def lead(times):
@@ -37,34 +69,44 @@ def lead(times):
 
 def compare(case):
     """The times on one thread, the lead there, and the lead when everyone has all threads."""
-    calls = contenders(case)
-    values = [call()[0] for call in calls.values()]
-    assert all(torch.isclose(value, values[0], rtol=1e-3) for value in values), values
+    ways = on_a_matrix(case.costs) if isinstance(case, families.Matrix) else on_points(case)
     with threads(1):
-        times = race(calls)
-    # Only the costs of a peer gain from threads, so one that is far behind stays there.
-    close = {name: calls[name] for name in calls if times[name] <= 2 * lead(times) * times["ours"]}
-    once(calls["ours"])
-    return times, lead(times), lead(race(close | {"ours": calls["ours"]}))
+        truth = float(ways["ours"][0]()[0])
+        tried = {name: quickest(calls, truth) for name, calls in ways.items()}
+        times = {name: seconds for name, (seconds, _) in tried.items()}
+        reach = OUT_OF_REACH * lead(times) * times["ours"]
+        # A peer that takes seconds, and is far behind, gains nothing from being timed again.
+        reach = min(reach, max(1, OUT_OF_REACH * times["ours"]))
+        close = {name: tried[name][1] for name in tried if times[name] <= reach or name == "ours"}
+        times |= race(close)
+    once(close["ours"])
+    return times, lead(times), lead(times | race(close))
+
+
+def summarise(row, leads, blanks):
+    for name, summary in (("Geometric mean", statistics.geometric_mean), ("Least", min)):
+        figures = (f"**{summary(column):.1f}**" for column in zip(*leads, strict=True))
+        row(f"**{name}**", *[""] * blanks, *figures)
 
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    report = Report("exact", arguments)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    report, everything = Report("exact", arguments), []
     columns = ["Data", "Size", "Ours (ms)", *PEERS, "Lead", "Lead on all threads"]
     for part in report.args.parts:
         with report.table(part, *columns, timed=True) as row:
             leads = []
-            for label, size, case in exact_cases(part):
+            for label, size, case in PARTS[part]():
                 times, *both = compare(case.to(report.args.device))
                 leads.append(both)
                 cells = (ms(times.get(name)) for name in ("ours", *PEERS))
                 row(label, size, *cells, *(f"{value:.1f}" for value in both))
-            for name, summary in (("Geometric mean", statistics.geometric_mean), ("Least", min)):
-                if len(leads) > 1:
-                    figures = (f"**{summary(column):.1f}**" for column in zip(*leads, strict=True))
-                    row(f"**{name}**", *[""] * 5, *figures)
+            summarise(row, leads, 5)
+        everything += leads
+    if set(report.args.parts) == set(PARTS):
+        with report.table("all", f"All {len(everything)} rows", *columns[-2:]) as row:
+            summarise(row, everything, 0)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 import ot
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import coo_array
 
 # Each maps a matrix to its rows and their columns.
 LAPX = [
@@ -16,8 +17,25 @@ LAPX = [
 ]
 
 
+def _unit(points):
+    return torch.nn.functional.normalize(points, dim=-1)
+
+
 def _paid(x, partners, case):
-    return (torch.linalg.vector_norm(x - partners, dim=-1) ** case.p).clamp(max=2 * case.lam)
+    if case.cost == "cosine":
+        costs = 1 - torch.cosine_similarity(x, partners, -1)
+    else:
+        costs = torch.linalg.vector_norm(x - partners, dim=-1)
+    return (costs if case.p == 1 else costs**case.p).clamp(max=2 * case.lam)
+
+
+@torch.no_grad()
+def _capped(case, x):
+    if case.cost == "cosine":
+        costs = (_unit(x) @ _unit(case.y).mT).neg_().add_(1)
+    else:
+        costs = torch.cdist(x, case.y)
+    return (costs if case.p == 1 else costs.pow_(case.p)).clamp_(max=2 * case.lam).cpu().numpy()
 
 
 def weights_of(case):
@@ -27,10 +45,41 @@ def weights_of(case):
     )
 
 
+def _masses(case):
+    return [w.cpu().numpy() for w in weights_of(case.to_double())]
+
+
+def _cost_of_plan(case, x, rows, columns, mass):
+    rows, columns, mass = (torch.as_tensor(part, device=x.device) for part in (rows, columns, mass))
+    return (mass.to(x.dtype) * _paid(x[rows], case.y[columns], case)).sum()
+
+
 def pot_dense(case, x):
-    costs = torch.cdist(x, case.y)
-    costs = costs if case.p == 1 else costs**case.p
-    return ot.emd2(*weights_of(case), costs.clamp(max=2 * case.lam), numItermax=10**9)
+    """Autograd sees only the pairs of the plan."""
+    plan = ot.emd(*_masses(case), _capped(case, x), numItermax=10**9)
+    pairs = plan.nonzero()
+    return _cost_of_plan(case, x, *pairs, plan[pairs])
+
+
+def pot_sparse(case, x):
+    """On the pairs under the cap, with one more point a side to take the rejected mass."""
+    costs, (a, b) = _capped(case, x), _masses(case)
+    (n, m), (i, j) = costs.shape, (costs < 2 * case.lam).nonzero()
+    rows = np.concatenate([i, np.arange(n), np.full(m + 1, n)])
+    columns = np.concatenate([j, np.full(n, m), np.arange(m + 1)])
+    listed = np.concatenate([costs[i, j], np.full(n, 2 * case.lam), np.zeros(m + 1)])
+    graph = coo_array((listed, (rows, columns)), (n + 1, m + 1))
+    plan = ot.emd(np.append(a, 1), np.append(b, 1), graph, numItermax=10**9)
+    real = (plan.row < n) & (plan.col < m)
+    kept = plan.row[real].astype(int), plan.col[real].astype(int), plan.data[real]
+    return _cost_of_plan(case, x, *kept) + 2 * case.lam * (1 - kept[2].sum())
+
+
+def pot_in_order(case, x):
+    """`emd_1d`, which has no cap."""
+    left, right = (points.detach().cpu().numpy()[:, 0] for points in (x, case.y))
+    plan = ot.emd_1d(left, right, metric="cityblock", dense=False)
+    return _cost_of_plan(case, x, plan.row.astype(int), plan.col.astype(int), plan.data)
 
 
 def pot_line(case, x):
@@ -79,11 +128,7 @@ def geomloss_multiscale(case, x, blur=0.01):
 
 def by_assignment(solver, case, x):
     """A batch's costs come from one call, and autograd sees the matched pairs only."""
-    with torch.no_grad():
-        costs = torch.cdist(x, case.y)
-        costs = (
-            (costs if case.p == 1 else costs.pow_(case.p)).clamp_(max=2 * case.lam).cpu().numpy()
-        )
+    costs = _capped(case, x)
     if x.ndim == 2:
         return _paid(x, case.y[torch.from_numpy(solver(costs)[1])], case).mean()
     columns = torch.from_numpy(np.stack([solver(matrix)[1] for matrix in costs]))
@@ -92,3 +137,11 @@ def by_assignment(solver, case, x):
 
 
 scipy = functools.partial(by_assignment, linear_sum_assignment)
+
+
+def matrix_by_assignment(solver, costs):
+    return costs[solver(costs)].mean()
+
+
+def matrix_by_pot(costs):
+    return ot.emd2([], [], costs, numItermax=10**9)

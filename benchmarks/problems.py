@@ -17,19 +17,22 @@ class Case(NamedTuple):
     a: Any = None
     b: Any = None
     p: float = 1
+    cost: str = "euclidean"
 
     def to(self, device):
         return Case(*(t.to(device) if isinstance(t, torch.Tensor) else t for t in self))
 
     def to_double(self):
         weights = (None if w is None else w.double() / w.double().sum() for w in (self.a, self.b))
-        return Case(self.x.double(), self.y.double(), self.lam, *weights, self.p)
+        return Case(self.x.double(), self.y.double(), self.lam, *weights, self.p, self.cost)
 
     def solve(self, x, **options):
-        return tr.solve(x, self.y, self.lam, a=self.a, b=self.b, p=self.p, **options)
+        return tr.solve(
+            x, self.y, self.lam, a=self.a, b=self.b, p=self.p, cost=self.cost, **options
+        )
 
     def loss(self):
-        module = tr.RobustWassersteinLoss(self.lam, p=self.p, reduction="sum")
+        module = tr.RobustWassersteinLoss(self.lam, p=self.p, cost=self.cost, reduction="sum")
         return lambda x: module(x, self.y, a=self.a, b=self.b)
 
 
@@ -68,16 +71,13 @@ DATA_SETS = {
 
 def exact_cases(part):
     """The data, the size and the problem of each row in a part of `exact.py`."""
-    if part == "line":
-        x, y = (points[:, :1] for points in gaussians(1000, 1000))
-        yield "Figure 1's first axis, λ=3", "1000 x 1000", Case(x, y, 3)
-        return
     for label, (draw, lam) in DATA_SETS.items():
         if part == "batch":
             sides = zip(*(draw(128, 128, seed) for seed in range(64)), strict=True)
             yield label, "64 of 128 x 128", Case(*map(torch.stack, sides), lam)
         elif part == "small":
-            yield label, "64 x 64", Case(*draw(64, 64), lam)
+            for n in (32, 64, 128):
+                yield label, f"{n} x {n}", Case(*draw(n, n), lam)
         else:
             for n, m in ((256, 256), (1024, 1024), (2048, 2048), (1000, 700)):
                 yield label, f"{n} x {m}", Case(*draw(n, m), lam)

@@ -1,5 +1,6 @@
 """Tables that a benchmark prints, and writes into the manual when it runs with its defaults."""
 
+import argparse
 import contextlib
 import platform
 import re
@@ -35,7 +36,7 @@ class Report:
 
     @contextlib.contextmanager
     def table(self, name, *columns, timed=False):
-        """Yields a function that adds a row. The page changes only if the table is finished."""
+        """Yields a function that adds a row. A finished table replaces the page's own."""
         lines = []
 
         def row(*cells):
@@ -50,8 +51,26 @@ class Report:
             device = getattr(self.args, "device", torch.device("cpu"))
             lines += ["", f"Timed on {machine(device)}, with torch {torch.__version__}."]
             print(f"\n{lines[-1]}")
-        if self._publish:
+        if self._publish and f"<!-- table: {name} -->" in self._page.read_text("utf-8"):
             write(self._page, name, lines)
+
+    def figure(self, name, figure):
+        """Saved into the manual on the same terms as a table, and else under runs/."""
+        folder = PAGES.parent / "images" if self._publish else Path("runs")
+        folder.mkdir(exist_ok=True)
+        figure.savefig(folder / f"{name}.png", dpi=90)
+
+
+def run_parts(page, description, *parts):
+    """The command line of a benchmark whose `parts` each take the report."""
+    named, parser = (
+        {part.__name__: part for part in parts},
+        argparse.ArgumentParser(description=description),
+    )
+    parser.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    report = Report(page, parser)
+    for name in report.args.parts:
+        named[name](report)
 
 
 def write(page, name, lines):

@@ -1,4 +1,4 @@
-"""The paper's toy figure: W1 from 1000 generated points to 1000 fresh clean ones."""
+"""Generators on vectors, by W1 from 1000 generated points to 1000 fresh clean ones."""
 
 import functools
 import math
@@ -12,16 +12,19 @@ from tables import Report
 import torch_robot as tr
 
 SETTINGS = [(0.1, 2), (0.1, 3), (0.2, 2), (0.2, 3)]
-# lam is left to the default rule, which is not told the true contamination. rwgan-b is told.
-VARIANTS = {method: {"method": method} for method in tr.gan.METHODS if method != "rwgan-n"}
+# lam is left to the default rule, which is not told the true contamination. These two are told.
+TOLD = ("rwgan-b", "rwgan-n")
+VARIANTS = {method: {"method": method} for method in tr.gan.METHODS}
 VARIANTS |= {f"rwgan-n {s}": {"method": "rwgan-n", "contamination": s} for s in (0.07, 0.25)}
+LOG_LAMS = range(-6, 3)
 
 
-def line(device, variant, contamination, shift, seed):
+def line(device, variant, contamination, shift, seed, log_lam=None):
     data = tr.data.toy_line(contamination=contamination, shift=shift, seed=seed).points
-    told = {"contamination": contamination} if variant == "rwgan-b" else {}
+    given = {"contamination": contamination} if variant in TOLD else {}
+    given |= {} if log_lam is None else {"lam": math.exp(log_lam)}
     trainer = tr.gan.fit(
-        data, **VARIANTS[variant], **told, seed=seed, device=device, progress=False
+        data, **VARIANTS[variant], **given, seed=seed, device=device, progress=False
     )
     samples = trainer.sample(1000, seed=seed).cpu()
     clean = tr.data.toy_line(contamination=0, seed=seed + 1000).points
@@ -38,33 +41,42 @@ def floor(contamination, seeds):
     return f"{statistics.median(values):.3f} ({max(values):.3f})"
 
 
-def shape(name, n):
-    angle = 2 * math.pi * torch.rand(n, dtype=torch.float64)
-    if name == "8 clusters":
-        angle = (angle * 4 / math.pi).round() * math.pi / 4
-    ring = torch.stack([angle.cos(), angle.sin()], 1) + 0.05 * torch.randn(n, 2)
-    return {
-        "ring at 1e6, radius 1e3": 1e6 + 1e3 * ring,
-        "8 clusters": ring,
-        "normal in 20-D, scale 1e-6": 1e-6 * torch.randn(n, 20),
-        "log-normal on the line": (0.5 * torch.randn(n, 1)).exp(),
-    }[name]
+def ring(n, clusters=None):
+    turns = torch.rand(n, dtype=torch.float64)
+    angle = 2 * math.pi * (turns if clusters is None else (turns * clusters).round() / clusters)
+    return torch.stack([angle.cos(), angle.sin()], 1) + 0.05 * torch.randn(n, 2)
 
 
-SHAPES = [
-    "ring at 1e6, radius 1e3",
-    "8 clusters",
-    "normal in 20-D, scale 1e-6",
-    "log-normal on the line",
-]
+def unequal_clusters(n):
+    centres = torch.randn(10, 12)
+    return centres[torch.linspace(1, 4, 10).multinomial(n, True)] + 0.15 * torch.randn(n, 12)
 
 
-def other(device, name, method):
+def clusters_in_256(n):
+    return ring(n, 8) @ torch.linalg.qr(torch.randn(256, 2, dtype=torch.float64))[0].T
+
+
+SHAPES = {
+    "ring at 1e6, radius 1e3": lambda n: 1e6 + 1e3 * ring(n),
+    "8 clusters": lambda n: ring(n, 8),
+    "8 clusters turned into 256-D": clusters_in_256,
+    "the same, with outliers in all directions": clusters_in_256,
+    "10 unequal clusters in 12-D": unequal_clusters,
+    "normal in 20-D, scale 1e-6": lambda n: 1e-6 * torch.randn(n, 20),
+    "log-normal on the line": lambda n: (0.5 * torch.randn(n, 1)).exp(),
+}
+
+
+def other(device, name, method, seed, log_lam=None):
     """W1 to clean data, over that between two clean samples, with 10% outliers six radii away."""
-    torch.manual_seed(0)
-    data, clean, twin = (shape(name, 1000) for _ in range(3))
-    data[:100, 0] += 6 * (clean - clean.mean(0)).norm(dim=1).mean()
-    samples = tr.gan.fit(data, method, device=device, progress=False).sample(1000, seed=0).cpu()
+    torch.manual_seed(seed)
+    data, clean, twin = SHAPES[name](3000).split(1000)
+    away = torch.randn_like(data[:100]) if "all directions" in name else torch.eye(1, data.shape[1])
+    away = away / away.norm(dim=1, keepdim=True)
+    data[:100] += 6 * (clean - clean.mean(0)).norm(dim=1).mean() * away
+    lam = None if log_lam is None else math.exp(log_lam)
+    trainer = tr.gan.fit(data, method, lam, seed=seed, device=device, progress=False)
+    samples = trainer.sample(1000, seed=0).cpu()
     ours, floor = (tr.solve(points, clean, math.inf).value.item() for points in (samples, twin))
     return ours / floor
 
@@ -84,11 +96,7 @@ def draw(results, variants, seed, path):
     figure.savefig(path, dpi=90)
 
 
-def main():
-    arguments = experiment_parser(__doc__, "toy")
-    arguments.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
-    arguments.add_argument("--methods", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    report = Report("gans", arguments)
+def toy(report):
     args = report.args
     cases = [(v, *s, seed) for seed in args.seeds for v in args.methods for s in SETTINGS]
     results = run_all(functools.partial(line, args.device), cases, args.out, args.workers)
@@ -100,13 +108,42 @@ def main():
             row(variant, *(f"{statistics.median(cell):.3f} ({max(cell):.3f})" for cell in cells))
         row("the clean data themselves", *(floor(share, args.seeds) for share, _ in SETTINGS))
     draw(results, args.methods, args.seeds[0], args.out / "toy.png")
+
+
+def shapes(report):
+    args = report.args
     methods = [m for m in ("wgan", "rwgan-1", "primal", "rwgan-matched") if m in args.methods]
-    cases = [(name, method) for name in SHAPES for method in methods]
+    seeds = {method: args.seeds[: 3 if method == "rwgan-1" else 1] for method in methods}
+    cases = [(name, m, seed) for name in SHAPES for m in methods for seed in seeds[m]]
     results = run_all(functools.partial(other, args.device), cases, args.out, args.workers)
     with report.table("shapes", "W1 over the sampling floor", *methods) as row:
         for name in SHAPES:
-            row(name, *(f"{results[name, method]:.1f}" for method in methods))
+            row(name, *(", ".join(f"{results[name, m, s]:.1f}" for s in seeds[m]) for m in methods))
+
+
+def sweep(report):
+    args, seeds = report.args, report.args.seeds[:3]
+    cases = [("rwgan-1", 0.1, 2, seed, log_lam) for log_lam in LOG_LAMS for seed in seeds]
+    results = run_all(functools.partial(line, args.device), cases, args.out, args.workers)
+    skewed = [("log-normal on the line", "rwgan-1", seeds[0], log_lam) for log_lam in LOG_LAMS]
+    ratios = run_all(functools.partial(other, args.device), skewed, args.out, args.workers)
+    found = torch.tensor([results[case]["w1"] for case in cases]).view(-1, len(seeds))
+    with report.table("sweep", "ln λ", *LOG_LAMS) as row:
+        row("Toy line: W1", *(f"{value:.3f}" for value in found.quantile(0.5, 1)))
+        row("Log-normal: W1 over the floor", *(f"{ratio:.1f}" for ratio in ratios.values()))
+    figure = Figure(figsize=(5, 3), layout="constrained")
+    ax = figure.add_subplot(xlabel="ln λ", ylabel="W1 to clean data", yscale="log")
+    ax.plot(LOG_LAMS, found, ".", color="0.6")
+    ax.plot(LOG_LAMS, found.quantile(0.5, 1))
+    report.figure("sweep", figure)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (toy, shapes, sweep)}
+    arguments = experiment_parser(__doc__, "toy")
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
+    arguments.add_argument("--methods", nargs="+", choices=VARIANTS, default=list(tr.gan.METHODS))
+    report = Report("gans", arguments)
+    for part in report.args.parts:
+        parts[part](report)
