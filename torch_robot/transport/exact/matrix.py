@@ -6,6 +6,7 @@ import torch
 from torch_robot.kernels.cpu import assignment, detail, flow, paths
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.near_pairs import has_tree
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.refinement import refine_matrix
@@ -16,6 +17,9 @@ from torch_robot.transport.problem import Problem, with_all_digits
 _GROUP = 2**21
 # From this many entries on, a transpose is worth sharing among threads.
 _SHARED = 2**19
+# Beyond this side the auction beats shortest paths, if a cap gives it a scale and the points are
+# not of few dimensions, where paths stay short.
+_PATHS_SIDE = 512
 
 
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
@@ -45,19 +49,18 @@ def _run_kernels(costs: Array, plans: Plans, assigning: bool, progress: bool) ->
     run_watched(task, plans, 4 * costs.size, progress)
 
 
-def _by_paths(costs: Array, plans: Plans, progress: bool) -> Array:
-    """Try shortest paths, and return the problems that they leave."""
+def _try_paths(costs: Array, plans: Plans, progress: bool) -> None:
+    """Problems whose shortest paths grow long are left pending."""
 
     def task(start: int, stop: int) -> None:
         paths.solve_dense(costs[start:stop], *plans.select(start, stop))
 
     run_watched(task, plans, 4 * costs.size, progress)
-    return plans.pending != 0
 
 
 def _run(costs: Array, plans: Plans, assigning: bool, signed: bool, progress: bool) -> None:
-    """Solve from `costs` (B, N, M). `signed` ones are raised until none is negative."""
-    left = _by_paths(costs, plans, progress) if assigning else plans.pending != 0
+    """Solve the pending ones of `costs` (B, N, M). `signed` costs are raised to zero at least."""
+    left = plans.pending != 0
     if not left.any():
         return
     _refuse_overflow(costs, plans)
@@ -76,6 +79,8 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
     assigning = plans.is_assignment(problem.shape[1])
 
     def run(matrix: Array, level: Plans) -> None:
+        if assigning:
+            _try_paths(matrix[None], level, progress)
         _run(matrix[None], level, assigning, True, progress)
 
     if costs.dtype == np.float32:
@@ -99,6 +104,8 @@ def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
     for start in range(0, batch, size):
         stop = min(start + size, batch)
         costs, group = cost_array(problem.select(start, stop)), plans.select(start, stop)
+        if assigning and (n <= _PATHS_SIDE or has_tree(problem) or np.inf in group.cap.tolist()):
+            _try_paths(costs, group, progress)
         _run(costs, group, assigning, not problem.is_metric, progress)
         unseen = np.empty(len(costs))
         if detail.find_unseen(costs, group.summary, not problem.is_metric, rounded, unseen):
