@@ -4,6 +4,8 @@ import numpy as np
 import ot
 import torch
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 seeds = st.integers(0, 2**32 - 1)
@@ -77,3 +79,18 @@ def gradients(function, *inputs):
     leaves = [tensor.detach().clone().requires_grad_() for tensor in inputs]
     value = function(*leaves)
     return value.detach(), *torch.autograd.grad(value.sum(), leaves)
+
+
+def partial_lp(costs, a, b, mass=None, lam=0):
+    """SciPy's LP: the least cost with at most these marginals. Unmoved mass costs `lam` a unit."""
+    rows, columns = np.nonzero(np.isfinite(costs))
+    pairs, n = np.arange(len(rows)), len(a)
+    sums = sparse.coo_array(
+        (np.ones(2 * len(rows)), (np.append(rows, n + columns), np.tile(pairs, 2))),
+        shape=(n + len(b), len(rows)),
+    )
+    moved = {} if mass is None else {"A_eq": np.ones((1, len(rows))), "b_eq": [mass]}
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = linprog(costs[rows, columns] - 2 * lam, sums, np.append(a, b), **moved, options=tight)
+    assert found.success
+    return found.fun + lam * (a.sum() + b.sum())

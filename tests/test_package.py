@@ -28,10 +28,10 @@ FLOORS = [
 FLOOR = {name: height for height, names in enumerate(FLOORS) for name in names}
 # A released name is never taken away.
 NAMES = {
-    tr: "ConvergenceWarning RobustWassersteinLoss Transport ZeroGradientWarning data gan nn plot "
-    "select_lambda solve solve_cost stats",
-    tr.nn: "BoundedCritic LambdaSchedule LipschitzConvNet LipschitzMLP RobustWassersteinLoss "
-    "clip_weights gradient_penalty",
+    tr: "ConvergenceWarning RobustWassersteinLoss Transport ZeroGradientWarning barycenter data "
+    "gan match nn plot select_lambda solve solve_cost stats",
+    tr.nn: "BoundedCritic LambdaSchedule LipschitzConvNet LipschitzMLP RobustMatching "
+    "RobustWassersteinLoss SlicedRobustLoss clip_weights gradient_penalty",
     tr.gan: "CheckpointError METHODS Objective Primal RWGAN1 RWGAN2 RWGANB RWGAND RWGANMatched "
     "RWGANN Trainer WGAN fit load",
     tr.stats: "ConcentrationCurves DomainAdapter Estimate Interval LambdaPath LognormalSum "

@@ -48,9 +48,11 @@ def shared_work(rank, size):
         (12, large, {"gap": 0, "backend": "torch"}),
         (2, large, {}),
         (2, {}, sinkhorn | {"debias": True}),
+        (12, {}, {"unbalanced": True}),
+        (12, {}, {"lam": None, "mass": 0.7}),
     ):
         counts.append(0)
-        loss = tr.RobustWassersteinLoss(1.8, distributed=size > 1, **options)
+        loss = tr.RobustWassersteinLoss(**{"lam": 1.8} | options, distributed=size > 1)
         with route.overridden(**limits):
             value, slope = gradients(lambda x: loss(x, theirs[:, :dim].numpy()), mine[:, :dim])  # noqa: B023
         results.append((value, slope[:9] / size if rank == 0 else None))

@@ -4,7 +4,7 @@ from torch_robot import data, gan, nn, plot, stats
 from torch_robot._checks import ConvergenceWarning, ZeroGradientWarning
 from torch_robot.nn import RobustWassersteinLoss
 from torch_robot.stats import select_lambda
-from torch_robot.transport import Transport, solve, solve_cost
+from torch_robot.transport import Transport, barycenter, match, solve, solve_cost
 
 __version__ = "0.1.0"
 
@@ -13,8 +13,10 @@ __all__ = [
     "RobustWassersteinLoss",
     "Transport",
     "ZeroGradientWarning",
+    "barycenter",
     "data",
     "gan",
+    "match",
     "nn",
     "plot",
     "select_lambda",

@@ -4,7 +4,7 @@ When a new version of either breaks something, look here first.
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -52,6 +52,11 @@ def in_forward_mode() -> bool:
 
 def is_view(tensor: Tensor) -> bool:
     return tensor._base is not None
+
+
+def versions(tensors: Iterable[Tensor | None]) -> list[int]:
+    """Counts that rise whenever one of `tensors` is changed in place."""
+    return [t._version for t in tensors if t is not None and not t.is_inference()]
 
 
 def mixes_samples(module: torch.nn.Module) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot.transport.api import solve_cost
-from torch_robot.transport.checks.arguments import as_points, from_points
+from torch_robot.transport.checks.arguments import Terms, as_points, from_points
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.problem import CostFunction
 
@@ -138,7 +138,7 @@ def warn_if_ruled(points: Tensor, advice: str) -> None:
 @torch.no_grad()
 def pair_costs(x: Tensor, y: Tensor, cost: Cost = "euclidean") -> Tensor:
     """The matrix (N, M) or (B, N, M) of a cost as `solve` takes it."""
-    problem, batched = from_points(x, y, math.inf, None, None, cost, 1, False)
+    problem, batched = from_points(x, y, Terms(math.inf), None, None, cost, 1, False)
     matrix = CostTiles(problem, stored=True, by_numba=x.is_cpu).matrix()
     assert matrix is not None
     return matrix if batched else matrix[0]

@@ -5,6 +5,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import capped
 from torch_robot._devices import move_together
+from torch_robot.transport.cost import tiles
 
 SOLVERS = [{"solver": "exact"}, {"solver": "sinkhorn", "eps": 0.1, "tol": 1e-9}]
 
@@ -69,3 +70,44 @@ def test_an_entropic_result_tells_how_it_was_solved():
     assert tr.solve(x, y, lam, solver="sinkhorn", max_iter=result.iterations + 1).converged
     with pytest.warns(tr.ConvergenceWarning):
         tr.solve(x, y, lam, solver="sinkhorn", max_iter=result.iterations // 2)
+
+
+KINDS = [
+    {"lam": 1},
+    {"lam": 1, "solver": "sinkhorn", "eps": 0.2},
+    {"mass": 0.63},
+    {"lam": 1, "a": [1, 2, 3, 4, 0], "unbalanced": True},
+]
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_pairs_are_drawn_from_the_kept_plan(device, monkeypatch, options):
+    monkeypatch.setattr(tiles, "_STRIP_CPU", 16)
+    x, y = torch.randn(2, 5, 2, device=device), torch.randn(4, 2, device=device)
+    x[:, 0] += 50
+    result = tr.solve(x, y, **options)
+    rows, columns = result.sample_pairs(40_000, torch.Generator().manual_seed(0))
+    assert (rows.shape, rows.dtype, rows.device) == ((2, 40_000), torch.int64, device)
+    kept = result.apply_plan(torch.eye(4, device=device), kept=True).cpu().flatten(1)
+    counts = torch.stack([pairs.bincount(minlength=20) for pairs in (4 * rows + columns).cpu()])
+    assert not counts[kept == 0].any()
+    assert_close(counts / 40_000, kept / kept.sum(1, keepdim=True), atol=0.01, rtol=0)
+    assert torch.equal(result.sample_pairs(40_000, torch.Generator().manual_seed(0))[0], rows)
+
+
+def test_pairs_need_kept_mass():
+    assert tr.solve([0.0], [1.0], 1).sample_pairs(2)[0].tolist() == [0, 0]
+    with pytest.raises(ValueError, match="Raise lam"):
+        tr.solve([0.0], [9.0], 1).sample_pairs(2)
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_images_are_carried_in_their_shape(device, options):
+    x, y = torch.randn(5, 1, 2, 1, device=device), torch.randn(4, 1, 2, 1, device=device)
+    images, result = torch.randn(4, 3, 2, 6, device=device), tr.solve(x, y, flatten=True, **options)
+    assert_close(result.apply_plan(images), torch.einsum("nm,mchw->nchw", result.plan(), images))
+    assert result.barycentric_map(x, transpose=True).shape == y.shape
+    batch = tr.solve(x.flatten(1).expand(2, 5, 2), y.flatten(1), **options)
+    own = batch.apply_plan(torch.stack([images, 2 * images]))
+    assert_close(own[1], 2 * batch.apply_plan(images)[1])
+    assert own.shape == (2, 5, 3, 2, 6)

@@ -148,3 +148,23 @@ def test_an_exported_program_has_the_gradient(options, strict, tmp_path):
     assert_close(gradients(program, *inputs), gradients(model, *inputs), atol=1e-4, rtol=1e-3)
     slopes = [torch.autograd.grad(m(*inputs), list(m.parameters())) for m in (program, model)]
     assert_close(*slopes, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "terms", [{"mass": 0.7}, {"lam": 0.7, "unbalanced": True}, {"mass": 0.4, "unbalanced": True}]
+)
+def test_mass_and_unequal_totals_compile_map_and_export(device, terms):
+    torch.compiler.reset()
+    loss = tr.RobustWassersteinLoss(**terms, reduction="none")
+
+    class Step(torch.nn.Module):
+        def forward(self, x, y, a):
+            return loss(x, y, a=a.exp() if loss.unbalanced else a.softmax(-1))
+
+    inputs = [torch.randn(shape, device=device) for shape in ((3, 8, 2), (3, 6, 2), (3, 8))]
+    truth = gradients(Step(), *inputs)
+    assert_close(
+        gradients(torch.compile(Step(), fullgraph=True, backend="aot_eager"), *inputs), truth
+    )
+    assert_close(gradients(torch.vmap(Step()), *inputs), truth)
+    assert_close(gradients(torch.export.export(Step(), tuple(inputs)).module(), *inputs), truth)

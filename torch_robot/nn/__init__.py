@@ -3,14 +3,18 @@
 from torch_robot.nn.critics import BoundedCritic, clip_weights, gradient_penalty
 from torch_robot.nn.lipschitz import LipschitzConvNet, LipschitzMLP
 from torch_robot.nn.loss import RobustWassersteinLoss
+from torch_robot.nn.matching import RobustMatching
 from torch_robot.nn.schedule import LambdaSchedule
+from torch_robot.nn.sliced import SlicedRobustLoss
 
 __all__ = [
     "BoundedCritic",
     "LambdaSchedule",
     "LipschitzConvNet",
     "LipschitzMLP",
+    "RobustMatching",
     "RobustWassersteinLoss",
+    "SlicedRobustLoss",
     "clip_weights",
     "gradient_penalty",
 ]

@@ -1,13 +1,12 @@
 """The robust Wasserstein distance as a loss module."""
 
-import functools
-import inspect
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_robot import _checks, _compat, _distributed, _repr
+from torch_robot import _checks, _distributed
+from torch_robot.nn.capped import CappedModule, check_reduction, reduced
 from torch_robot.transport import shortcut
 from torch_robot.transport.api import transport
 from torch_robot.transport.checks import arguments
@@ -15,16 +14,15 @@ from torch_robot.transport.cost.pair import check_cost
 from torch_robot.transport.options import USUAL, check_options
 from torch_robot.transport.problem import CostFunction
 
-_REDUCTIONS = ("mean", "sum", "none")
 
-
-class RobustWassersteinLoss(nn.Module):
+class RobustWassersteinLoss(CappedModule):
     """The least cost of moving one cloud onto another, with each move capped at `2 * lam`.
 
-    `lam` can be set between steps, and may be a `Parameter`. `reduction` is `"mean"`, `"sum"` or
-    `"none"`, over the problems of a batch. With `distributed`, each cloud is the union of those
-    of all ranks, which share the work, and gradients are scaled for DDP's averaging; weights sum to
-    one on each rank. The other arguments are those of `torch_robot.solve`.
+    `lam`, or `mass` in its place, can be set between steps, and may be a `Parameter`. `reduction`
+    is `"mean"`, `"sum"` or `"none"`, over the problems of a batch. With `distributed`, each cloud
+    is the union of those of all ranks, which share the work, and gradients are scaled for DDP's
+    averaging; weights sum to one on each rank, unless `unbalanced`. The other arguments are those
+    of `torch_robot.solve`.
 
     Example:
         >>> loss = RobustWassersteinLoss(lam=3)
@@ -34,8 +32,10 @@ class RobustWassersteinLoss(nn.Module):
 
     def __init__(
         self,
-        lam: float | Tensor,
+        lam: float | Tensor | None = None,
         *,
+        mass: float | Tensor | None = None,
+        unbalanced: bool = False,
         cost: str | CostFunction = "euclidean",
         p: float = 1,
         flatten: bool = False,
@@ -51,25 +51,15 @@ class RobustWassersteinLoss(nn.Module):
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        self.lam = lam
+        arguments.Terms(lam, mass, unbalanced).checked()
+        self.lam, self.mass, self.unbalanced = lam, mass, unbalanced
         self.cost, self.p = check_cost(cost), _checks.positive("p", p)
         self.flatten = _checks.flag("flatten", flatten)
-        self.reduction = _checks.one_of("reduction", reduction, _REDUCTIONS)
+        self.reduction = check_reduction(reduction)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
         self.gap, self.tol, self.max_iter = gap, tol, max_iter
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
         check_options(self.__dict__)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "lam":
-            value = arguments.check_lam(value)
-            if not isinstance(value, nn.Parameter):
-                _compat.forget_parameter(self, "lam")
-        super().__setattr__(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A loss pickled by an earlier version lacks the options that came later.
-        super().__setstate__(_defaults() | state)
 
     def _from_all_ranks(
         self, name: str, points: Any, weights: Any, device: torch.device | None
@@ -79,13 +69,15 @@ class RobustWassersteinLoss(nn.Module):
         if weights is None:
             return everyone, None
         weights = arguments.as_tensor(f"The weights of {name}", weights, points.device)
-        return everyone, _distributed.gather(weights, -1) / _distributed.rank_and_size()[1]
+        ranks = 1 if self.unbalanced else _distributed.rank_and_size()[1]
+        return everyone, _distributed.gather(weights, -1) / ranks
 
     def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
         """Shapes: (N, D), (M, D) -> (); or (B, N, D), (B, M, D) -> (B,) before the reduction."""
-        reduction = _checks.one_of("reduction", self.reduction, _REDUCTIONS)
+        reduction = check_reduction(self.reduction)
         options = check_options(self.__dict__)
         usual = options is USUAL and a is None and b is None and self.cost == "euclidean"
+        usual = usual and self.mass is None and not self.unbalanced
         if usual and isinstance(self.lam, float) and isinstance(self.p, float) and self.p > 0:
             value = shortcut.euclidean_loss(x, y, self.lam, self.p)
             if value is not None:
@@ -94,21 +86,7 @@ class RobustWassersteinLoss(nn.Module):
             device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
             x, a = self._from_all_ranks("x", x, a, device)
             y, b = self._from_all_ranks("y", y, b, device)
-        problem, batched = arguments.from_points(
-            x, y, self.lam, a, b, self.cost, self.p, self.flatten
-        )
+        terms = arguments.Terms(self.lam, self.mass, self.unbalanced)
+        problem, batched = arguments.from_points(x, y, terms, a, b, self.cost, self.p, self.flatten)
         value = transport(problem, batched, options).value
-        if reduction == "none" or not batched:
-            return value
-        return value.mean() if reduction == "mean" else value.sum()
-
-    def extra_repr(self) -> str:
-        settings = {name: getattr(self, name) for name in _defaults()}
-        changed = {name: value for name, value in settings.items() if value != _defaults()[name]}
-        return _repr.arguments({"lam": self.lam, **changed})
-
-
-@functools.cache
-def _defaults() -> dict[str, Any]:
-    parameters = inspect.signature(RobustWassersteinLoss).parameters.values()
-    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+        return reduced(value, reduction) if batched else value

@@ -34,7 +34,7 @@ def _wanted(problem: Problem, tracing: bool) -> Wanted:
     return wanted if problem.is_metric else wanted._replace(x=False, y=False)
 
 
-def _starting_point(init: Any, problem: Problem, options: Options) -> Solution | None:
+def _starting_point(init: Any, problem: Problem, options: Options) -> Tensor | None:
     if init is None:
         return None
     if options.solver == "exact" or options.gap is not None or options.backend == "geomloss":
@@ -48,7 +48,7 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Solution |
             f"init must come from a problem of the same sizes (B, N, M) = {problem.shape}; "
             f"got {init._shape}."
         )
-    return init._solution
+    return init._solution.potentials()[1]
 
 
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
@@ -76,14 +76,16 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
         (tensor, slope) for tensor, slope in pairs if tensor is not None and slope is not None
     ]
     value = envelope.attach(value, links, batched, tracing)
-    return Transport(value, solved, problem.shape, batched, problem.lam)
+    return Transport(value, solved, problem, batched)
 
 
 def solve(
     x: Any,
     y: Any,
-    lam: float | Tensor,
+    lam: float | Tensor | None = None,
     *,
+    mass: float | Tensor | None = None,
+    unbalanced: bool = False,
     a: Any = None,
     b: Any = None,
     cost: str | CostFunction = "euclidean",
@@ -106,6 +108,10 @@ def solve(
         x, y: Points (N, D) and (M, D), batched (B, N, D), or (N,) on the line. A side without a
             batch axis is shared by all problems.
         lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
+        mass: In place of `lam`, the share of the mass to move, uncapped and at the least cost. A
+            number, or a tensor () or (B,). The result tells the `lam` that it amounts to.
+        unbalanced: Take weights of any totals. Unmoved mass on either side costs `lam` a unit, and
+            a `mass` is in the weights' units.
         a, b: Weights (N,) and (M,), or batched, that sum to one. Zero weights mark padding.
         cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable (N, D), (M, D) -> (N, M).
         p: The power of the distance.
@@ -125,18 +131,29 @@ def solve(
     Example:
         >>> solve([0.0, 1.0, 1e30], [0.0, 1.0, 2.0], lam=1.5).value.item()
         1.0
+        >>> solve([0.0, 1.0, 5.0, 1e30], [0.0, 1.0, 2.0, 3.0], mass=0.75).value.item()
+        0.5
     """
     options = check_options(locals())
     problem, batched = arguments.from_points(
-        x, y, lam, a, b, cost, p, _checks.flag("flatten", flatten)
+        x,
+        y,
+        arguments.Terms(lam, mass, unbalanced),
+        a,
+        b,
+        cost,
+        p,
+        _checks.flag("flatten", flatten),
     )
     return transport(problem, batched, options, init)
 
 
 def solve_cost(
     cost_matrix: Any,
-    lam: float | Tensor,
+    lam: float | Tensor | None = None,
     *,
+    mass: float | Tensor | None = None,
+    unbalanced: bool = False,
     a: Any = None,
     b: Any = None,
     solver: str = "auto",
@@ -161,4 +178,5 @@ def solve_cost(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "
             "Use solve with points and a callable cost."
         )
-    return transport(*arguments.from_matrix(cost_matrix, lam, a, b), options, init)
+    terms = arguments.Terms(lam, mass, unbalanced)
+    return transport(*arguments.from_matrix(cost_matrix, terms, a, b), options, init)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torch_robot import _checks
 
 SOLVERS = ("auto", "exact", "sinkhorn")
@@ -16,7 +18,7 @@ class Options(NamedTuple):
 
     solver: str = "auto"
     backend: str = "auto"
-    eps: float | None = None
+    eps: float | Tensor | None = None  # Only the library itself passes a tensor, of shape (B,).
     debias: bool = False
     tol: float | None = None
     max_iter: int | None = None
@@ -24,6 +26,7 @@ class Options(NamedTuple):
     validate: bool = True
     gap: float | None = None
     distributed: bool = False  # Whether all ranks hold this problem, and share the work on it.
+    may_stall: bool = False  # Whether a zero gradient is usual, and not worth a warning.
 
 
 USUAL = Options()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robot._devices import CPU, move_together, no_autocast, send, widest_float
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
-# The fields that can need a gradient.
+# The fields that can need a gradient. A problem with a `mass` has that in the place of lam.
 INPUTS = ("x", "y", "matrix", "a", "b", "lam")
 
 
@@ -40,6 +40,9 @@ class Problem(NamedTuple):
     p: float = 1.0
     # A callable sees no padding, so x and y have it replaced. These are the points before that.
     given: tuple[Tensor, Tensor] | None = None
+    # Solvers know neither of these. `dispatch` reduces such a problem to ones without them.
+    mass: float | Tensor | None = None  # (B,). Only so much is moved, and lam is infinite.
+    unbalanced: bool = False  # The weights count as they are, and not as shares.
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
@@ -77,14 +80,22 @@ class Problem(NamedTuple):
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
-        lam = self.lam if isinstance(self.lam, Tensor) else None
-        return self.x, self.y, self.matrix, self.a, self.b, lam
+        last = self.lam if self.mass is None else self.mass
+        return (
+            self.x,
+            self.y,
+            self.matrix,
+            self.a,
+            self.b,
+            last if isinstance(last, Tensor) else None,
+        )
 
     def with_inputs(self, tensors: Iterable[Tensor | None]) -> "Problem":
-        x, y, matrix, a, b, lam = tensors
-        return self._replace(
-            x=x, y=y, matrix=matrix, a=a, b=b, lam=self.lam if lam is None else lam
-        )
+        x, y, matrix, a, b, last = tensors
+        changed = self._replace(x=x, y=y, matrix=matrix, a=a, b=b)
+        if last is None:
+            return changed
+        return changed._replace(lam=last) if self.mass is None else changed._replace(mass=last)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
         return self.with_inputs([None if t is None else change(t) for t in self.inputs()])
@@ -143,6 +154,17 @@ class Problem(NamedTuple):
             return (given / given.sum(-1, keepdim=True)).expand(batch, size)
 
         return normalised(self.a, n), normalised(self.b, m)
+
+    def totals(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The mass (B,) of x and of y."""
+        one = self.like.new_ones(self.shape[0], dtype=dtype)
+        of_x, of_y = (
+            one * weights.detach().sum(1, dtype=dtype)
+            if self.unbalanced and weights is not None
+            else one
+            for weights in (self.a, self.b)
+        )
+        return of_x, of_y
 
     def caps(self, dtype: torch.dtype) -> Tensor:
         """Twice lam, of shape (B,)."""

@@ -47,6 +47,10 @@ class Limits:
     shortcut_side: int = 300
     # Equal points are looked for, and merged, from this many pairs on.
     merged_from: int = 2**17
+    # A given mass is moved through one larger matrix up to this many pairs, or up to that many on
+    # the line. Beyond, and where a gap pays, its lam is searched for.
+    bordered_pairs: int = 8192**2
+    bordered_pairs_on_line: int = 2**14
     # Sinkhorn starts from the centroids of cells, from this many pairs on.
     coarse_start_from: int = 2**24
 
@@ -241,6 +245,15 @@ class _Chooser:
         backend = "numba" if on_cpu else self.backend() if problem.is_metric else "torch"
         return Route("exact", backend, Costs.RECOMPUTED, gap or 0.0, shared=self.shared)
 
+    def given_mass(self, uncapped: Route) -> Route:
+        """A fetched matrix solves it at once. Any other route is one for the search for lam."""
+        limits, gap = self.limits, self.options.gap
+        most = min(limits.bordered_pairs, limits.shortlist_from if gap else math.inf)
+        most = min(most, limits.bordered_pairs_on_line) if self.problem.is_sortable else most
+        if uncapped.solver == "exact" and self.all_pairs <= most:
+            return Route("exact", "numba", Costs.FETCHED, shared=self.shared)
+        return uncapped._replace(costs=Costs.RECOMPUTED)
+
     def backend(self) -> str:
         """For passes over all pairs."""
         problem, limits, name = self.problem, self.limits, self.options.backend
@@ -288,6 +301,9 @@ def choose(problem: Problem, options: Options, limits: Limits, warm: bool = Fals
 
     Only a large problem has its numbers read: its weights, and a sample of its costs.
     """
+    if problem.mass is not None:
+        uncapped = choose(problem._replace(mass=None), options, limits, warm)
+        return _Chooser(problem, options, limits).given_mass(uncapped)
     if options is USUAL and limits.is_small(*problem.shape[1:]) and problem.like.is_cpu:
         return BY_SORTING if problem.is_sortable else BY_MATRIX  # As below, but sooner.
     chooser = _Chooser(problem, options, limits)

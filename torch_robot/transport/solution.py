@@ -1,8 +1,10 @@
 """What every solver returns: a solved batch with no gradient attached."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_robot.transport.problem import Problem
@@ -31,7 +33,26 @@ class Evaluation(NamedTuple):
     lam: Tensor | None = None
 
 
-class Solution(ABC):
+class Piece(NamedTuple):
+    """Entries (B, E) of a plan. Those without mass may point at anything."""
+
+    row: Tensor
+    column: Tensor
+    mass: Tensor
+
+
+class Coupling(ABC):
+    """A plan. With `kept` it is only the part that moves under the cap."""
+
+    @abstractmethod
+    def plan(self, kept: bool = False) -> Tensor: ...
+
+    @abstractmethod
+    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
+        """The plan times `values`. Shapes: (B, M, K) -> (B, N, K)."""
+
+
+class Solution(Coupling):
     """Tensors have a batch axis, and are on any device and of any float type."""
 
     solver: str
@@ -39,6 +60,7 @@ class Solution(ABC):
     method: str
     converged: bool = True
     eps: Tensor | None = None  # (B,)
+    lam: Tensor | None = None  # (B,), if the problem had a mass in its place.
 
     @abstractmethod
     def evaluate(self, wanted: Wanted) -> Evaluation:
@@ -69,8 +91,16 @@ class Solution(ABC):
     def sparse_plan(self) -> Tensor: ...
 
     @abstractmethod
-    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
-        """The plan, or its part under the cap, times `values`: (B, M, K) -> (B, N, K)."""
+    def pieces(self) -> Iterator[Piece]:
+        """The kept plan, in pieces that fit in memory."""
 
-    def plan(self) -> Tensor:
-        return self.sparse_plan().to_dense()
+    def kept(self, cap: Tensor) -> tuple[Tensor, Tensor]:
+        """What the kept mass adds to the value, and that mass. All are (B,), doubles on the CPU."""
+        found = self.evaluate(Wanted(lam=True))
+        assert found.lam is not None
+        value, twice_lost = torch.stack([found.value, found.lam.to(found.value)]).cpu().double()
+        return value - cap * twice_lost / 2, 1 - twice_lost / 2
+
+    def following(self, problem: Problem) -> Coupling:
+        """The plan as a differentiable function of `problem`. An exact plan is constant."""
+        return self

@@ -15,7 +15,7 @@ from numba import float64, int64
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.detail import is_sharp
-from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
+from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.plan import (
     LOST,
     PENDING,
@@ -35,7 +35,7 @@ _ALWAYS = 192
 _PATIENCE, _PATIENCE_AT_END = 2, 40
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     """Arrays over the columns are padded to whole vectors."""
 
     f: Array
@@ -51,6 +51,16 @@ class _State(NamedTuple):
     size: Array  # Of the numbers whose rounding each row has borne.
 
 
+@routine
+def new_state(columns: int) -> State:
+    """For at most as many rows."""
+    blocks = -(-columns // LANES)
+    wide, index = np.empty((6, blocks * LANES)), np.empty((4, columns), np.int64)
+    f, g, distance, steps, price, size = wide[0], wide[1], wide[2], wide[3], wide[4], wide[5]
+    via, free = np.empty(blocks * LANES, np.float32), index[3][:blocks]
+    return State(f, g, distance, via, free, index[0], index[1], index[2], steps, price, size)
+
+
 @inline
 def _capped(costs: Array, start: int, cap: float, like: Array) -> simd.Vector:
     whole = start + LANES <= len(costs)
@@ -59,7 +69,7 @@ def _capped(costs: Array, start: int, cap: float, like: Array) -> simd.Vector:
 
 
 @inline
-def _relax(costs: Array, cap: float, i: int, passed: float, state: _State) -> float:
+def _relax(costs: Array, cap: float, i: int, passed: float, state: State) -> float:
     """Offer the columns the way through row i, after moving on by `passed`. Returns the least."""
     g, distance, via = state.g, state.distance, state.via
     least, f = simd.splat(np.inf, g), simd.splat(state.f[i], g)
@@ -75,7 +85,7 @@ def _relax(costs: Array, cap: float, i: int, passed: float, state: _State) -> fl
 
 
 @inline
-def _nearest(state: _State, least: float) -> int:
+def nearest(state: State, least: float) -> int:
     """A column at the `least` distance. Among ties a free one, which ends the search."""
     column, free_column = 0, -1
     for block in range(len(state.free) - 1, -1, -1):
@@ -88,39 +98,52 @@ def _nearest(state: _State, least: float) -> int:
 
 
 @inline
-def _take(state: _State, column: int) -> None:
+def take(state: State, column: int) -> None:
     state.free[column // LANES] &= ~(1 << column % LANES)
 
 
 @inline
-def _reduce(matrix: Array, cap: float, state: _State) -> int:
+def least_of(costs: Array, cap: float, state: State) -> float:
+    """A row's least capped cost. All of them are left in `state.distance`."""
+    lowest = simd.splat(np.inf, state.g)
+    for start in range(0, len(state.g), LANES):
+        cost = _capped(costs, start, cap, state.g)
+        simd.store(state.distance, start, cost)
+        lowest = simd.minimum(cost, lowest)
+    return simd.lowest(lowest)
+
+
+@inline
+def free_all(state: State) -> None:
+    for block in range(len(state.free)):
+        state.free[block] = 0
+    for j in range(len(state.owner)):
+        state.owner[j] = state.match[j] = -1
+        state.free[j // LANES] |= 1 << j % LANES
+
+
+@step
+def _reduce(matrix: Array, cap: float, state: State) -> int:
     """Take off each row's least cost, then each column's, and match rows whose best is free.
 
     Returns the count of rows left, or -1 if one has no finite least cost.
     """
     n, g, distance = len(matrix), state.g, state.distance
     for j in range(len(g)):
-        g[j], state.free[j // LANES] = np.inf, 0
-    for j in range(n):
-        state.owner[j] = state.match[j] = -1
-        state.free[j // LANES] |= 1 << j % LANES
+        g[j] = np.inf
+    free_all(state)
     left = n
     for i in range(n):
-        lowest = simd.splat(np.inf, g)
-        for start in range(0, len(g), LANES):
-            cost = _capped(matrix[i], start, cap, g)
-            simd.store(distance, start, cost)
-            lowest = simd.minimum(cost, lowest)
-        least = state.f[i] = simd.lowest(lowest)
+        least = state.f[i] = least_of(matrix[i], cap, state)
         if not abs(least) < np.inf:
             return -1
         for start in range(0, len(g), LANES):
             reduced = simd.load(distance, start) - simd.splat(least, g)
             simd.store(g, start, simd.minimum(reduced, simd.load(g, start)))
-        j = _nearest(state, least)
+        j = nearest(state, least)
         if j < n and state.owner[j] < 0:
             state.owner[j], state.match[i], left = i, j, left - 1
-            _take(state, j)
+            take(state, j)
     offset = 0.0
     for j in range(len(g)):
         g[j] = g[j] if j < n else -np.inf
@@ -131,7 +154,7 @@ def _reduce(matrix: Array, cap: float, state: _State) -> int:
 
 
 @inline
-def _augment(matrix: Array, cap: float, root: int, state: _State) -> int:
+def _augment(matrix: Array, cap: float, root: int, state: State) -> int:
     """Match the row `root`. Returns the count of rows visited, or -1 if no path is finite."""
     for j in range(len(state.distance)):
         state.distance[j] = np.inf
@@ -140,7 +163,7 @@ def _augment(matrix: Array, cap: float, root: int, state: _State) -> int:
         passed = _relax(matrix[i], cap, i, passed, state)
         if not abs(passed) < np.inf:
             return -1
-        j = _nearest(state, passed)
+        j = nearest(state, passed)
         state.reached[count], state.step[count], state.price[count] = j, passed, state.g[j]
         state.g[j], state.distance[j] = -np.inf, np.inf
         i, count = int64(state.owner[j]), count + 1
@@ -150,7 +173,7 @@ def _augment(matrix: Array, cap: float, root: int, state: _State) -> int:
         gain += state.step[k]
         state.f[state.owner[state.reached[k - 1]] if k else root] += gain
     j = state.reached[count - 1]
-    _take(state, j)
+    take(state, j)
     while j >= 0:
         i = state.owner[j] = int64(state.via[j])
         state.match[i], j = j, state.match[i]
@@ -158,12 +181,11 @@ def _augment(matrix: Array, cap: float, root: int, state: _State) -> int:
 
 
 @step
-def _assign(matrix: Array, cap: float, state: _State, budget: Array) -> bool:
-    """False if it gives up."""
-    n, roots = len(matrix), _reduce(matrix, cap, state)
-    done = visited = 0
+def assign(matrix: Array, cap: float, roots: int, state: State, budget: Array) -> bool:
+    """Match the `roots` rows whose match is -1. False if it gives up."""
+    n, done, visited = len(matrix), 0, 0
     for root in range(n if roots > 0 else 0):
-        if state.match[root] < 0:
+        if state.match[root] == -1:
             count = _augment(matrix, cap, root, state) if spend(budget) else -1
             done, visited = done + 1, visited + count
             progress = (done / roots) * (done / roots)
@@ -174,7 +196,7 @@ def _assign(matrix: Array, cap: float, state: _State, budget: Array) -> bool:
 
 
 @step
-def _record(matrix: Array, cap: float, state: _State, plan: Plan) -> None:
+def _record(matrix: Array, cap: float, state: State, plan: Plan) -> None:
     n, size = plan.rows, 0.0
     for i in range(n):
         j, cost = state.match[i], float64(matrix[i, state.match[i]])
@@ -197,26 +219,10 @@ def solve_dense(
 ) -> bool:
     """Solve a batch (B, n, n) of costs of any sign. True if some problems are left pending."""
     n, left = costs.shape[1], False
-    blocks = -(-n // LANES)
-    wide, index = np.empty((6, blocks * LANES)), np.empty((4, n), np.int64)
-    via = np.empty(blocks * LANES, np.float32)
-    free = index[3][:blocks]
-    state = _State(
-        wide[0],
-        wide[1],
-        wide[2],
-        via,
-        free,
-        index[0],
-        index[1],
-        index[2],
-        wide[3],
-        wide[4],
-        wide[5],
-    )
+    state = new_state(n)
     for k in range(len(costs)):
         cap = summary[k, WORKING_CAP]
-        if _assign(costs[k], cap, state, budget[k]):
+        if assign(costs[k], cap, _reduce(costs[k], cap, state), state, budget[k]):
             _record(costs[k], cap, state, open_plan(pairs[k], real[k], summary[k], units[k], n))
         else:
             left = True

@@ -3,6 +3,7 @@
 Plain calls skip the dispatcher, whose overhead would show on small problems.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -16,15 +17,16 @@ from torch_robot.transport.options import DEFAULTS, Options
 from torch_robot.transport.problem import INPUTS, Problem
 from torch_robot.transport.solution import Evaluation, Wanted
 
-_SCHEMA_TYPES = {str: "str", bool: "bool", float | None: "float?", int | None: "int?"}
-# The inputs, which of them want a gradient, the cost, and the options.
+_SCHEMA_TYPES = {str: "str", bool: "bool", int | None: "int?"}
+# The inputs, which of them want a gradient, the cost, the options, and the kind of problem.
 _ARGUMENTS = ", ".join(
     [f"Tensor? {name}" for name in INPUTS]
     + ["bool[] wanted", "int norm", "float p"]
     + [
-        f"{_SCHEMA_TYPES[kind]} {name}={DEFAULTS[name]!r}"
+        f"{_SCHEMA_TYPES.get(kind, 'float?')} {name}={DEFAULTS[name]!r}"
         for name, kind in Options.__annotations__.items()
     ]
+    + ["*", "bool partial=False", "bool unbalanced=False"]
 )
 # The solvers wait for the host, which a CUDA graph cannot replay.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
@@ -50,10 +52,17 @@ def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
 @torch.library.custom_op(
     "torch_robot::transport", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor[]"
 )
-def transport(*args: Any) -> list[Tensor]:
-    """The value (B,), then each problem's gradient in each of the inputs that is wanted."""
-    x, y, matrix, a, b, lam, flags, norm, p, *settings = args
-    problem = Problem(_shape([x, y, matrix, a, b, lam]), lam, a, b, x, y, matrix, None, norm, p)
+def transport(*args: Any, partial: bool = False, unbalanced: bool = False) -> list[Tensor]:
+    """The value (B,), then each problem's gradient in each of the inputs that is wanted.
+
+    A `partial` problem has its mass in the place of lam.
+    """
+    x, y, matrix, a, b, last, flags, norm, p, *settings = args
+    shape, (lam, mass) = (
+        _shape([x, y, matrix, a, b, last]),
+        (math.inf, last) if partial else (last, None),
+    )
+    problem = Problem(shape, lam, a, b, x, y, matrix, None, norm, p, None, mass, unbalanced)
     options, wanted = Options(*settings), Wanted(*flags)
     solution = dispatch.solve_problem(problem, options)
     results = dispatch.evaluate(solution, problem, wanted)
@@ -62,7 +71,7 @@ def transport(*args: Any) -> list[Tensor]:
 
 
 @transport.register_fake
-def _(*args: Any) -> list[Tensor]:
+def _(*args: Any, **kind: bool) -> list[Tensor]:
     tensors, wanted = list(args[:6]), args[6]
     like, batch = args[0] if args[2] is None else args[2], _shape(tensors)[0]
     sources = [tensor for tensor, want in zip(tensors, wanted, strict=True) if want]
@@ -70,7 +79,9 @@ def _(*args: Any) -> list[Tensor]:
 
 
 @transport.register_vmap
-def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], list[int]]:
+def _(
+    info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: bool
+) -> tuple[list[Tensor], list[int]]:
     """The mapped axis joins the batch, so all problems are solved in one call."""
     outer = info.batch_size
     tensors = [
@@ -83,36 +94,38 @@ def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[list[Tensor], li
         shared = tensor.shape[:2] == (1, 1)
         return (tensor if shared else tensor.expand(outer, inner, *tensor.shape[2:])).flatten(0, 1)
 
-    results = transport(*(None if t is None else joined(t) for t in tensors), *args[6:])
+    results = transport(*(None if t is None else joined(t) for t in tensors), *args[6:], **kind)
     return [result.unflatten(0, (outer, inner)) for result in results], [0] * len(results)
 
 
 @torch.library.custom_op(
     "torch_robot::distance", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor"
 )
-def distance(*args: Any) -> Tensor:
+def distance(*args: Any, **kind: bool) -> Tensor:
     """The value alone, for exported programs.
 
     They keep no `autograd.Function`, and cannot know which gradients will be asked of them. So this
     operator has a derivative of its own, which solves again.
     """
-    return transport(*args)[0]
+    return transport(*args, **kind)[0]
 
 
 @distance.register_fake
-def _(*args: Any) -> Tensor:
-    return transport(*args)[0]
+def _(*args: Any, **kind: bool) -> Tensor:
+    return transport(*args, **kind)[0]
 
 
-def _save_arguments(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save_arguments(
+    ctx: Any, inputs: tuple[Any, ...], keyword_only_inputs: dict[str, bool], output: Tensor
+) -> None:
     ctx.save_for_backward(*inputs[:6])
-    ctx.settings = inputs[7:]
+    ctx.settings, ctx.kind = inputs[7:], keyword_only_inputs
 
 
 def _solve_again(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
     tensors, wanted = ctx.saved_tensors, list(ctx.needs_input_grad[:6])
     detached = [None if tensor is None else tensor.detach() for tensor in tensors]
-    gradients = transport(*detached, wanted, *ctx.settings)[1:]
+    gradients = transport(*detached, wanted, *ctx.settings, **ctx.kind)[1:]
     sources = [tensor for tensor, want in zip(tensors, wanted, strict=True) if want]
     results = envelope.chain(upstream, [*sources, *gradients])
     return *[results.pop(0) if want else None for want in wanted], *[None] * len(
@@ -130,16 +143,15 @@ def run(problem: Problem, options: Options, wanted: Wanted) -> Evaluation:
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "
             "most 4096 x 4096 points. Use a named cost, or call the loss outside the transform."
         )
-    lam = (
-        problem.lam
-        if isinstance(problem.lam, Tensor)
-        else problem.caps(widest_float(problem.like.device)) / 2
-    )
+    last = problem.lam if problem.mass is None else problem.mass
+    if not isinstance(last, Tensor):
+        last = problem.like.new_ones(1, dtype=widest_float(problem.like.device)) * last
+    kind = {"partial": problem.mass is not None, "unbalanced": problem.unbalanced}
     points = problem.points if problem.is_metric else (None, None)
-    given = [*points, problem.matrix, problem.a, problem.b, lam]
+    given = [*points, problem.matrix, problem.a, problem.b, last]
     settings = problem.norm, problem.p, *options
     if torch.compiler.is_exporting():
-        return Evaluation(distance(*given, list(Wanted()), *settings))
+        return Evaluation(distance(*given, list(Wanted()), *settings, **kind))
     tensors = [None if tensor is None else tensor.detach() for tensor in given]
-    value, *gradients = transport(*tensors, list(wanted), *settings)
+    value, *gradients = transport(*tensors, list(wanted), *settings, **kind)
     return Evaluation(value, *[gradients.pop(0) if want else None for want in wanted])

@@ -1,7 +1,8 @@
 """From users' arguments to a `Problem`: types, shapes and devices. No value is read here."""
 
+import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch.masked import MaskedTensor
 
 from torch_robot import _checks
 from torch_robot._devices import widest_float
+from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
 from torch_robot.transport.cost import pair
 from torch_robot.transport.problem import CostFunction, Problem
 
@@ -128,37 +130,66 @@ def _weights(name: str, value: Any, size: int, like: Tensor, batches: dict[str, 
     return weights
 
 
-def check_lam(lam: Any) -> float | Tensor:
-    """`lam` as a positive number, or as a tensor of at most one axis."""
-    if not isinstance(lam, (Tensor, np.ndarray, list, tuple)):
-        return _checks.positive("lam", lam, infinite=True)
-    lam = as_tensor("lam", lam)
-    if lam.ndim > 1 or lam.numel() == 0:
-        raise ValueError(f"lam must be a number or have shape (B,); got {tuple(lam.shape)}.")
-    return lam
+def check_positive(name: str, value: Any) -> float | Tensor:
+    """`lam` or `mass` as a positive number, or as a tensor of at most one axis."""
+    if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
+        return _checks.positive(name, value, infinite=name == "lam")
+    value = as_tensor(name, value)
+    if value.ndim > 1 or value.numel() == 0:
+        raise ValueError(f"{name} must be a number or have shape (B,); got {tuple(value.shape)}.")
+    return value
+
+
+class Terms(NamedTuple):
+    """What decides how much mass moves, as the user gave it."""
+
+    lam: Any
+    mass: Any = None
+    unbalanced: Any = False
+
+    def checked(self) -> float | Tensor:
+        """Whichever of `lam` and `mass` was given."""
+        unbalanced = _checks.flag("unbalanced", self.unbalanced)
+        if self.mass is None:
+            if self.lam is None:
+                raise TypeError("Give lam, half the cap on the cost, or mass, the share to move.")
+            lam = check_positive("lam", self.lam)
+            if unbalanced and isinstance(lam, float) and lam == math.inf:
+                raise ValueError(UNBALANCED_NEEDS_CAP)
+            return lam
+        if self.lam is not None:
+            raise ValueError("Give lam or mass, but not both: each decides the other.")
+        mass = check_positive("mass", self.mass)
+        if not unbalanced and isinstance(mass, float) and mass > 1:
+            raise ValueError(
+                f"mass is the share to move, so it must be at most 1; got {mass}. For an amount, "
+                "in the units of the weights, pass unbalanced=True."
+            )
+        return mass
 
 
 def _assemble(
-    like: Tensor, n: int, m: int, lam: Any, a: Any, b: Any, batches: dict[str, int]
+    like: Tensor, n: int, m: int, terms: Terms, a: Any, b: Any, batches: dict[str, int]
 ) -> Problem:
-    """A problem without its costs. Adds the batch sizes of the weights and `lam` to `batches`."""
+    """A problem without its costs. Adds the batch sizes of the weights and terms to `batches`."""
     a, b = _weights("a", a, n, like, batches), _weights("b", b, m, like, batches)
-    lam = check_lam(lam)
-    if isinstance(lam, Tensor):
-        if lam.ndim:
-            batches["lam"] = lam.shape[0]
-        lam = lam.reshape(-1).to(like.device, widest_float(like.device))
+    given = terms.checked()
+    if isinstance(given, Tensor):
+        if given.ndim:
+            batches["lam" if terms.mass is None else "mass"] = given.shape[0]
+        given = given.reshape(-1).to(like.device, widest_float(like.device))
     batch = 1
     for size in batches.values():
         if size == 0 or (size != 1 and batch not in (1, size)):
             sizes = ", ".join([f"{name} has {size}" for name, size in batches.items()])
             raise ValueError(f"Batch sizes must be equal or 1, and not 0: {sizes}.")
         batch = max(batch, size)
-    return Problem((batch, n, m), lam, a, b)
+    lam, mass = (given, None) if terms.mass is None else (math.inf, given)
+    return Problem((batch, n, m), lam, a, b, mass=mass, unbalanced=bool(terms.unbalanced))
 
 
 def from_points(
-    x: Any, y: Any, lam: Any, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
+    x: Any, y: Any, terms: Terms, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
 ) -> tuple[Problem, bool]:
     """The problem between two clouds, and whether any argument had a batch axis."""
     device = common_device({"x": x, "y": y, "a": a, "b": b})
@@ -173,11 +204,11 @@ def from_points(
             f"x and y must have the same dimension D; got {x.shape[2]} and {y.shape[2]}. "
             "Points are (N, D), batched (B, N, D), or (N,) on the line."
         )
-    problem = _assemble(x, x.shape[1], y.shape[1], lam, a, b, batches)
+    problem = _assemble(x, x.shape[1], y.shape[1], terms, a, b, batches)
     return pair.with_cost(problem, x, y, cost, p), len(batches) > 0
 
 
-def from_matrix(given: Any, lam: Any, a: Any, b: Any) -> tuple[Problem, bool]:
+def from_matrix(given: Any, terms: Terms, a: Any, b: Any) -> tuple[Problem, bool]:
     """The problem with a given cost matrix, and whether any argument had a batch axis."""
     device = common_device({"cost_matrix": given, "a": a, "b": b})
     matrix = as_tensor("cost_matrix", given, device)
@@ -188,5 +219,5 @@ def from_matrix(given: Any, lam: Any, a: Any, b: Any) -> tuple[Problem, bool]:
         )
     batches = {"cost_matrix": matrix.shape[0]} if matrix.ndim == 3 else {}
     matrix = matrix.to(_working_type([given], [matrix]))
-    problem = _assemble(matrix, matrix.shape[-2], matrix.shape[-1], lam, a, b, batches)
+    problem = _assemble(matrix, matrix.shape[-2], matrix.shape[-1], terms, a, b, batches)
     return problem._replace(matrix=matrix if matrix.ndim == 3 else matrix[None]), len(batches) > 0

@@ -5,11 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torch_robot._devices import as_array
+from torch_robot._devices import as_array, widest_float
 from torch_robot.kernels.cpu.distances import all_finite
 from torch_robot.transport.problem import Problem
 
 _PADDING_ADVICE = "Remove such points, or give them zero weight."
+UNBALANCED_NEEDS_CAP = "With unbalanced=True, unmoved mass costs lam a unit, so lam must be finite."
+# A mass may exceed the lighter side's by this share, which is taken for rounding.
+_MASS_TOLERANCE = 1e-5
 
 
 def _sum_tolerance(weights: Tensor) -> float:
@@ -27,13 +30,15 @@ def _weight_sums(weights: Tensor) -> Tensor:
     return weights.sum(-1, dtype=torch.promote_types(weights.dtype, torch.float32))
 
 
-def _explain_weights(name: str, weights: Tensor) -> None:
+def _explain_weights(name: str, weights: Tensor, unbalanced: bool) -> None:
     if not weights.isfinite().all():
         raise ValueError(f"{name} has a NaN or infinite weight; weights must be finite.")
     if (weights < 0).any():
         raise ValueError(
             f"{name} has a negative weight ({weights.min().item():g}); weights must be at least 0."
         )
+    if unbalanced:
+        return
     sums = _weight_sums(weights)
     worst = int((sums - 1).abs().argmax())
     where = f" in problem {worst}" if len(sums) > 1 else ""
@@ -42,7 +47,7 @@ def _explain_weights(name: str, weights: Tensor) -> None:
     if abs(sums[worst] - 1) > _sum_tolerance(weights):
         raise ValueError(
             f"{name} sums to {sums[worst].item():g}{where}, but weights must sum to 1. "
-            f"Pass {name} / {name}.sum(-1, keepdim=True)."
+            f"Pass {name} / {name}.sum(-1, keepdim=True), or unbalanced=True if the totals count."
         )
 
 
@@ -60,8 +65,9 @@ def _explain_points(name: str, points: Tensor, weights: Tensor | None) -> None:
 
 def explain_matrix(problem: Problem, matrix: Tensor) -> None:
     """Raise if a cost between points with mass is NaN, or infinite and not capped."""
-    uncapped = problem.caps(matrix.dtype).isinf()[:, None, None]
-    bad = matrix.isnan() | matrix.isneginf() | (matrix.isposinf() & uncapped)
+    bad = matrix.isnan() | matrix.isneginf()
+    if problem.mass is None:
+        bad = bad | (matrix.isposinf() & problem.caps(matrix.dtype).isinf()[:, None, None])
     for weights, axis in ((problem.a, 2), (problem.b, 1)):
         if weights is not None:
             bad = bad & (weights > 0).unsqueeze(axis)
@@ -69,17 +75,42 @@ def explain_matrix(problem: Problem, matrix: Tensor) -> None:
         name = "cost_matrix" if problem.function is None else "The result of cost"
         raise ValueError(
             f"{name} has a NaN or infinite entry between points with weight. "
-            "Costs must be finite, or +inf if lam is finite."
+            "Costs must be finite, or +inf if lam is finite or mass is given."
+        )
+
+
+def _mass_fits(problem: Problem) -> Tensor:
+    """For each problem (B,), whether both sides have the mass that is to move."""
+    assert problem.mass is not None
+    most = torch.minimum(*problem.totals(widest_float(problem.like.device)))
+    share = problem.mass / most
+    return (share > 0) & (share <= 1 + _MASS_TOLERANCE)
+
+
+def _explain_terms(problem: Problem) -> None:
+    if isinstance(problem.lam, Tensor):
+        if not (problem.lam > 0).all():
+            least = problem.lam.min().item()
+            raise ValueError(f"lam must be positive (inf is allowed); got {least}.")
+        if problem.unbalanced and problem.lam.isinf().any():
+            raise ValueError(UNBALANCED_NEEDS_CAP)
+    if problem.mass is not None and not (fits := _mass_fits(problem)).all():
+        k = int(fits.int().argmin())
+        mass = torch.as_tensor(problem.mass, device="cpu").expand(len(fits))[k].item()
+        most = torch.minimum(*problem.totals(torch.float32))[k].item()
+        where = f" in problem {k}" if len(fits) > 1 else ""
+        raise ValueError(
+            f"mass must be positive and at most {most:g}, the total weight of the lighter side; "
+            f"got {mass:g}{where}."
         )
 
 
 def explain(problem: Problem) -> None:
     """Look for a bad number in full, and raise if there is one."""
-    if isinstance(problem.lam, Tensor) and not (problem.lam > 0).all():
-        raise ValueError(f"lam must be positive (inf is allowed); got {problem.lam.min().item()}.")
     for name, weights in (("a", problem.a), ("b", problem.b)):
         if weights is not None:
-            _explain_weights(name, weights)
+            _explain_weights(name, weights, problem.unbalanced)
+    _explain_terms(problem)
     for name, points, weights in (("x", problem.x, problem.a), ("y", problem.y, problem.b)):
         if points is not None:
             _explain_points(name, points, weights)
@@ -97,11 +128,15 @@ def finite_if_sound(problem: Problem) -> Tensor:
             signs.append(torch.where(weights > 0, points.sum(-1), 0).sum())
         if weights is not None:
             off = (_weight_sums(weights) - 1).abs().max()
-            signs.append(1 / ((weights.min() >= 0) & (off <= _sum_tolerance(weights))))
+            sums = off < math.inf if problem.unbalanced else off <= _sum_tolerance(weights)
+            signs.append(1 / ((weights.min() >= 0) & sums))
     if problem.matrix is not None:
         signs.append(problem.matrix.sum())
     if isinstance(problem.lam, Tensor):
         signs.append(1 / (problem.lam.min() > 0))
+        signs += [problem.lam.max()] if problem.unbalanced else []
+    if problem.mass is not None:
+        signs.append(1 / _mass_fits(problem).all())
     return sum(signs[1:], signs[0])
 
 
@@ -111,10 +146,18 @@ def overflow_error(dtype: object) -> ValueError:
     )
 
 
+def blocked_error() -> ValueError:
+    return ValueError(
+        "So much mass cannot move at a finite cost: too many pairs are infinite, or overflow. "
+        "Lower mass."
+    )
+
+
 def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
     unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
-    if unweighted and problem.is_metric and problem.like.is_cpu:  # The same test, sooner.
+    simple = unweighted and problem.mass is None
+    if simple and problem.is_metric and problem.like.is_cpu:  # The same test, sooner.
         x, y = problem.points
         if not (all_finite(as_array(x).ravel()) and all_finite(as_array(y).ravel())):
             explain(problem)

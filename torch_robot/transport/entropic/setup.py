@@ -28,7 +28,7 @@ from torch_robot.transport.solution import Solution, Wanted
 _EPS_SHARE = 0.01
 # A coarse start is first smoothed at this many times eps.
 _COARSE_HEAT = 3.3
-_TOL, _MAX_ITER = 5e-4, 2000
+TOL, _MAX_ITER = 5e-4, 2000
 # At the default tolerance, putting the misplaced mass right may cost this share of the value.
 _VALUE_AT_STAKE = 0.05
 # A divergence under this share of eps needs a finer tolerance, but never one under the second.
@@ -66,9 +66,11 @@ class _Solver:
     def __init__(self, problem: Problem, options: Options, route: Route, limits: Limits) -> None:
         self._options = options._replace(solver="sinkhorn", backend=route.backend)
         self._problem, self._route, self._limits = problem, route, limits
-        self._widest, self.tol = widest_float(problem.like.device), options.tol or _TOL
+        self._widest, self.tol = widest_float(problem.like.device), options.tol or TOL
         if options.eps is None:
             self.eps = _EPS_SHARE * cost_scale(problem)
+        elif isinstance(options.eps, Tensor):
+            self.eps = options.eps[:, None]
         else:
             self.eps = problem.like.new_full((problem.shape[0], 1), options.eps, dtype=self._widest)
 
@@ -92,7 +94,7 @@ class _Solver:
         return sides
 
     def _goal(self, sides: _Sides) -> Goal:
-        stakes = sides.column_costs * min(self.tol, _TOL) / _VALUE_AT_STAKE
+        stakes = sides.column_costs * min(self.tol, TOL) / _VALUE_AT_STAKE
         matter = bool((stakes > 10 * self.eps).any())
         return Goal(
             self.eps, self.tol, self._options.max_iter or _MAX_ITER, stakes if matter else None
@@ -156,9 +158,9 @@ class _Solver:
             solution = self.between(start)
             solution.subtract(*within)
             share = solution.evaluate(Wanted()).value.abs()[:, None] / self.eps / _SMALL_DIVERGENCE
-            needed = max(_TOL * share.min().sqrt().item(), _FINEST_TOL)
+            needed = max(TOL * share.min().sqrt().item(), _FINEST_TOL)
             wide = self._widest == torch.float64
-            if not (wide and solution.converged and needed < min(self.tol, _TOL) / 2):
+            if not (wide and solution.converged and needed < min(self.tol, TOL) / 2):
                 return solution
             self.tol, starts = needed, [part.balanced_potential() for part in within]
             within = [self.within(*given) for given in zip(clouds, starts, strict=True)]
@@ -173,16 +175,12 @@ def _placed(values: Tensor, like: Tensor) -> Tensor:
 
 
 def solve_entropic(
-    problem: Problem, options: Options, route: Route, limits: Limits, start: Solution | None
+    problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
 ) -> Solution:
     with torch.no_grad(), no_autocast(problem.like.device):
         problem = problem.snapshot()
         solver = _Solver(with_finite_padding(problem), options, route, limits)
-        g = (
-            None
-            if start is None
-            else _placed(start.potentials()[1], solver.eps).nan_to_num(0, 0, 0)
-        )
+        g = None if start is None else _placed(start, solver.eps).nan_to_num(0, 0, 0)
         solution = solver.divergence(g) if options.debias else solver.between(g)
     if problem.a is not None or problem.b is not None:
         solution.padded = problem

@@ -1,7 +1,7 @@
 """An entropic solution: two potentials, from which every field is one more pass over the pairs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_robot._devices import no_autocast, widest_float
+from torch_robot.transport.autograd.implicit import ImplicitPlan
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.cost.tiles import strips
@@ -17,7 +18,7 @@ from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
 from torch_robot.transport.entropic.precision import rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Evaluation, Solution, Wanted
+from torch_robot.transport.solution import Coupling, Evaluation, Piece, Solution, Wanted
 
 # The share of the mass that rounding may move before a plan is not to be trusted.
 _TOO_NOISY = 5e-3
@@ -168,8 +169,21 @@ class SoftPlan(Solution):
         return lower_bound(rows, columns, self.g), upper_bound(rows, columns, self.g, self._eps)
 
     @_in_full_precision
-    def plan(self) -> Tensor:
-        return self._rows.backend.dense(self._plan, kept=False)
+    def plan(self, kept: bool = False) -> Tensor:
+        return self._rows.backend.dense(self._plan, kept)
+
+    def pieces(self) -> Iterator[Piece]:
+        backend = self._rows.backend
+        i, j = (torch.arange(size, device=self._f.device) for size in backend.problem.shape[1:])
+        for rows, tile in backend.costs:
+            mass = backend.masses(rows, tile, self._plan, kept=True).flatten(1)
+            pairs = torch.meshgrid(i[rows], j, indexing="ij")
+            yield Piece(
+                pairs[0].flatten().expand_as(mass), pairs[1].flatten().expand_as(mass), mass
+            )
+
+    def following(self, problem: Problem) -> Coupling:
+        return ImplicitPlan(problem, self, self._plan, self._rows.backend.dtype)
 
     def sparse_plan(self) -> Tensor:
         return self.plan().to_sparse()

@@ -3,8 +3,10 @@
 import numpy as np
 import torch
 
+from torch_robot._devices import send, widest_float
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.threads import spread
+from torch_robot.transport.exact import bordered
 from torch_robot.transport.exact.device_plan import DevicePlan
 from torch_robot.transport.exact.duplicates import solve_merged
 from torch_robot.transport.exact.fetched import fetch, needs_more_digits
@@ -49,8 +51,11 @@ class _Solver:
             solved = [self.solve_fetched(part, route) for part in parts]
             return Plans(*map(np.concatenate, zip(*solved, strict=True)))
         fetched = fetch(problem, route.shared, self._options.validate)
-        own = choose(fetched, Options(solver="exact"), self._limits)
-        plans = self.solve(fetched, own)
+        whole = fetched if problem.mass is None else bordered.with_border(fetched)
+        own = choose(whole, Options(solver="exact"), self._limits)
+        plans = self.solve(whole, own)
+        if problem.mass is not None:
+            plans = bordered.without_border(fetched, plans)
         if own.costs is Costs.STORED and needs_more_digits(problem, fetched, plans):
             return self.solve_fetched(with_all_digits(problem), route)
         return plans
@@ -124,5 +129,11 @@ def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits
         options = options._replace(max_iter=None)
     solver = _Solver(options, limits)
     plans = (solver.solve_fetched if route.costs is Costs.FETCHED else solver.solve)(problem, route)
+    found = None if problem.mass is None else torch.from_numpy(plans.cap / 2)
+    if found is not None:  # The plans are optimal at that lam.
+        device = problem.like.device
+        problem = problem._replace(lam=send(found.to(widest_float(device)), device), mass=None)
     kind = SparsePlan if problem.like.is_cpu else DevicePlan
-    return kind(problem, plans, " and ".join(sorted(solver.methods)), route.backend)
+    solution = kind(problem, plans, " and ".join(sorted(solver.methods)), route.backend)
+    solution.lam = found
+    return solution

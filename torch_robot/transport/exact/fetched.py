@@ -31,7 +31,7 @@ def fetch(problem: Problem, shared: bool, validate: bool = False) -> Problem:
     *inputs, sign = move_together([None, None, matrix, *problem.inputs()[3:], sign], CPU)
     if sign is not None and not math.isfinite(sign.item()):
         explain(problem)
-    return Problem(problem.shape, problem.lam).with_inputs(inputs)
+    return problem._replace(function=None, given=None).with_inputs(inputs)
 
 
 def needs_more_digits(problem: Problem, fetched: Problem, plans: Plans) -> bool:

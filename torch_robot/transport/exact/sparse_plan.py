@@ -1,6 +1,8 @@
 """An exact solution: at most N + M - 1 pairs under the cap, and the mass that is rejected."""
 
+import copy
 import sys
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -15,7 +17,7 @@ from torch_robot.transport.cost.listed import costs_of_pairs
 from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.exact.plans import Plans, pair_in_order
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Evaluation, Solution, Wanted
+from torch_robot.transport.solution import Evaluation, Piece, Solution, Wanted
 
 _NOT_YET = np.empty(0)
 
@@ -132,8 +134,23 @@ class SparsePlan(Solution):
         *indices, mass = (np.concatenate(field) for field in zip(*parts, strict=True))
         return torch.from_numpy(np.stack(indices)), torch.from_numpy(mass)
 
-    def sparse_plan(self) -> Tensor:
-        indices, mass = self._entries(kept=False)
+    def pieces(self) -> Iterator[Piece]:
+        plans = self._plans
+        yield Piece(*map(torch.from_numpy, (plans.row, plans.column, plans.mass)))
+
+    def kept(self, cap: Tensor) -> tuple[Tensor, Tensor]:
+        # The cap can dwarf the kept mass's cost, so that is not found by a subtraction.
+        free = copy.copy(self)
+        free._plans = self._plans._replace(summary=self._plans.summary.copy())
+        free._plans.lost[:] = 0
+        free.evaluate(Wanted())
+        return free.bracket()[1].cpu().double(), torch.from_numpy(self._plans.mass.sum(1))
+
+    def plan(self, kept: bool = False) -> Tensor:
+        return self.sparse_plan(kept).to_dense()
+
+    def sparse_plan(self, kept: bool = False) -> Tensor:
+        indices, mass = self._entries(kept)
         return torch.sparse_coo_tensor(
             indices, mass, self._problem.shape, device="cpu", check_invariants=False
         )

@@ -1,6 +1,7 @@
 """Exact assignment that stays on the inputs' device, through the Triton kernel."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torch_robot.transport.exact.batches import solve_exact
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.route import BY_MATRIX, Limits
-from torch_robot.transport.solution import Evaluation, Solution, Wanted
+from torch_robot.transport.solution import Evaluation, Piece, Solution, Wanted
 
 # The side of the corner of each matrix that is read along with the checks.
 _CORNER = 8
@@ -136,8 +137,13 @@ class TritonAssignment(Solution):
     def bracket(self) -> tuple[Tensor, Tensor]:
         return self._paid.mean(1), self._paid.mean(1)
 
-    def plan(self) -> Tensor:
-        return self._spread(torch.full_like(self._mass, 1 / self._mass.shape[1]))
+    def pieces(self) -> Iterator[Piece]:
+        columns = torch.arange(self._rows.shape[1], device=self._rows.device)
+        yield Piece(self._rows, columns.expand_as(self._rows), self._mass)
+
+    def plan(self, kept: bool = False) -> Tensor:
+        whole = torch.full_like(self._mass, 1 / self._mass.shape[1])
+        return self._spread(self._mass if kept else whole)
 
     def sparse_plan(self) -> Tensor:
         return self.plan().to_sparse()

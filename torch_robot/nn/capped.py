@@ -1,0 +1,49 @@
+"""What the losses and layers share: a lam that can change, and a repr of their settings."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_robot import _checks, _compat, _repr
+from torch_robot.transport.checks.arguments import check_positive
+
+
+def check_reduction(reduction: Any) -> str:
+    return _checks.one_of("reduction", reduction, ("mean", "sum", "none"))
+
+
+def reduced(values: Tensor, reduction: str) -> Tensor:
+    return values if reduction == "none" else values.mean() if reduction == "mean" else values.sum()
+
+
+def _defaults(kind: type) -> dict[str, Any]:
+    """The keyword arguments of the library's own class, even for a user's subclass."""
+    own = next(base for base in kind.__mro__ if CappedModule in base.__bases__)
+    parameters = inspect.signature(own).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+class CappedModule(nn.Module):
+    """Each argument of a subclass is an attribute. `lam` and `mass` are checked whenever set."""
+
+    lam: Any
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("lam", "mass"):
+            value = None if value is None else check_positive(name, value)
+            if not isinstance(value, nn.Parameter):
+                _compat.forget_parameter(self, name)
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A module pickled by an earlier version lacks the options that came later.
+        super().__setstate__(state)
+        for name, default in _defaults(type(self)).items():
+            if not hasattr(self, name):
+                setattr(self, name, default)
+
+    def extra_repr(self) -> str:
+        defaults = {"lam": None, **_defaults(type(self))}
+        settings = {name: getattr(self, name) for name in defaults}
+        return _repr.arguments({k: value for k, value in settings.items() if value != defaults[k]})

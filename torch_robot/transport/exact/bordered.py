@@ -1,0 +1,68 @@
+"""Moving a given mass, as ordinary transport with one more point on each side.
+
+The new row gives y the mass that x does not, and the new column takes what x has left, both for
+free. A cost above any gain keeps them from each other, so the rest has to pass between x and y.
+"""
+
+import numpy as np
+import torch
+
+from torch_robot._devices import as_array
+from torch_robot.kernels.cpu.jit import Array
+from torch_robot.transport.checks.numbers import blocked_error
+from torch_robot.transport.exact.plans import Plans, blank_plans, host_weights
+from torch_robot.transport.problem import Problem
+
+# The border gets this much more of the total, which counts as rounding. Where many lam give the
+# mass, the potentials are then those of the least, however far the next point is.
+_SPARE = 2.0**-50
+
+
+def _weights(problem: Problem) -> tuple[Array, Array]:
+    """Those of the bordered problem, (B, N + 1) and (B, M + 1), in the units of the mass."""
+    totals = [side.numpy()[:, None] for side in problem.totals(torch.float64)]
+    a, b = (
+        side * (total / side.sum(1, keepdims=True))
+        for side, total in zip(host_weights(problem), totals, strict=True)
+    )
+    mass = torch.as_tensor(problem.mass, dtype=torch.float64, device="cpu").numpy(force=True)
+    mass = np.minimum(mass.reshape(-1, 1), np.minimum(*totals))
+    spare = _SPARE * np.maximum(*totals)
+    return np.hstack([a, totals[1] - mass + spare]), np.hstack([b, totals[0] - mass + spare])
+
+
+def with_border(problem: Problem) -> Problem:
+    """From a problem with a mass and a matrix on the CPU, to one with neither."""
+    (batch, n, m), given = problem.shape, as_array(problem.like)
+    costs = np.empty((len(given), n + 1, m + 1), given.dtype)
+    costs[:, :n, :m], costs[:, n], costs[:, :, m] = given, 0, 0
+    largest = np.maximum(costs.max((1, 2)), -costs.min((1, 2)))
+    if not np.isfinite(largest).all():
+        largest = np.abs(costs).max((1, 2), where=np.isfinite(costs), initial=0)
+    largest = np.where(largest > 0, largest, 1).astype(np.float64)
+    costs[:, n, m] = np.minimum(2 * largest, np.finfo(costs.dtype).max / 4)
+    # No chain of allowed pairs costs this much, so mass is rejected only if it has no other way.
+    lam = torch.from_numpy(np.minimum(2 * (n + m) * largest, np.finfo(np.float64).max / 8))
+    a, b = (torch.from_numpy(side / side.sum(1, keepdims=True)) for side in _weights(problem))
+    return Problem((batch, n + 1, m + 1), lam, a, b, matrix=torch.from_numpy(costs))
+
+
+def without_border(problem: Problem, solved: Plans) -> Plans:
+    """Plans for `problem`, whose cap is the one at which they are optimal."""
+    (batch, n, _), totals = problem.shape, _weights(problem)[0].sum(1)
+    if solved.lost.any():
+        raise blocked_error()
+    plans = blank_plans(np.delete(solved.units, [n, -1], 1), 0, solved.budget)
+    plans.summary[:] = solved.summary
+    for k in range(batch):
+        entries = solved.entries(k)
+        entries = entries._replace(mass=entries.mass * totals[k])
+        plans.select(k, k + 1).rewrite_from_balanced(n, entries)
+    # Points that trade with the border have their side's highest potential, which is made lam.
+    plans.potential[:] = np.delete(solved.potential, [n, -1], 1)
+    prices = np.where(plans.units > 0, plans.potential, -np.inf)
+    f, g = prices[:, :n].max(1, keepdims=True), prices[:, n:].max(1, keepdims=True)
+    plans.potential[:, :n] += (g - f) / 2
+    plans.potential[:, n:] += (f - g) / 2
+    plans.cap[:] = (f + g)[:, 0]
+    return plans
