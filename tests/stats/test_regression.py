@@ -131,3 +131,12 @@ def test_needs_no_scikit_learn(monkeypatch):
     assert RobustRegressor().fit(x, x).score(x, x) == pytest.approx(1)
     with pytest.raises(RuntimeError, match="not been fitted"):
         RobustRegressor().predict(x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_leverage_in_one_column_of_many(seed):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(200, 20))
+    y = x.sum(1) + random.normal(size=200)
+    x[:80, 0] += 10
+    assert tr.stats.RobustRegressor().fit(x, y).outliers_[:80].all()

@@ -105,18 +105,30 @@ def _cleaned(x: Tensor, lam: float | None, cost: Cost) -> Outliers:
     return Outliers(flags, scores, lam, all(part.converged for part in parts))
 
 
-def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost) -> Tensor:
-    """What more mass at and around each point would cost. It treats all points alike."""
+def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost, bad: int) -> Tensor:
+    """What more mass at and around each point would cost. It treats all points alike.
+
+    If a count of them is known to be `bad`, the dearest so many then lose half their weight, which
+    frees their clean neighbours' partners. The prices of both solves are added.
+    """
     order = _order(points, seed=2)
     points, reference = points[order], reference[_order(reference)[: _scale.MOST_POINTS]]
     costs = _scale.pair_costs(points, reference, cost)
     some = costs[:: len(costs) // 64 + 1].flatten().cpu().double()
     lam = lam or _LOOSE_CAP * (_scale.bulk_radius(some[some.isfinite()].abs(), 0.5) or 1) / 2
-    f, g = solve_cost(costs, lam, solver="exact").potentials
-    prices = f + g.max()
     near = _scale.pair_costs(points, points, cost).topk(min(_NEIGHBOURS + 1, len(points)), 1, False)
-    for _ in range(_SMOOTHINGS):
-        prices = prices + prices[near.indices[:, 1:]].mean(1).nan_to_num()
+
+    def smoothed(weights: Tensor | None) -> Tensor:
+        f, g = solve_cost(costs, lam, a=weights, solver="exact").potentials
+        prices = f + g.max()
+        for _ in range(_SMOOTHINGS):
+            prices = prices + prices[near.indices[:, 1:]].mean(1).nan_to_num()
+        return prices
+
+    prices = smoothed(None)
+    if bad:
+        weights = torch.ones_like(prices).index_fill_(0, prices.topk(bad).indices, 0.5)
+        prices = prices + smoothed(weights / weights.sum())
     return prices[order.argsort()]
 
 
@@ -126,13 +138,13 @@ def _scaled(scores: Tensor) -> Tensor:
 
 
 def _ranked(
-    x: Tensor, reference: Tensor, held: int, lam: float | None, cost: Cost
+    x: Tensor, reference: Tensor, held: int, lam: float | None, cost: Cost, share: float = 0
 ) -> tuple[Tensor, Tensor]:
     """Scores, and p-values among `held` points of the reference that join the sample."""
     known, rest = _held_out(reference, held)
     scores, p_values = [], []
     for batch in _batches(x):
-        prices = _prices(torch.cat([x[batch], known]), rest, lam, cost)
+        prices = _prices(torch.cat([x[batch], known]), rest, lam, cost, round(share * len(batch)))
         ours, theirs = prices.split([len(batch), held])
         as_high = held - torch.searchsorted(theirs.sort().values, ours)
         p_values.append((1 + as_high).to(x.dtype) / (1 + held))
@@ -158,7 +170,7 @@ def _known_share(
     x: Tensor, reference: Tensor | None, share: float, lam: float | None, cost: Cost
 ) -> Outliers:
     reference = _core(x, share, cost) if reference is None else reference
-    scores = _ranked(x, reference, _filling(x, reference), lam, cost)[0]
+    scores = _ranked(x, reference, _filling(x, reference), lam, cost, share)[0]
     places = scores.argsort(descending=True, stable=True).argsort()
     return Outliers(places < round(share * len(x)), scores, lam or math.inf, True)
 

@@ -37,6 +37,14 @@ def _standard(values: Array) -> Array:
     return (centred / np.where(sizes > 0, sizes, 1)).clip(-1e8, 1e8)
 
 
+def _from_densest_half(values: Array) -> Array:
+    """Each column's distances from its shortest half, in lengths of that. No far group moves it."""
+    ordered, half = np.sort(values, 0), len(values) // 2
+    start = (ordered[half:] - ordered[: len(values) - half]).argmin(0)[None]
+    low, high = (np.take_along_axis(ordered, end, 0) for end in (start, start + half))
+    return (values - (low + high) / 2) / np.where(high > low, high - low, 2)
+
+
 def _trimmed_fit(design: Array, y: Array, central: Array) -> Array:
     (size, width), random = design.shape, np.random.default_rng(0)
     half = (size + width + 1) // 2
@@ -68,8 +76,10 @@ def resistant_residuals(features: Array, y: Array) -> list[Array]:
     some = np.random.default_rng(0).permutation(len(y))[: max(_MOST_ROWS, 10 * width)]
     if len(some) < 3 * width:
         return []
-    rows = some[np.square(design[some]).sum(1).argsort()[: (len(some) + width + 1) // 2]]
-    for _ in range(_RECENTRINGS):  # A far group pulls the medians, and widens the spreads.
+    # In fourth powers one far column stands out among many that are not.
+    remoteness = (_from_densest_half(design[some]) ** 4).sum(1)
+    rows = some[remoteness.argsort()[: (len(some) + width + 1) // 2]]
+    for _ in range(_RECENTRINGS):
         gaps = (design[some] - design[rows].mean(0)) / design[rows].std(0).clip(_LEAST_SPREAD)
         rows = some[np.square(gaps).sum(1).argsort()[: len(rows)]]
     central = _fits(design, y, rows[None])
