@@ -138,9 +138,14 @@ def test_batch_equals_a_loop(solve_warm, device, x_shape, y_shape):
     for k, other in enumerate(y.expand(len(x), -1, -1)):
         alone = solve_warm(leaf := x[k].clone().requires_grad_(), other, lam[k].item())
         alone.value.backward()
-        got = result.value[k], [side[k] for side in result.potentials], gradient[k]
-        slack = 1e-4 if result.solver == "exact" else 5e-4  # Sinkhorn's tolerance.
-        assert_close(got, (alone.value, alone.potentials, leaf.grad), atol=slack, rtol=1e-4)
+        # Sinkhorn's tolerance is of the whole mass, so one point's share may be further off.
+        slack, of_point = (1e-4, 1e-4) if result.solver == "exact" else (5e-4, 2e-3)
+        assert_close(
+            (result.value[k], gradient[k]), (alone.value, leaf.grad), atol=slack, rtol=1e-4
+        )
+        assert_close(
+            [side[k] for side in result.potentials], alone.potentials, atol=of_point, rtol=1e-4
+        )
 
 
 @dims

@@ -131,8 +131,8 @@ def solve(
     Example:
         >>> solve([0.0, 1.0, 1e30], [0.0, 1.0, 2.0], lam=1.5).value.item()
         1.0
-        >>> solve([0.0, 1.0, 5.0, 1e30], [0.0, 1.0, 2.0, 3.0], mass=0.75).value.item()
-        0.5
+        >>> solve([0.0, 1.0, 5.0, 1e30], [0.0, 1.0, 2.0, 3.0], mass=0.75).value
+        tensor(0.5000, dtype=torch.float64)
     """
     options = check_options(locals())
     problem, batched = arguments.from_points(
