@@ -19,7 +19,9 @@ def main():
     with report.table("host", *columns, timed=True) as row:
         for n in (256, 1024, 2048):
             case = Case(*fashion(n, n), 5)
-            problem, _ = arguments.from_points(*case[:5], "euclidean", 1, False)
+            problem, _ = arguments.from_points(
+                *case[:2], arguments.Terms(case[2]), *case[3:5], "euclidean", 1, False
+            )
             given = problem, Options(), route.Route("exact", "numba", route.Costs.FETCHED)
             with mock.patch.object(batches, "fetch", return_value=fetched.fetch(problem, False)):
                 whole, host = race(

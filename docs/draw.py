@@ -1,6 +1,8 @@
 """Draws the manual's pictures, but for those that the demo and the benchmarks save."""
 
 import math
+import os
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,7 +12,11 @@ import torch_robot as tr
 
 
 def save(name):
-    plt.savefig(Path(__file__).parent / "images" / f"{name}.png", dpi=80)
+    plt.savefig(f"{name}.png", dpi=80)
+
+
+DOCS = Path(__file__).resolve().parent
+os.chdir(DOCS / "images")
 
 
 x, y = (cloud.points for cloud in tr.data.gaussian_clouds(60, contamination=0.1, shift=1.5))
@@ -22,3 +28,5 @@ tr.plot.lambda_selection(tr.stats.concentration_curves(tr.data.lognormal_sums(20
 save("selection")
 tr.plot.history(tr.gan.fit(tr.data.toy_line().points, lam=0.15).history)
 save("history")
+for name in ("registration", "flow_matching", "keypoints", "barycentre", "colour_transfer"):
+    runpy.run_path(DOCS.parent / "examples" / f"{name}.py")

@@ -1,5 +1,6 @@
 """The code in the README, the manual and examples/ runs, and links and tables are whole."""
 
+import json
 import re
 import runpy
 from pathlib import Path
@@ -63,6 +64,20 @@ def test_a_benchmark_replaces_its_own_table_alone(tmp_path):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example_leaves_the_outliers_out(script, capsys):
+def test_example_leaves_the_outliers_out(script, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script))
-    assert float(capsys.readouterr().out.split()[-1]) < 0.2
+    errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert errors[-1] < 0.2
+    if script.name in (ROOT / "docs/gallery.md").read_text("utf-8"):
+        assert errors[-1] < errors[-2] / 3
+        assert Path(f"{script.stem}.png").exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook_keeps_its_outputs(path):
+    code = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if "outputs" in cell]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if output.get("name") == "stderr"]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from tqdm.auto import trange
+from tqdm import trange
 
 from torch_robot import _checks, _random
 from torch_robot._devices import in_double, made_on_cpu, widest_float
