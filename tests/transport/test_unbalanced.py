@@ -60,7 +60,10 @@ def test_gradcheck(limits, options, cost):
         torch.randn(3, 2).double(),
         torch.tensor(0.6).double(),
     )
-    a, b = torch.rand(2, 4).double() * torch.tensor([[0.3], [4]]), torch.rand(3).double() + 0.5
+    a, b = (
+        (torch.rand(2, 4).double() + 0.5) * torch.tensor([[0.2], [3]]),
+        torch.rand(3).double() + 0.5,
+    )
 
     def value(x, y, a, b, lam):
         return tr.solve(x, y, lam, a=a, b=b, cost=cost, unbalanced=True, **options).value
