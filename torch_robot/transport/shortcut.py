@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_robot import _compat
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import detail, distances, paths
+from torch_robot.kernels.cpu import detail, distances, square
 from torch_robot.kernels.cpu.plan import COUNT, LOST
 from torch_robot.transport import route
 from torch_robot.transport.autograd import envelope
@@ -49,7 +49,7 @@ def euclidean_loss(x: Any, y: Any, lam: float, p: float) -> Tensor | None:
     costs, n = metric_costs(left, right, 2, p), left.shape[1]
     plans, total = blank_plans(np.full((1, 2 * n), n), 2 * lam), np.empty(1)
     if (
-        paths.solve_dense(costs, *plans)
+        square.solve_dense(costs, True, *plans)
         or detail.find_unseen(costs, plans.summary, False, costs.itemsize == 4, total)
         or not plans.summary[0, COUNT]
     ):

@@ -15,9 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
+from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.line import match_in_order, power, share_out
 from torch_robot.kernels.cpu.plan import PENDING, WORKING_CAP, Plan, close_plan, move, open_plan
+
+# A sweep in sorted order jumps about in memory, so it asks for points this many steps ahead.
+_AHEAD = 16
 
 
 class _Line(NamedTuple):
@@ -50,6 +54,10 @@ def _match_sorted(points: Array, order: Array, p: float, plan: Plan) -> float:
         left, right = left + (supply == 0), right + (demand == 0)
         if left == n or right == count:
             return most_f + most_g
+        for coming in (order[min(left + _AHEAD, n - 1)], order[min(right + _AHEAD, count - 1)]):
+            simd.prefetch(points, coming)
+            simd.prefetch(plan.units, coming)
+            simd.prefetch(potential, coming)
         last_i, last_j, i, j = i, j, order[left], order[right]
         cost = power(abs(points[i] - points[j]), p)
         if supply == 0 and demand == 0:

@@ -116,7 +116,7 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
     False, with `out` unfinished, if a coordinate is too large or small for that, or is not finite.
     """
     (_, n, m), dim = out.shape, x.shape[2]
-    axes = np.empty((dim, m), y.dtype)
+    axes = np.zeros((dim, -(-m // LANES) * LANES), y.dtype)
     for k in range(start // n, (stop - 1) // n + 1):
         if not (_is_tame(x, k) and _is_tame(y, k)):
             return False
@@ -128,9 +128,13 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
             for left in range(0, m, LANES):
                 total = simd.splat(0, out)
                 for d in range(dim):
-                    gap = simd.load_tail(axes[d], left, 0) - simd.splat(points[i, d], out)
+                    gap = simd.load(axes[d], left) - simd.splat(points[i, d], out)
                     total = total + gap * gap
-                simd.store_tail(out[k, i], left, total if p == 2 else simd.sqrt(total))
+                total = total if p == 2 else simd.sqrt(total)
+                if left + LANES <= m:
+                    simd.store(out[k, i], left, total)
+                else:
+                    simd.store_tail(out[k, i], left, total)
             if p != 2:
                 raise_to(out[k, i], p)
     return True

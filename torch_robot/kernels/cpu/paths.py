@@ -1,100 +1,148 @@
-"""Exact capped assignment by shortest augmenting paths over whole rows, a vector at a time.
+"""Shortest augmenting paths over the rows of a matrix, a vector at a time or from short lists.
 
-It needs no scale, so ties, offsets, negative costs and costs of any sizes are all alike to it. It
-is quickest where paths are short, and gives up where they are long, as between shifted clouds.
+They need no scale, so ties, offsets, negative costs and costs of any sizes are all alike to them.
+They are quickest where paths are short, and give up where they are long.
 
 Invariant: f[i] + g[j] <= min(cost[i, j], cap), with equality on matched pairs. A search measures
-from the last column reached, so a row of huge costs takes no digits from the others.
+from the last row that it visited whole, so a row of huge costs takes no digits from the others.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import float64, int64
+from numba import int64, uint64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.budget import spend
-from torch_robot.kernels.cpu.detail import is_sharp
-from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
-from torch_robot.kernels.cpu.plan import (
-    LOST,
-    PENDING,
-    SHARP,
-    WORKING_CAP,
-    Plan,
-    move,
-    open_plan,
-    reject,
-)
+from torch_robot.kernels.cpu.favourites import Favourites, capped, new_favourites, relist
+from torch_robot.kernels.cpu.jit import Array, inline, routine, step
 from torch_robot.kernels.cpu.simd import LANES
 
-# Up to this many points no path is long enough for an auction to win.
-_ALWAYS = 192
-# The rows visited may number this many for each point at the start, and that many more at the end,
-# where the longest paths come.
-_PATIENCE, _PATIENCE_AT_END = 2, 40
+# Up to this many columns a list saves nothing, and no path is long enough for an auction to win.
+SHORT_ROW = 192
+# The passes over whole rows that are allowed for each point at the start. By the end, where the
+# longest paths come, the allowance has grown by this many times itself.
+PATIENCE, _GROWTH = 3.0, 13
+# A visit from a list takes as long as a pass over this many columns.
+_LISTED_VISIT = 100
+# A list serves at distances up to this many times the size of its row's numbers.
+_IN_SCALE = 16
+# The entries of `State.tally`: all passes over whole rows, and by how many lists may still add to
+# them. Lists earn what they save, and a little from the passes that are made without them.
+_PASSES, _CREDIT = 0, 1
+_TRICKLE = 1 / 32
 
 
 class State(NamedTuple):
     """Arrays over the columns are padded to whole vectors."""
 
     f: Array
-    g: Array  # Minus infinity for padding, and during a search for the columns reached.
-    distance: Array
+    g: Array  # Minus infinity for padding.
+    open_g: Array  # The same, and minus infinity for the columns that a search has reached.
+    distance: Array  # For a column reached, that at which its row's list runs out.
+    least: Array  # The least distance in each vector. Short rows do without.
     via: Array  # The row from which each column is nearest.
     free: Array  # One bit for each column without a row.
     owner: Array
     match: Array
     reached: Array  # The columns of a search in order,
-    step: Array  # how much farther each was than the last,
-    price: Array  # and its g.
+    step: Array  # and how much farther each was than the last.
     size: Array  # Of the numbers whose rounding each row has borne.
+    lists: Favourites
+    tally: Array
 
 
 @routine
 def new_state(columns: int) -> State:
     """For at most as many rows."""
     blocks = -(-columns // LANES)
-    wide, index = np.empty((6, blocks * LANES)), np.empty((4, columns), np.int64)
-    f, g, distance, steps, price, size = wide[0], wide[1], wide[2], wide[3], wide[4], wide[5]
-    via, free = np.empty(blocks * LANES, np.float32), index[3][:blocks]
-    return State(f, g, distance, via, free, index[0], index[1], index[2], steps, price, size)
+    wide, index = np.empty((7, blocks * LANES)), np.empty((4, columns), np.int64)
+    least = wide[4][: -(-blocks // LANES) * LANES]
+    for block in range(len(least)):
+        least[block] = np.inf
+    via, lists = np.empty(blocks * LANES, np.float32), new_favourites(blocks * LANES)
+    free, owner, match, reached = index[0][:blocks], index[1], index[2], index[3]
+    f, g, open_g, distance, steps, size = wide[0], wide[1], wide[2], wide[3], wide[5], wide[6]
+    return State(
+        f,
+        g,
+        open_g,
+        distance,
+        least,
+        via,
+        free,
+        owner,
+        match,
+        reached,
+        steps,
+        size,
+        lists,
+        np.empty(2),
+    )
 
 
 @inline
-def _capped(costs: Array, start: int, cap: float, like: Array) -> simd.Vector:
-    whole = start + LANES <= len(costs)
-    cost = simd.load(costs, start) if whole else simd.load_tail(costs, start, np.inf)
-    return simd.minimum(simd.convert(cost, like), simd.splat(cap, like))
+def _note(distances: simd.Vector, start: int, least: simd.Vector, state: State) -> simd.Vector:
+    """Keep one vector of distances, and return the running minimum `least` with them in it."""
+    simd.store(state.distance, start, distances)
+    if len(state.g) > SHORT_ROW:
+        state.least[uint64(start // LANES)] = simd.lowest(distances)
+    return simd.minimum(distances, least)
 
 
 @inline
-def _relax(costs: Array, cap: float, i: int, passed: float, state: State) -> float:
+def _visit_whole(costs: Array, cap: float, i: int, f: float, passed: float, state: State) -> float:
     """Offer the columns the way through row i, after moving on by `passed`. Returns the least."""
-    g, distance, via = state.g, state.distance, state.via
-    least, f = simd.splat(np.inf, g), simd.splat(state.f[i], g)
+    g, via, least = state.open_g, state.via, simd.splat(np.inf, state.g)
     for start in range(0, len(g), LANES):
-        new = _capped(costs, start, cap, g) - f - simd.load(g, start)
-        old = simd.load(distance, start) - simd.splat(passed, g)
+        new = capped(costs, start, cap, g) - simd.splat(f, g) - simd.load(g, start)
+        old = simd.load(state.distance, start) - simd.splat(passed, g)
         row = simd.where_less(new, old, simd.splat(i, via), simd.load(via, start))
         simd.store(via, start, row)
-        new = simd.minimum(new, old)
-        simd.store(distance, start, new)
-        least = simd.minimum(new, least)
+        least = _note(simd.minimum(old, new), start, least, state)
+    state.tally[_PASSES] += 1
     return simd.lowest(least)
+
+
+@inline
+def _visit_listed(i: int, entry: int, passed: float, state: State) -> float:
+    """The same from the row's list, without moving on. `entry` is the row's own column."""
+    lists, distance, least, f = state.lists, state.distance, state.least, state.f[i]
+    distance[entry] = passed + (lists.bound[i] - f)
+    least[entry // LANES] = simd.lowest(simd.load(distance, entry // LANES * LANES))
+    for e in range(lists.count[i]):
+        j = uint64(lists.column[i, e])
+        new, block = passed + (lists.cost[i, e] - f - state.open_g[j]), j // uint64(LANES)
+        state.via[j] = simd.choose(new < distance[j], i, int64(state.via[j]))
+        distance[j], least[block] = min(distance[j], new), min(least[block], new)
+    lowest = simd.splat(np.inf, least)
+    for start in range(0, len(least), LANES):
+        lowest = simd.minimum(simd.load(least, start), lowest)
+    state.tally[_PASSES] += _LISTED_VISIT / len(distance)
+    state.tally[_CREDIT] += 1
+    return simd.lowest(lowest)
 
 
 @inline
 def nearest(state: State, least: float) -> int:
     """A column at the `least` distance. Among ties a free one, which ends the search."""
-    column, free_column = 0, -1
-    for block in range(len(state.free) - 1, -1, -1):
-        distance = simd.load(state.distance, block * LANES)
-        lanes = simd.lanes_at_most(distance, simd.splat(least, distance))
-        free = lanes & state.free[block]
-        column = simd.choose(lanes, block * LANES + simd.first_lane(lanes), column)
-        free_column = simd.choose(free, block * LANES + simd.first_lane(free), free_column)
-    return free_column if free_column >= 0 else column
+    column, free_column, level = -1, -1, simd.splat(least, state.least)
+    if len(state.g) <= SHORT_ROW:
+        for block in range(len(state.free) - 1, -1, -1):
+            lanes = simd.lanes_at_most(simd.load(state.distance, block * LANES), level)
+            free = lanes & state.free[block]
+            column = simd.choose(lanes, block * LANES + simd.first_lane(lanes), column)
+            free_column = simd.choose(free, block * LANES + simd.first_lane(free), free_column)
+        return free_column if free_column >= 0 else column
+    for start in range(0, len(state.least), LANES):
+        blocks = simd.lanes_at_most(simd.load(state.least, start), level)
+        while blocks:
+            block, blocks = start + simd.first_lane(blocks), blocks & (blocks - 1)
+            lanes = simd.lanes_at_most(simd.load(state.distance, block * LANES), level)
+            if lanes & state.free[block]:
+                return block * LANES + simd.first_lane(lanes & state.free[block])
+            column = block * LANES + simd.first_lane(lanes) if column < 0 else column
+    return column
 
 
 @inline
@@ -104,13 +152,11 @@ def take(state: State, column: int) -> None:
 
 @inline
 def least_of(costs: Array, cap: float, state: State) -> float:
-    """A row's least capped cost. All of them are left in `state.distance`."""
-    lowest = simd.splat(np.inf, state.g)
-    for start in range(0, len(state.g), LANES):
-        cost = _capped(costs, start, cap, state.g)
-        simd.store(state.distance, start, cost)
-        lowest = simd.minimum(cost, lowest)
-    return simd.lowest(lowest)
+    """A row's least capped cost less `state.open_g`. All of them are left in `state.distance`."""
+    g, least = state.open_g, simd.splat(np.inf, state.g)
+    for start in range(0, len(g), LANES):
+        least = _note(capped(costs, start, cap, g) - simd.load(g, start), start, least, state)
+    return simd.lowest(least)
 
 
 @inline
@@ -122,54 +168,53 @@ def free_all(state: State) -> None:
         state.free[j // LANES] |= 1 << j % LANES
 
 
-@step
-def _reduce(matrix: Array, cap: float, state: State) -> int:
-    """Take off each row's least cost, then each column's, and match rows whose best is free.
-
-    Returns the count of rows left, or -1 if one has no finite least cost.
-    """
-    n, g, distance = len(matrix), state.g, state.distance
-    for j in range(len(g)):
-        g[j] = np.inf
-    free_all(state)
-    left = n
-    for i in range(n):
-        least = state.f[i] = least_of(matrix[i], cap, state)
-        if not abs(least) < np.inf:
-            return -1
-        for start in range(0, len(g), LANES):
-            reduced = simd.load(distance, start) - simd.splat(least, g)
-            simd.store(g, start, simd.minimum(reduced, simd.load(g, start)))
-        j = nearest(state, least)
-        if j < n and state.owner[j] < 0:
-            state.owner[j], state.match[i], left = i, j, left - 1
-            take(state, j)
-    offset = 0.0
-    for j in range(len(g)):
-        g[j] = g[j] if j < n else -np.inf
-        offset = max(offset, g[j])
-    for i in range(n):
-        state.size[i] = max(abs(state.f[i]), offset)
-    return left
+@inline
+def _has_list(costs: Array, cap: float, i: int, passed: float, state: State) -> bool:
+    """Whether row i can be visited from its list, which is made anew if that should pay."""
+    if len(costs) <= SHORT_ROW or passed > _IN_SCALE * max(state.size[i], abs(state.f[i])):
+        return False
+    if state.lists.bound[i] <= state.f[i] and state.tally[_CREDIT] > 0:
+        relist(costs, cap, state.g, i, state.lists)
+        state.tally[_PASSES] += 1
+        state.tally[_CREDIT] -= 1
+    state.tally[_CREDIT] += _TRICKLE
+    return state.lists.bound[i] > state.f[i]
 
 
 @inline
-def _augment(matrix: Array, cap: float, root: int, state: State) -> int:
-    """Match the row `root`. Returns the count of rows visited, or -1 if no path is finite."""
+def _search(matrix: Array, cap: float, root: int, state: State) -> int:
+    """Reach columns up to a free one. Returns their count, or -1 if no path is finite."""
     for j in range(len(state.distance)):
         state.distance[j] = np.inf
-    i, passed, count = root, 0.0, 0
-    while i >= 0:
-        passed = _relax(matrix[i], cap, i, passed, state)
-        if not abs(passed) < np.inf:
+    i, j, f, count, listed = root, -1, state.f[root], 0, False
+    passed = since = 0.0
+    while True:
+        if listed:
+            least = _visit_listed(i, j, passed, state)
+        else:
+            least, passed = _visit_whole(matrix[i], cap, i, f, passed, state), 0.0
+        if not abs(least) < np.inf:
             return -1
-        j = nearest(state, passed)
-        state.reached[count], state.step[count], state.price[count] = j, passed, state.g[j]
-        state.g[j], state.distance[j] = -np.inf, np.inf
-        i, count = int64(state.owner[j]), count + 1
+        j, since, passed = nearest(state, least), since + (least - passed), least
+        i, state.distance[j] = int64(state.owner[j]), np.inf
+        if state.open_g[j] == -np.inf:  # A list ran out, at the distance of its bound.
+            f, listed, state.lists.bound[i] = state.lists.bound[i], False, -np.inf
+            state.tally[_CREDIT] -= 1
+            continue
+        state.reached[count], state.step[count], state.open_g[j] = j, since, -np.inf
+        count, since = count + 1, 0.0
+        if i < 0:
+            return count
+        f, listed = state.f[i], _has_list(matrix[i], cap, i, passed, state)
+
+
+@inline
+def _augment(root: int, count: int, state: State) -> None:
+    """Match `root` along the path that its search found, and bring the potentials up to date."""
     gain = 0.0
     for k in range(count - 1, -1, -1):
-        state.g[state.reached[k]] = state.price[k] - gain
+        j = state.reached[k]
+        state.open_g[j] = state.g[j] = state.g[j] - gain
         gain += state.step[k]
         state.f[state.owner[state.reached[k - 1]] if k else root] += gain
     j = state.reached[count - 1]
@@ -177,53 +222,26 @@ def _augment(matrix: Array, cap: float, root: int, state: State) -> int:
     while j >= 0:
         i = state.owner[j] = int64(state.via[j])
         state.match[i], j = j, state.match[i]
-    return count
 
 
 @step
-def assign(matrix: Array, cap: float, roots: int, state: State, budget: Array) -> bool:
+def assign(
+    matrix: Array, cap: float, roots: int, patience: float, state: State, budget: Array
+) -> bool:
     """Match the `roots` rows whose match is -1. False if it gives up."""
-    n, done, visited = len(matrix), 0, 0
+    n, done = len(matrix), 0
+    for j in range(len(state.g)):
+        state.open_g[j], state.lists.bound[j] = state.g[j], -np.inf
+    state.tally[_PASSES], state.tally[_CREDIT] = 0, n / 2
     for root in range(n if roots > 0 else 0):
         if state.match[root] == -1:
-            count = _augment(matrix, cap, root, state) if spend(budget) else -1
-            done, visited = done + 1, visited + count
+            count = _search(matrix, cap, root, state) if spend(budget) else -1
+            if count < 0:
+                return False
+            _augment(root, count, state)
+            done += 1
             progress = (done / roots) * (done / roots)
-            allowed = n * (_PATIENCE + _PATIENCE_AT_END * progress * progress)
-            if count < 0 or (n > _ALWAYS and visited > allowed and done < roots):
+            allowed = n * patience * (1 + _GROWTH * progress * progress)
+            if state.tally[_PASSES] > allowed and done < roots:
                 return False
     return roots >= 0
-
-
-@step
-def _record(matrix: Array, cap: float, state: State, plan: Plan) -> None:
-    n, size = plan.rows, 0.0
-    for i in range(n):
-        j, cost = state.match[i], float64(matrix[i, state.match[i]])
-        if cost < cap:
-            move(plan, i, j, plan.units[0], cost)
-        else:
-            reject(plan, i, plan.units[0])
-            reject(plan, n + j, plan.units[0])
-        plan.potential[i], plan.potential[n + i] = state.f[i], state.g[i]
-        state.size[i] = max(state.size[i], abs(state.f[i]))
-        size = max(size, state.size[i] + abs(state.g[i]))
-    plan.summary[LOST] /= plan.total
-    plan.summary[WORKING_CAP], plan.summary[PENDING] = 2 * size, 0
-    plan.summary[SHARP] = is_sharp(matrix, cap, state.match, state.size)
-
-
-@kernel
-def solve_dense(
-    costs: Array, units: Array, pairs: Array, real: Array, summary: Array, budget: Array
-) -> bool:
-    """Solve a batch (B, n, n) of costs of any sign. True if some problems are left pending."""
-    n, left = costs.shape[1], False
-    state = new_state(n)
-    for k in range(len(costs)):
-        cap = summary[k, WORKING_CAP]
-        if assign(costs[k], cap, _reduce(costs[k], cap, state), state, budget[k]):
-            _record(costs[k], cap, state, open_plan(pairs[k], real[k], summary[k], units[k], n))
-        else:
-            left = True
-    return left

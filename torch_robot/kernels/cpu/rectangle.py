@@ -22,7 +22,7 @@ def _start(matrix: Array, cap: float, state: paths.State) -> int:
     columns, left = matrix.shape[1], 0
     paths.free_all(state)
     for j in range(len(state.g)):
-        state.g[j] = 0.0 if j < columns else -np.inf
+        state.open_g[j] = state.g[j] = 0.0 if j < columns else -np.inf
     for i in range(len(matrix)):
         least = state.f[i] = paths.least_of(matrix[i], cap, state)
         state.size[i], best = abs(least), paths.nearest(state, least)
@@ -39,7 +39,8 @@ def _start(matrix: Array, cap: float, state: paths.State) -> int:
 @step
 def _solve(matrix: Array, cap: float, state: paths.State, budget: Array) -> bool:
     """False if the paths grew long, found no way, or rounded away the costs' detail."""
-    if not paths.assign(matrix, cap, _start(matrix, cap, state), state, budget):
+    patience = paths.PATIENCE if len(matrix) > paths.SHORT_ROW else np.inf
+    if not paths.assign(matrix, cap, _start(matrix, cap, state), patience, state, budget):
         return False
     for i in range(len(matrix)):
         if state.match[i] >= 0:

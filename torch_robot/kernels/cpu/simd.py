@@ -15,7 +15,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from torch_robot._compat import declare_function
 
 LANES = 32
-_INDEX = ir.IntType(32)
+_BYTE, _INDEX = ir.IntType(8), ir.IntType(32)
 _FUSE = ["contract"]
 
 
@@ -104,7 +104,7 @@ def load_tail(_: Any, array: Any, start: Any, filler: Any) -> Any:
 
 @intrinsic
 def store_tail(_: Any, array: Any, start: Any, vector: Any) -> Any:
-    """Like `store`, without the lanes that lie past the end of the array."""
+    """Like `store`, without the lanes past the end of the array. Slow on AMD processors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = context, builder, array, args[0], args[1]
@@ -122,6 +122,17 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, args[0], args[1]), align=1)
 
     return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array[index]` into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args), _BYTE.as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INDEX, (0, 3, 1))])
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic
@@ -166,6 +177,16 @@ def first_lane(_: Any, bits: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def count_lanes(_: Any, bits: Any) -> Any:
+    """The number of set bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
 
     return types.int64(types.int64), emit
 

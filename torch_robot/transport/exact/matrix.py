@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torch_robot.kernels.cpu import assignment, detail, flow, paths
+from torch_robot.kernels.cpu import assignment, detail, flow, square
 from torch_robot.kernels.cpu.jit import Array
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.near_pairs import has_tree
@@ -20,6 +20,9 @@ _SHARED = 2**19
 # Beyond this side the auction beats shortest paths, if a cap gives it a scale and the points are
 # not of few dimensions, where paths stay short.
 _PATHS_SIDE = 512
+# The same holds sooner where paths need a guess at the potentials: with a cap, and between points
+# without one. A given matrix may have offsets that leave an auction no scale at any size.
+_GUESS_SIDE_CAPPED, _GUESS_SIDE_METRIC = 384, 1024
 
 
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
@@ -49,11 +52,13 @@ def _run_kernels(costs: Array, plans: Plans, assigning: bool, progress: bool) ->
     run_watched(task, plans, 4 * costs.size, progress)
 
 
-def _try_paths(costs: Array, plans: Plans, progress: bool) -> None:
+def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
     """Problems whose shortest paths grow long are left pending."""
+    n, uncapped = costs.shape[1], np.inf in plans.cap.tolist()
+    may_guess = n <= _GUESS_SIDE_CAPPED or (uncapped and (n <= _GUESS_SIDE_METRIC or not metric))
 
     def task(start: int, stop: int) -> None:
-        paths.solve_dense(costs[start:stop], *plans.select(start, stop))
+        square.solve_dense(costs[start:stop], may_guess, *plans.select(start, stop))
 
     run_watched(task, plans, 4 * costs.size, progress)
 
@@ -80,7 +85,7 @@ def _sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progre
 
     def run(matrix: Array, level: Plans) -> None:
         if assigning:
-            _try_paths(matrix[None], level, progress)
+            _try_paths(matrix[None], level, problem.is_metric, progress)
         _run(matrix[None], level, assigning, True, progress)
 
     if costs.dtype == np.float32:
@@ -105,7 +110,7 @@ def solve_matrices(problem: Problem, plans: Plans, progress: bool) -> str:
         stop = min(start + size, batch)
         costs, group = cost_array(problem.select(start, stop)), plans.select(start, stop)
         if assigning and (n <= _PATHS_SIDE or has_tree(problem) or np.inf in group.cap.tolist()):
-            _try_paths(costs, group, progress)
+            _try_paths(costs, group, problem.is_metric, progress)
         _run(costs, group, assigning, not problem.is_metric, progress)
         unseen = np.empty(len(costs))
         if detail.find_unseen(costs, group.summary, not problem.is_metric, rounded, unseen):
