@@ -14,10 +14,11 @@ from torch import Tensor
 from torch_robot import _compat
 from torch_robot._devices import as_array
 from torch_robot.kernels.cpu import detail, distances, square
+from torch_robot.kernels.cpu.jit import Array
 from torch_robot.kernels.cpu.plan import COUNT, LOST
 from torch_robot.transport import route
 from torch_robot.transport.autograd import envelope
-from torch_robot.transport.cost.numba_matrix import metric_costs
+from torch_robot.transport.cost.numba_matrix import product_costs, subtracts
 from torch_robot.transport.exact.plans import blank_plans
 
 
@@ -39,25 +40,37 @@ def _suits(x: Any, y: Any) -> bool:
     )
 
 
+def _costs(x: Array, y: Array, p: float) -> Array | None:
+    """Shapes: (1, N, D) twice -> (1, N, N). None if a coordinate is not finite, or may not be."""
+    _, n, dim = x.shape
+    costs = np.empty((1, n, n), x.dtype)
+    if subtracts(n * n, dim):
+        return costs if distances.tame_costs(x, y, p, costs, 0, n) else None
+    return costs if product_costs(x, y, p, costs) else None
+
+
 def euclidean_loss(x: Any, y: Any, lam: float, p: float) -> Tensor | None:
     """For two clouds (N, D) of one size on the CPU, with no weights and no options."""
     if not _suits(x, y):
         return None
     left, right = as_array(x)[None], as_array(y)[None]
-    if not (distances.all_finite(left.ravel()) and distances.all_finite(right.ravel())):
+    if (costs := _costs(left, right, p)) is None:
         return None
-    costs, n = metric_costs(left, right, 2, p), left.shape[1]
-    plans, total = blank_plans(np.full((1, 2 * n), n), 2 * lam), np.empty(1)
+    (_, n, dim), dtype = left.shape, left.dtype
+    units, total = np.empty((1, 2 * n), np.int64), np.empty(1)
+    units.fill(n)
+    plans = blank_plans(units, 2 * lam)
     if (
         square.solve_dense(costs, True, *plans)
         or detail.find_unseen(costs, plans.summary, False, costs.itemsize == 4, total)
-        or not plans.summary[0, COUNT]
+        or not plans.summary.item(COUNT)
     ):
         return None
-    lost, tracked = plans.summary[0, LOST], torch.is_grad_enabled()
+    lost, tracked = plans.summary.item(LOST), torch.is_grad_enabled()
     total[0] = lost and lost * 2 * lam
-    slopes = [np.zeros((int(tracked and t.requires_grad), *t.shape), left.dtype) for t in (x, y)]
-    distances.pair_costs(left, right, plans.pairs, plans.real, 2, p, total, *slopes, 0, 1)
-    value = torch.from_numpy(np.array(total[0], left.dtype))
-    links = [(t, torch.from_numpy(s[0])) for t, s in zip((x, y), slopes, strict=True) if len(s)]
+    grad_x = np.zeros((int(tracked and x.requires_grad), n, dim), dtype)
+    grad_y = np.zeros((int(tracked and y.requires_grad), n, dim), dtype)
+    distances.pair_costs(left, right, plans.pairs, plans.real, 2, p, total, grad_x, grad_y, 0, 1)
+    value = torch.from_numpy(np.array(total.item(), dtype))
+    links = [(t, torch.from_numpy(s[0])) for t, s in ((x, grad_x), (y, grad_y)) if len(s)]
     return envelope.attach(value, links, batched=True, traced=False)

@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -12,8 +13,10 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import assert_optimal, capped, seeds
+from torch_robot.kernels.cpu import distances, favourites, square
 from torch_robot.transport import route, shortcut
 from torch_robot.transport.exact import duplicates, matrix
+from torch_robot.transport.exact.plans import blank_plans
 
 MATRICES = {
     "ties": lambda random, n: random.integers(3, size=(n, n)),
@@ -28,7 +31,11 @@ MATRICES = {
 
 
 @pytest.mark.parametrize("kind", MATRICES)
-@given(seeds, st.sampled_from([1, 2, 31, 32, 33, 70, 230]), st.sampled_from([0.3, math.inf]))
+@given(
+    seeds,
+    st.sampled_from([1, 2, 31, 32, 33, 70, 192, 193, 230, 400]),
+    st.sampled_from([0.3, math.inf]),
+)
 def test_square_matrices_agree_with_scipy(kind, seed, n, lam):
     costs = MATRICES[kind](np.random.default_rng(seed), n).astype(float)
     result, limited = tr.solve_cost(costs, lam), np.minimum(costs, 2 * lam)
@@ -49,6 +56,56 @@ def test_rows_of_all_sizes_are_each_optimal_in_one_solve(monkeypatch):
     assert tr.solve_cost(costs[order], math.inf).plan().argmax(1).tolist() == [
         expected[i] for i in order
     ]
+
+
+@numba.njit
+def _relist(costs, cap, g, lists):
+    favourites.relist(costs, cap, g, 0, lists)
+
+
+@given(seeds, st.sampled_from([3, 40, 10**9]), st.sampled_from([0.02, 0.5, math.inf]))
+def test_a_list_holds_every_column_under_its_bound(seed, levels, cap):
+    random = np.random.default_rng(seed)
+    costs, g = random.integers(levels, size=1000) / levels, np.full(1024, -np.inf)
+    costs[::32] *= seed % 2  # One lane with more good columns than a list has room for.
+    g[:1000] = -random.integers(2, size=1000) / 7
+    column, count = np.zeros((1, 16), np.uint32), np.zeros(1, np.uint32)
+    lists = favourites.Favourites(column, np.zeros((1, 16)), count, np.zeros(1), np.zeros(1024))
+    _relist(costs, cap, g, lists)
+    listed, limited = column[0, : count[0]], np.minimum(costs, cap)
+    assert lists.cost[0, : count[0]].tolist() == limited[listed].tolist()
+    assert np.delete(limited - g[:1000], listed).min() == lists.bound[0]
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("forbidden", [0, 0.3])
+def test_a_guess_shortens_paths_that_would_be_given_up(scale, forbidden):
+    random, n = np.random.default_rng(0), 300
+    costs = np.outer(*random.random((2, n))) * scale
+    costs[random.random((n, n)) < forbidden] = np.inf
+    plain, guessed = (blank_plans(np.full((1, 2 * n), n), math.inf) for _ in range(2))
+    assert square.solve_dense(costs[None], False, *plain)
+    assert not square.solve_dense(costs[None], True, *guessed)
+    assert guessed.column[0, :n].tolist() == linear_sum_assignment(costs)[1].tolist()
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e30, 1e300])
+@pytest.mark.parametrize("n", [100, 260])
+def test_a_guess_from_huge_costs_takes_no_digits(huge, n):
+    random = np.random.default_rng(n)
+    costs = np.outer(*random.random((2, n)))
+    costs[random.random((n, n)) < 0.2] = np.inf
+    best = costs[linear_sum_assignment(costs)].mean()
+    value = tr.solve_cost(costs.clip(max=huge), math.inf).value
+    assert value.item() == pytest.approx(best, rel=1e-12)
+
+
+@given(st.integers(1, 100), st.integers(0), st.sampled_from([math.nan, math.inf, -math.inf]))
+def test_one_bad_number_is_found_anywhere(n, place, bad):
+    values = np.full(n, 3e38, np.float32)
+    assert distances.all_finite(values)
+    values[place % n] = bad
+    assert not distances.all_finite(values)
 
 
 def test_a_batch_of_short_and_long_paths():
@@ -85,10 +142,15 @@ def test_the_shortcut_gives_the_general_numbers(n, dim, p, dtype):
     assert_close(*slopes, rtol=0, atol=0)
 
 
-def test_the_shortcut_leaves_errors_and_warnings_to_the_general_way():
-    loss, x = tr.RobustWassersteinLoss(1), torch.rand(9, 2, requires_grad=True)
+@pytest.mark.parametrize("dim", [2, 300])
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_the_shortcut_leaves_errors_and_warnings_to_the_general_way(dim, bad):
+    loss, x = tr.RobustWassersteinLoss(1), torch.rand(9, dim, requires_grad=True)
+    spoilt = x.detach().index_fill(0, torch.tensor(3), bad)
     with pytest.raises(ValueError, match="y has a NaN"):
-        loss(x, x.detach().index_fill(0, torch.tensor(3), math.nan))
+        loss(x, spoilt)
+    with pytest.raises(ValueError, match="x has a NaN"):
+        loss(spoilt, x)
     with pytest.warns(tr.ZeroGradientWarning):
         loss(x, x.detach() + 9)
 

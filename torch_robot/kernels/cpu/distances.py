@@ -37,10 +37,11 @@ def _distance(u: Array, v: Array, norm: int) -> float:
 
 @kernel
 def all_finite(values: Array) -> bool:
-    count = 0
-    for k in range(len(values)):
-        count += abs(values[k]) < np.inf
-    return count == len(values)
+    zero = total = simd.splat(0, values)
+    whole = len(values) // LANES * LANES
+    for start in range(0, whole, LANES):
+        total = total + simd.load(values, start) * zero  # NaN for NaN and for infinities.
+    return simd.total(total + simd.load_tail(values, whole, 0) * zero) == 0
 
 
 @inline

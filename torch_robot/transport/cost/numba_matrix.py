@@ -18,28 +18,48 @@ from torch_robot.transport.cost.products import (
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.problem import Problem
 
-# For this many pairs, subtracting points is quicker than setting up a product in any dimension.
-_FEW_PAIRS = 48**2
+# For this many pairs, up to that dimension, subtracting is quicker than setting up a product.
+_FEW_PAIRS, _FEW_PAIRS_DIMENSION = 48**2, 256
+
+
+def subtracts(pairs: int, dim: int) -> bool:
+    """Whether Euclidean costs come from differences, and not from inner products."""
+    return dim < PRODUCT_DIMENSION or (pairs <= _FEW_PAIRS and dim <= _FEW_PAIRS_DIMENSION)
 
 
 def _inner_products(x: Array, y: Array, out: Array) -> None:
-    left, right, products = (
-        torch.from_numpy(x),
-        torch.from_numpy(y.swapaxes(1, 2)),
-        torch.from_numpy(out),
-    )
-    # Autocast leaves both forms alone.
-    if product_type(left) == left.dtype:
-        torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
-    else:
+    single = len(out) == 1  # `mm` is quicker than `bmm` on a batch of one.
+    arrays = (x[0], y[0].T, out[0]) if single else (x, y.swapaxes(1, 2), out)
+    left, right, products = map(torch.from_numpy, arrays)
+    # Autocast leaves all three forms alone.
+    if product_type(left) != left.dtype:
         products.copy_(left.double() @ right.double())
+    elif single:
+        torch.mm(left, right, out=products)
+    else:
+        torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
+
+
+def product_costs(x: Array, y: Array, p: float, out: Array) -> bool:
+    """Fill `out` (B, N, M) with Euclidean costs. True if that proved all coordinates finite."""
+    centre = distances.robust_centre(y)
+    # Centring copies both clouds, so it is done only where it saves digits.
+    left, right = x, y
+    if distances.lies_far_out(y, centre):
+        with np.errstate(over="ignore", invalid="ignore"):
+            left, right = x - centre[:, None], y - centre[:, None]
+    squares = distances.squared_norms(left), distances.squared_norms(right)
+    _inner_products(left, right, out)
+    task = partial(distances.costs_from_products, x, y, *squares, p, SOUND_SHARE[x.itemsize], out)
+    spread(task, len(out) * x.shape[1], out.size / 4)
+    return distances.all_finite(squares[0].ravel()) and distances.all_finite(squares[1].ravel())
 
 
 def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Array:
     """Shapes: (B, N, D), (B, M, D) -> (B, N, M). A side with a batch of one is shared."""
     (_, n, dim), m = x.shape, y.shape[1]
     out = np.empty((batch, n, m), x.dtype)
-    if norm == 2 and (dim < PRODUCT_DIMENSION or out.size <= _FEW_PAIRS):
+    if norm == 2 and subtracts(out.size, dim):
         tame: list[bool] = []
         spread(
             lambda start, stop: tame.append(distances.tame_costs(x, y, p, out, start, stop)),
@@ -54,19 +74,7 @@ def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Arr
             partial(distances.direct_costs, x, axes, norm, p, out), batch * n, out.size * dim / 2
         )
         return out
-    centre = distances.robust_centre(y)
-    # Centring copies both clouds, so it is done only where it saves digits.
-    moved = (x, y)
-    if distances.lies_far_out(y, centre):
-        with np.errstate(over="ignore", invalid="ignore"):
-            moved = (x - centre[:, None], y - centre[:, None])
-    squares = [distances.squared_norms(points) for points in moved]
-    _inner_products(*moved, out)
-    spread(
-        partial(distances.costs_from_products, x, y, *squares, p, SOUND_SHARE[x.itemsize], out),
-        batch * n,
-        out.size / 4,
-    )
+    product_costs(x, y, p, out)
     return out
 
 

@@ -65,7 +65,7 @@ def _on_sphere(points: Tensor) -> Tensor:
     """
     largest = points.detach().abs().amax(-1, keepdim=True)
     is_zero = largest == 0
-    scaled = torch.where(is_zero, 0, points) / torch.where(is_zero, 1, largest)
+    scaled = points / torch.where(is_zero, math.inf, largest)
     lifted = torch.cat([scaled, is_zero.to(points.dtype)], dim=-1)
     return lifted / (math.sqrt(2) * torch.linalg.vector_norm(lifted, dim=-1, keepdim=True))
 
