@@ -27,6 +27,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ.setdefault("MPLBACKEND", "agg")
+    # For the workers of `-n`, whose idle threads would spin on each other's cores.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     if config.getoption("--device") in ("cpu", "sim"):
         os.environ["TRITON_INTERPRET"] = "1"
     if config.getoption("--device") == "sim":

@@ -90,7 +90,6 @@ def test_lambda_path(options):
         {"cost": "manhattan", "p": 2},
         {"cost": torch.cdist},
     ],
-    ids=str,
 )
 def test_default_lam_suits_the_cost(options):
     x, y = 10 * (torch.randn(2, 256, 40) + torch.linspace(-3, 3, 40))
