@@ -43,7 +43,8 @@ def on_points(case):
             ways["POT"].append(peers.pot_sparse)
         if case.x.shape == case.y.shape and case.a is None:
             ways["SciPy"] = [peers.scipy]
-            ways["lapx"] = [functools.partial(peers.by_assignment, s) for s in peers.LAPX]
+            solvers = peers.LAPX + (peers.LAPX_BATCHED if case.x.ndim == 3 else [])
+            ways["lapx"] = [functools.partial(peers.by_assignment, s) for s in solvers]
     calls = {
         name: [with_backward(functools.partial(way, case), case.x) for way in each]
         for name, each in ways.items()
@@ -80,6 +81,8 @@ def compare(case):
         close = {name: tried[name][1] for name in tried if times[name] <= reach or name == "ours"}
         times |= race(close)
     once(close["ours"])
+    if "POT" not in ways:  # A batch, which lapx can share among threads.
+        close["lapx"] = quickest(ways["lapx"], truth)[1]
     return times, lead(times), lead(times | race(close))
 
 

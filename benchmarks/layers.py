@@ -7,6 +7,7 @@ import numpy as np
 import ot
 import torch
 from common import race, threads, with_backward
+from peers import LAPX
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from tables import ms, run_parts
@@ -65,20 +66,33 @@ def matrices(kind, batch, n, m):
     return torch.stack([torch.cdist(*clouds(kind, n, m, seed)) for seed in range(batch)])
 
 
+def _paid(costs, pairs):
+    return sum(matrix[tuple(k)].sum() for matrix, k in zip(costs.double(), pairs, strict=True))
+
+
+def _each(solver, costs):
+    return [solver(matrix) for matrix in costs.numpy()]
+
+
 def match(report):
-    with report.table("match", "Problems", "Costs", *COLUMNS, timed=True) as row:
+    rectangular = [functools.partial(solver, extend_cost=True) for solver in LAPX[:-1]]
+    solvers = [linear_sum_assignment, *rectangular, LAPX[-1]]
+    columns = "Ours, ms", "SciPy, ms", "Ratio", "lapx, ms", "Ratio"
+    with report.table("match", "Problems", "Costs", *columns, timed=True) as row:
         for batch, n, m in ((64, 300, 30), (1, 1000, 800)):
             for kind in ("random", *KINDS):
                 costs = matrices(kind, batch, n, m)
-
-                def peer(costs=costs):
-                    return [linear_sum_assignment(matrix) for matrix in costs.numpy()]
-
+                peers = [functools.partial(_each, solver, costs) for solver in solvers]
                 found = tr.match(costs)
                 paid = costs.double().gather(2, found.clamp(min=0)[..., None])[found >= 0].sum()
-                best = sum(c[pairs].sum() for c, pairs in zip(costs.double(), peer(), strict=True))
-                np.testing.assert_allclose(paid, best, rtol=1e-10)
-                row(f"{batch} of {n} x {m}", kind, *timed(lambda c=costs: tr.match(c), peer))
+                for peer in peers:  # Some of lapx's solvers work in single precision.
+                    rtol = 1e-10 if peer is peers[0] else 1e-5
+                    np.testing.assert_allclose(paid, _paid(costs, peer()), rtol=rtol)
+                with threads(1):
+                    calls = dict(enumerate([functools.partial(tr.match, costs), *peers]))
+                    ours, scipy, *lapx = race(calls).values()
+                cells = (c for time in (scipy, min(lapx)) for c in (ms(time), f"{time / ours:.1f}"))
+                row(f"{batch} of {n} x {m}", kind, ms(ours), *cells)
 
 
 def unrolled(costs, lam, eps, iterations):

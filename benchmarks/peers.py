@@ -15,6 +15,7 @@ LAPX = [
     functools.partial(solver, return_cost=False)
     for solver in (lap.lapjvx, lap.lapjvs, lap.lapjvh, lap.lapjvr, lap.lapjvc)
 ]
+LAPX_BATCHED = [lap.lapjvx_batch, lap.lapjvs_batch, lap.lapjvh_batch, lap.lapjvr_batch]
 
 
 def _unit(points):
@@ -131,8 +132,11 @@ def by_assignment(solver, case, x):
     costs = _capped(case, x)
     if x.ndim == 2:
         return _paid(x, case.y[torch.from_numpy(solver(costs)[1])], case).mean()
-    columns = torch.from_numpy(np.stack([solver(matrix)[1] for matrix in costs]))
-    partners = case.y[torch.arange(len(x))[:, None], columns]
+    if solver in LAPX_BATCHED:
+        columns = solver(costs, return_cost=False, n_threads=torch.get_num_threads())[1]
+    else:
+        columns = [solver(matrix)[1] for matrix in costs]
+    partners = case.y[torch.arange(len(x))[:, None], torch.from_numpy(np.stack(columns))]
     return _paid(x, partners, case).mean(1).sum()
 
 
