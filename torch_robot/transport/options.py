@@ -1,6 +1,7 @@
 """The options that choose and steer a solver. Only the public signatures repeat them."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -40,13 +41,13 @@ def asks_for_sinkhorn(options: Options) -> bool:
 
 def check_options(arguments: Mapping[str, Any]) -> Options:
     """The options among `arguments`, checked. Those that are missing get their defaults."""
+    if all(map(operator.is_, map(arguments.get, DEFAULTS, DEFAULTS.values()), DEFAULTS.values())):
+        return USUAL
     changed = {
         name: arguments[name]
         for name, default in DEFAULTS.items()
         if arguments.get(name, default) is not default
     }
-    if not changed:
-        return USUAL
     given = Options(**changed)
     solver = _checks.one_of("solver", given.solver, SOLVERS)
     backend = _checks.one_of("backend", given.backend, BACKENDS)

@@ -5,6 +5,7 @@ as much of that. This one gives the same numbers from the same kernels. On anyth
 or after solving, it gives None and leaves the call to the general way.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ from torch_robot.transport.exact.plans import blank_plans
 def _suits(x: Any, y: Any) -> bool:
     return (
         isinstance(x, Tensor)
-        and isinstance(y, Tensor)
-        and not (_compat.is_stand_in(x) or _compat.is_stand_in(y) or _compat.in_forward_mode())
+        and not (_compat.is_stand_in(x) or _compat.in_forward_mode())
+        and type(y) in (Tensor, torch.nn.Parameter)
         and x.is_cpu
         and y.is_cpu
         and x.layout is y.layout is torch.strided
@@ -38,6 +39,12 @@ def _suits(x: Any, y: Any) -> bool:
         and 0 < shape[0] <= route.LIMITS.shortcut_side
         and route.LIMITS.is_small(shape[0], shape[0])
     )
+
+
+@functools.cache
+def _even_units(n: int) -> Array:
+    """No kernel writes to them."""
+    return np.full((1, 2 * n), n)
 
 
 def _costs(x: Array, y: Array, p: float) -> Array | None:
@@ -57,9 +64,7 @@ def euclidean_loss(x: Any, y: Any, lam: float, p: float) -> Tensor | None:
     if (costs := _costs(left, right, p)) is None:
         return None
     (_, n, dim), dtype = left.shape, left.dtype
-    units, total = np.empty((1, 2 * n), np.int64), np.empty(1)
-    units.fill(n)
-    plans = blank_plans(units, 2 * lam)
+    plans, total = blank_plans(_even_units(n), 2 * lam), np.empty(1)
     if (
         square.solve_dense(costs, True, *plans)
         or detail.find_unseen(costs, plans.summary, False, costs.itemsize == 4, total)

@@ -80,7 +80,7 @@ def test_a_list_holds_every_column_under_its_bound(seed, levels, cap):
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 @pytest.mark.parametrize("forbidden", [0, 0.3])
 def test_a_guess_shortens_paths_that_would_be_given_up(scale, forbidden):
-    random, n = np.random.default_rng(0), 300
+    random, n = np.random.default_rng(0), 700
     costs = np.outer(*random.random((2, n))) * scale
     costs[random.random((n, n)) < forbidden] = np.inf
     plain, guessed = (blank_plans(np.full((1, 2 * n), n), math.inf) for _ in range(2))

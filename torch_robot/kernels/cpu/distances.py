@@ -147,17 +147,14 @@ def _median(a: Array, b: Array, c: Array, out: Array) -> None:
         out[d] = max(min(a[d], b[d]), min(max(a[d], b[d]), c[d]))
 
 
-@kernel
-def robust_centre(points: Array) -> Array:
-    """A point amid each cloud (B, N, D) that a few outliers do not move: a median of medians."""
-    batch, n, dim = points.shape
-    centre, middle = np.empty((batch, dim), points.dtype), np.empty((3, dim), points.dtype)
-    for k in range(batch):
-        for t in range(3):
-            first, second, third = t * n // 9, (t + 3) * n // 9, (t + 6) * n // 9
-            _median(points[k, first], points[k, second], points[k, third], middle[t])
-        _median(middle[0], middle[1], middle[2], centre[k])
-    return centre
+@step
+def _robust_centre(points: Array, middle: Array, centre: Array) -> None:
+    """A point amid a cloud (N, D) that a few outliers do not move: a median of medians."""
+    n = len(points)
+    for t in range(3):
+        first, second, third = t * n // 9, (t + 3) * n // 9, (t + 6) * n // 9
+        _median(points[first], points[second], points[third], middle[t])
+    _median(middle[0], middle[1], middle[2], centre)
 
 
 @reduction
@@ -169,26 +166,31 @@ def _square(point: Array) -> float:
 
 
 @kernel
-def squared_norms(points: Array) -> Array:
-    """Shapes: (B, N, D) -> (B, N)."""
-    squares = np.empty(points.shape[:2], points.dtype)
+def squared_norms(points: Array, out: Array) -> bool:
+    """From `points` (B, N, D) to `out` (B, N). True if all are finite."""
+    finite = True
     for k in range(len(points)):
         for i in range(points.shape[1]):
-            squares[k, i] = _square(points[k, i])
-    return squares
+            out[k, i] = _square(points[k, i])
+            finite &= out[k, i] < np.inf
+    return finite
 
 
 @kernel
 def lies_far_out(points: Array, centre: Array) -> bool:
-    """Whether some cloud is farther from the origin than it is wide, judged by a few points."""
-    n = points.shape[1]
+    """Whether some cloud is farther from the origin than it is wide, judged by a few points.
+
+    The clouds are (B, N, D), and their centres are written to `centre` (B, D).
+    """
+    (_, n, dim), far = points.shape, False
+    middle = np.empty((3, dim), points.dtype)
     for k in range(len(points)):
+        _robust_centre(points[k], middle, centre[k])
         width, offset = np.inf, np.sqrt(_square(centre[k]))
         for t in range(3):
             width = min(width, _distance(points[k, (2 * t + 1) * n // 6], centre[k], 2))
-        if offset > _FAR_OUT * width:
-            return True
-    return False
+        far |= offset > _FAR_OUT * width
+    return far
 
 
 @step

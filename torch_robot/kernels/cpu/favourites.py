@@ -19,7 +19,7 @@ _LANES_LISTED, _ROOM = 10, 16
 class Favourites(NamedTuple):
     column: Array
     cost: Array  # Capped.
-    count: Array
+    length: Array
     bound: Array  # Minus infinity for a row without a list.
     scratch: Array
 
@@ -64,4 +64,4 @@ def relist(costs: Array, cap: float, g: Array, i: int, lists: Favourites) -> Non
             else:
                 lists.column[i, count], lists.cost[i, count] = j, min(costs[j], cap)
                 count += 1
-    lists.count[i], lists.bound[i] = count, bound
+    lists.length[i], lists.bound[i] = count, bound

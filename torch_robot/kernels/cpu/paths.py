@@ -110,7 +110,7 @@ def _visit_listed(i: int, entry: int, passed: float, state: State) -> float:
     lists, distance, least, f = state.lists, state.distance, state.least, state.f[i]
     distance[entry] = passed + (lists.bound[i] - f)
     least[entry // LANES] = simd.lowest(simd.load(distance, entry // LANES * LANES))
-    for e in range(lists.count[i]):
+    for e in range(lists.length[i]):
         j = uint64(lists.column[i, e])
         new, block = passed + (lists.cost[i, e] - f - state.open_g[j]), j // uint64(LANES)
         state.via[j] = simd.choose(new < distance[j], i, int64(state.via[j]))

@@ -42,17 +42,18 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
 
 def product_costs(x: Array, y: Array, p: float, out: Array) -> bool:
     """Fill `out` (B, N, M) with Euclidean costs. True if that proved all coordinates finite."""
-    centre = distances.robust_centre(y)
+    centre = np.empty((len(y), y.shape[2]), y.dtype)
     # Centring copies both clouds, so it is done only where it saves digits.
     left, right = x, y
     if distances.lies_far_out(y, centre):
         with np.errstate(over="ignore", invalid="ignore"):
             left, right = x - centre[:, None], y - centre[:, None]
-    squares = distances.squared_norms(left), distances.squared_norms(right)
+    squares = np.empty(left.shape[:2], x.dtype), np.empty(right.shape[:2], y.dtype)
+    finite = distances.squared_norms(left, squares[0]) & distances.squared_norms(right, squares[1])
     _inner_products(left, right, out)
     task = partial(distances.costs_from_products, x, y, *squares, p, SOUND_SHARE[x.itemsize], out)
     spread(task, len(out) * x.shape[1], out.size / 4)
-    return distances.all_finite(squares[0].ravel()) and distances.all_finite(squares[1].ravel())
+    return finite
 
 
 def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Array:
