@@ -194,15 +194,16 @@ def lies_far_out(points: Array, centre: Array) -> bool:
 
 
 @step
-def _expand(products: Array, square: float, squares: Array, trust: float, tiny: float) -> int:
-    """Turn inner products into distances, or into -1 where too many digits cancel. Counts those."""
-    doubtful = 0
+def _expand(products: Array, square: float, squares: Array, trust: float, tiny: float) -> bool:
+    """Turn inner products into distances, or into -1 where too many digits cancel. True if any."""
+    doubtful, mark = False, products.dtype.type(-1)
     for j in range(len(products)):
         both = square + squares[j]
         squared = both - products[j] - products[j]
         sound = squared > trust * both + tiny
-        products[j] = np.sqrt(squared) if sound else -1
-        doubtful += not sound
+        root = np.sqrt(squared)
+        products[j] = root if sound else mark
+        doubtful |= not sound
     return doubtful
 
 

@@ -232,7 +232,7 @@ def assign(
     n, done = len(matrix), 0
     for j in range(len(state.g)):
         state.open_g[j], state.lists.bound[j] = state.g[j], -np.inf
-    state.tally[_PASSES], state.tally[_CREDIT] = 0, n / 2
+    state.tally[_PASSES], state.tally[_CREDIT] = 0, n / 8
     for root in range(n if roots > 0 else 0):
         if state.match[root] == -1:
             count = _search(matrix, cap, root, state) if spend(budget) else -1

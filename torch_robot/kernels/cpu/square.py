@@ -5,7 +5,7 @@ from numba import boolean, float64
 
 from torch_robot.kernels.cpu import simd
 from torch_robot.kernels.cpu.detail import is_sharp
-from torch_robot.kernels.cpu.jit import Array, kernel, routine, step
+from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.paths import (
     PATIENCE,
     SHORT_ROW,
@@ -36,6 +36,18 @@ _GUESS_SIDE, _CROWDED = 56, 0.7
 _SHORT_PATIENCE = 1.5
 
 
+@inline
+def _lower_columns(least: float, state: State) -> float:
+    """Bring g down to the row in `state.distance`, less its `least`. Returns the highest g."""
+    g, highest = state.g, simd.splat(0, state.g)
+    for start in range(0, len(g), LANES):
+        reduced = simd.load(state.distance, start) - simd.splat(least, g)
+        reduced = simd.minimum(reduced, simd.load(g, start))
+        simd.store(g, start, reduced)
+        highest = simd.maximum(reduced, highest)
+    return simd.highest(highest)
+
+
 @step
 def _reduce(matrix: Array, cap: float, guessed: bool, state: State) -> tuple[int, float]:
     """Take off each row's least cost, then each column's, and match rows whose best is free.
@@ -45,16 +57,15 @@ def _reduce(matrix: Array, cap: float, guessed: bool, state: State) -> tuple[int
     """
     n, g, prices = len(matrix), state.g, state.open_g
     for j in range(len(g)):
-        prices[j], g[j] = (g[j] if guessed else 0.0) if j < n else -np.inf, np.inf
+        prices[j], g[j] = ((g[j] if guessed else 0.0), np.inf) if j < n else (-np.inf, 0.0)
     free_all(state)
-    left = n
+    left, highest = n, np.inf
     for i in range(n):
         least = state.f[i] = least_of(matrix[i], cap, state)
         if not abs(least) < np.inf:
             return -1, -np.inf
-        for start in range(0, len(g), LANES):
-            reduced = simd.load(state.distance, start) - simd.splat(least, g)
-            simd.store(g, start, simd.minimum(reduced, simd.load(g, start)))
+        if highest > 0:  # With many ties, a few rows bring all columns down to zero.
+            highest = _lower_columns(least, state)
         j = nearest(state, least)
         if state.owner[j] < 0:
             state.owner[j], state.match[i], left = i, j, left - 1

@@ -157,9 +157,10 @@ def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
     unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
     simple = unweighted and problem.mass is None
-    if simple and problem.is_metric and problem.like.is_cpu:  # The same test, sooner.
-        x, y = problem.points
-        if not (all_finite(as_array(x).ravel()) and all_finite(as_array(y).ravel())):
+    at_hand = problem.is_metric or (problem.function is None and problem.like.is_contiguous())
+    if simple and at_hand and problem.like.is_cpu:  # The same test, sooner.
+        tensors = problem.points if problem.is_metric else (problem.like,)
+        if not all(all_finite(as_array(tensor).ravel()) for tensor in tensors):
             explain(problem)
         return
     if not math.isfinite(finite_if_sound(problem).item()):
