@@ -5,6 +5,7 @@ When a new version of either breaks something, look here first.
 
 import pickle
 from collections.abc import Callable, Iterable
+from contextlib import ContextDecorator
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -136,3 +137,8 @@ class _StoredCompilations:
 def keep_compilations(dispatcher: Any, store: Store) -> None:
     """Have a jitted function look in `store` before it compiles, and save there afterwards."""
     dispatcher._cache = _StoredCompilations(store)
+
+
+def compile_within(dispatcher: Any, context: ContextDecorator) -> None:
+    """Have a jitted function enter `context` whenever it compiles or loads a signature."""
+    dispatcher.compile = context(dispatcher.compile)

@@ -1,12 +1,14 @@
 """The compile cache, and compiling without it."""
 
 import errno
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from numba import TypingError
 
 import torch_robot as tr
 from torch_robot.kernels.cpu import cache
@@ -83,6 +85,20 @@ def test_compiling_is_logged_once(caplog):
     cache._announce.cache_clear()
     assert not compiles(4)
     assert ["compiling" in record.message for record in caplog.records] == [True]
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_collector_rests_while_compiling_and_is_left_as_it_was(enabled, monkeypatch, request):
+    seen = []
+    monkeypatch.setattr(cache, "_announce", lambda: seen.append(gc.isenabled()))
+    request.addfinalizer(gc.enable)
+    if not enabled:
+        gc.disable()
+    assert compiles()
+    assert (seen, gc.isenabled()) == ([False], enabled)
+    with pytest.raises(TypingError):
+        kernel(double)(None)
+    assert gc.isenabled() == enabled
 
 
 def test_a_disabled_compiler_is_named():

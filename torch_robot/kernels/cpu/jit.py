@@ -1,6 +1,8 @@
 """How kernels are compiled: on first use, without the GIL, and cached where a folder allows."""
 
-from collections.abc import Callable
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -28,6 +30,16 @@ def _refuse(*arguments: Any) -> None:
     )
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes so many objects that looking for cycles would take a tenth of its time."""
+    with contextlib.ExitStack() as afterwards:
+        if gc.isenabled():
+            afterwards.callback(gc.enable)
+            gc.disable()
+        yield
+
+
 def kernel(function: Compiled) -> Compiled:
     """Compile an entry point that Python calls."""
     if numba.config.DISABLE_JIT:
@@ -35,6 +47,7 @@ def kernel(function: Compiled) -> Compiled:
     compiled = numba.njit(nogil=True, error_model="numpy", **_compat.NO_C_WRAPPER)(function)
     module = function.__module__.rpartition(".")[2]
     _compat.keep_compilations(compiled, KernelFiles(f"{module}.{function.__name__}"))
+    _compat.compile_within(compiled, _collector_paused())
     return compiled
 
 
