@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import torch
 from numba.core import cgutils, codegen, compiler, serialize
+from numba.np import arrayobj
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -68,6 +69,12 @@ def mixes_samples(module: torch.nn.Module) -> bool:
 def forget_parameter(module: torch.nn.Module, name: str) -> None:
     """Let `name` be set to something other than a parameter."""
     module._parameters.pop(name, None)
+
+
+def allocate(context: Any, builder: Any, array_type: Any, shape_type: Any, shape: Any) -> Any:
+    """Emit the instructions that make a new array."""
+    sizes = arrayobj._parse_shape(context, builder, shape_type, shape)
+    return arrayobj._empty_nd_impl(context, builder, array_type, sizes)._getvalue()
 
 
 class _PartLibrary(codegen.JITCodeLibrary):

@@ -7,6 +7,7 @@ favour. A dense matrix is then priced in full, and violated pairs join until the
 import numpy as np
 from numba import boolean, float64, int64
 
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.auction import Bidders, dense_auction, new_bidders, run_auction
 from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import Lists, group, new_edges, put, with_room
@@ -116,7 +117,7 @@ def solve_sparse(
     """Solve one problem from a list of all its pairs under the cap. True to be called again."""
     plan, cap = open_plan(pairs, real, summary, units, n), summary[WORKING_CAP]
     by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
-    no_matrix = np.empty((0, 0), cost.dtype)
+    no_matrix = empty((0, 0), cost.dtype)
     bidding_rows = new_bidders(no_matrix, by_row, cap)
     bidding_columns = new_bidders(no_matrix, by_column, float64(0))
     run_auction(bidding_rows, bidding_columns, boolean(True), budget)

@@ -12,6 +12,7 @@ import numpy as np
 from numba import float64, int64, uint32, uint64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty, limits_of
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.graph import Lists
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
@@ -39,8 +40,8 @@ class Bidders(NamedTuple):
 @routine
 def new_bidders(matrix: Array, lists: Lists, ceiling: float) -> Bidders:
     size = len(lists.start)
-    bound, potential = np.empty(size, matrix.dtype), np.empty(size, matrix.dtype)
-    match = np.empty(size, np.int32)
+    bound, potential = empty(size, matrix.dtype), empty(size, matrix.dtype)
+    match = empty(size, np.int32)
     for i in range(size):
         bound[i] = -np.inf if len(matrix) else np.inf
         potential[i], match[i] = ceiling, -1
@@ -50,12 +51,10 @@ def new_bidders(matrix: Array, lists: Lists, ceiling: float) -> Bidders:
 @routine
 def _blank_lists(matrix: Array) -> Lists:
     size = len(matrix)
-    start, stop = np.empty(size, np.int64), np.empty(size, np.int64)
+    start, stop = empty(size, np.int64), empty(size, np.int64)
     for i in range(size):
         start[i] = stop[i] = i * LANES
-    return Lists(
-        start, stop, np.empty(size * LANES, np.int32), np.empty(size * LANES, matrix.dtype)
-    )
+    return Lists(start, stop, empty(size * LANES, np.int32), empty(size * LANES, matrix.dtype))
 
 
 @inline
@@ -141,10 +140,10 @@ def _loosen_bounds(own: Bidders, other: Bidders) -> None:
 def run_auction(rows: Bidders, columns: Bidders, transposed: bool, budget: Array) -> None:
     """Settle both sides at falling values of eps. `transposed`: the columns' costs are ready."""
     n, cap = len(rows.match), rows.ceiling
-    limits = np.finfo(rows.potential.dtype)
+    limits = limits_of(rows.potential)
     if not 1e8 * limits.tiny < cap < limits.max / 1e8:  # Bids would stall or overflow.
         return
-    queue = np.empty(n, np.int32)
+    queue = empty(n, np.int32)
     eps, widest = _FIRST * cap, _WIDEST * cap
     while True:
         for i in range(n):

@@ -16,6 +16,7 @@ import numpy as np
 from numba import int64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.line import match_in_order, power, share_out
 from torch_robot.kernels.cpu.plan import PENDING, WORKING_CAP, Plan, close_plan, move, open_plan
@@ -115,7 +116,7 @@ def _net_rejected(line: _Line) -> Array:
     # The range of a gap. Stretches are runs of equal ranges, and they are done from the left.
     low, high = np.full(gaps + 1, -total), np.full(gaps + 1, total)
     low[gaps] = high[gaps] = 0
-    extra, stops, depth = np.empty(gaps), np.empty(gaps + 1, np.int64), 0
+    extra, stops, depth = empty(gaps, np.float64), empty(gaps + 1, np.int64), 0
     start, stop = 0, gaps
     while start < gaps:
         least, most = low[start], high[start]
@@ -153,7 +154,8 @@ def _heights(line: _Line, rejected: Array) -> Array:
     rejected, and zero where y is. A sweep finds the interval open to each, and a sweep back picks.
     """
     count, cap = len(line.place), line.cap
-    low, high, fall, rise = np.empty(count), np.empty(count), np.zeros(count), np.zeros(count)
+    low, high = empty(count, np.float64), empty(count, np.float64)
+    fall, rise = np.zeros(count), np.zeros(count)
     floor, ceiling = 0.0, cap
     for k in range(count):
         change = rejected[k] - (rejected[k - 1] if k else 0)
@@ -173,8 +175,8 @@ def _heights(line: _Line, rejected: Array) -> Array:
 @routine
 def _solve_capped(points: Array, sides: Array, p: float, cap: float, plan: Plan) -> None:
     n, count = plan.rows, len(sides)
-    order, position, spot = np.empty(count, np.int64), np.empty(count), np.empty(count, np.int64)
-    place, supply, demand = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
+    order, position, spot = empty(count, np.int64), empty(count, np.float64), empty(count, np.int64)
+    place, supply, demand = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
     left, right, places, given, taken = 0, n, 0, 0, 0
     for k in range(count):
         from_x = right == count or (left < n and points[sides[left]] <= points[sides[right]])
@@ -186,7 +188,7 @@ def _solve_capped(points: Array, sides: Array, p: float, cap: float, plan: Plan)
         place[last], supply[last], demand[last] = position[k], given, taken
     line = _Line(place[:places], supply[:places], demand[:places], p, cap)
     by_place = _net_rejected(line)
-    rejected, kept = np.empty(count, np.int64), np.empty(count, np.int64)
+    rejected, kept = empty(count, np.int64), empty(count, np.int64)
     for k in range(count):
         rejected[k] = by_place[spot[order[k]]]
     share_out(order, rejected, kept, plan)

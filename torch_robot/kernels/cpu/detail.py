@@ -8,6 +8,7 @@ can raise above all the rest. A few crossings along the diagonal are sampled.
 import numpy as np
 from numba import float64
 
+from torch_robot.kernels.cpu.arrays import limits_of
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
 from torch_robot.kernels.cpu.plan import CAP, NEXT_CHEAPEST, SHARP, WORKING_CAP
 
@@ -44,7 +45,7 @@ def is_sharp(matrix: Array, cap: float, match: Array, sizes: Array) -> bool:
     for t in range(0, n, -(-n // _SAMPLES)):
         size, largest = _crossing(matrix, t, cap)
         if (
-            2 * np.finfo(matrix.dtype).eps * largest
+            2 * limits_of(matrix).eps * largest
             < size
             < TOO_FINE * max(sizes[t], sizes[(t + 1) % n])
         ):
@@ -55,7 +56,7 @@ def is_sharp(matrix: Array, cap: float, match: Array, sizes: Array) -> bool:
 @step
 def _finest(matrix: Array, summary: Array, rounded: bool) -> float:
     """The smallest detail that was seen, or zero if it is lost in the rounding of the costs."""
-    cap, rounding = summary[CAP], np.finfo(matrix.dtype).eps
+    cap, rounding = summary[CAP], limits_of(matrix).eps
     finest, blurred = cap, 0
     longest = max(matrix.shape[0], matrix.shape[1])
     for t in range(0, longest, -(-longest // _SAMPLES)):

@@ -8,6 +8,7 @@ import numpy as np
 from numba import float64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty, limits_of
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, reduction, routine, step
 from torch_robot.kernels.cpu.plan import MASS
 from torch_robot.kernels.cpu.simd import LANES
@@ -88,7 +89,7 @@ def direct_costs(
 ) -> None:
     """Fill rows `start:stop` of `out` (B, N, M), counted through the batch. `axes`: (B, D, M)."""
     _, n, m = out.shape
-    total = np.empty(_STRIP)
+    total = empty(_STRIP, np.float64)
     for k in range(start // n, (stop - 1) // n + 1):
         points, columns = pick(x, k), pick(axes, k)
         for left in range(0, m, _STRIP):
@@ -101,7 +102,7 @@ def direct_costs(
 @inline
 def _is_tame(points: Array, k: int) -> bool:
     """Whether all squares of differences with such points are within the range of their type."""
-    limits, wild = np.finfo(points.dtype), 0
+    limits, wild = limits_of(points), 0
     least, most = 4 * np.sqrt(limits.tiny) / limits.eps, np.sqrt(limits.max / points.shape[2]) / 4
     cloud = points[k if len(points) > 1 else 0]
     for i in range(cloud.shape[0]):
@@ -117,7 +118,9 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
     False, with `out` unfinished, if a coordinate is too large or small for that, or is not finite.
     """
     (_, n, m), dim = out.shape, x.shape[2]
-    axes = np.zeros((dim, -(-m // LANES) * LANES), y.dtype)
+    axes = empty((dim, -(-m // LANES) * LANES), y.dtype)
+    for d in range(dim):
+        _clear(axes[d])
     for k in range(start // n, (stop - 1) // n + 1):
         if not (_is_tame(x, k) and _is_tame(y, k)):
             return False
@@ -183,7 +186,7 @@ def lies_far_out(points: Array, centre: Array) -> bool:
     The clouds are (B, N, D), and their centres are written to `centre` (B, D).
     """
     (_, n, dim), far = points.shape, False
-    middle = np.empty((3, dim), points.dtype)
+    middle = empty((3, dim), points.dtype)
     for k in range(len(points)):
         _robust_centre(points[k], middle, centre[k])
         width, offset = np.inf, np.sqrt(_square(centre[k]))
@@ -223,7 +226,7 @@ def costs_from_products(
 
     Where a squared distance is under `sound_share` of the two squares, the points are subtracted.
     """
-    n, limits = out.shape[1], np.finfo(out.dtype)
+    n, limits = out.shape[1], limits_of(out)
     trust = out.dtype.type(sound_share)
     for row in range(start, stop):
         k, i = divmod(row, n)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
 from torch_robot.kernels.cpu.simd import LANES
 
@@ -27,8 +28,10 @@ class Favourites(NamedTuple):
 @routine
 def new_favourites(size: int) -> Favourites:
     """For rows and columns up to `size`, which is in whole vectors."""
-    column, cost = np.empty((size, _ROOM), np.uint32), np.empty((size, _ROOM))
-    return Favourites(column, cost, np.empty(size, np.uint32), np.empty(size), np.empty(size))
+    column, cost = empty((size, _ROOM), np.uint32), empty((size, _ROOM), np.float64)
+    return Favourites(
+        column, cost, empty(size, np.uint32), empty(size, np.float64), empty(size, np.float64)
+    )
 
 
 @inline

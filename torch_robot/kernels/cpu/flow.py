@@ -7,6 +7,7 @@ full, and violated pairs join until there is none.
 import numpy as np
 from numba import boolean, int64, uint64
 
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.auction import dense_auction
 from torch_robot.kernels.cpu.budget import exhausted
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges, new_edges, put, with_room
@@ -81,7 +82,7 @@ def _record(tree: Tree, plan: Plan, cap: float) -> bool:
 @routine
 def _resample(units: Array, total: float, size: int) -> Array:
     """`size` points of equal mass that follow `units`."""
-    chosen = np.empty(size, np.int64)
+    chosen = empty(size, np.int64)
     point, reached = 0, units[0]
     for k in range(size):
         while reached < (k + 0.5) / size * total:
@@ -98,7 +99,7 @@ def _guess_potentials(matrix: Array, plan: Plan, cap: float, budget: Array) -> N
     size = (2 * min(n, m) + 2) // 3
     rows = _resample(plan.units[:n], plan.total, size)
     columns = _resample(plan.units[n:], plan.total, size)
-    sample = np.empty((2, size, size), matrix.dtype)
+    sample = empty((2, size, size), matrix.dtype)
     for i in range(size):
         for j in range(size):
             sample[0, i, j] = matrix[rows[i], columns[j]]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.jit import Array, inline, routine
 
 # A pair counts as violated when its reduced cost is below -ROUNDING * cap.
@@ -29,9 +30,7 @@ class Lists(NamedTuple):
 
 @routine
 def new_edges(capacity: int, like: Array) -> Edges:
-    return Edges(
-        np.empty(capacity, np.int32), np.empty(capacity, np.int32), np.empty(capacity, like.dtype)
-    )
+    return Edges(empty(capacity, np.int32), empty(capacity, np.int32), empty(capacity, like.dtype))
 
 
 @routine
@@ -54,10 +53,10 @@ def put(edges: Edges, slot: int, row: int, column: int, cost: float) -> None:
 def group(owner: Array, partner: Array, cost: Array, count: int, size: int) -> Lists:
     """The first `count` pairs, listed by their `owner` among `size` points."""
     lists = Lists(
-        np.empty(size, np.int64),
+        empty(size, np.int64),
         np.zeros(size, np.int64),
-        np.empty(count, np.int32),
-        np.empty(count, cost.dtype),
+        empty(count, np.int32),
+        empty(count, cost.dtype),
     )
     for e in range(count):
         lists.stop[owner[e]] += 1

@@ -15,6 +15,7 @@ import numpy as np
 from numba import int64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.best import Best, offer
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, step
 from torch_robot.kernels.cpu.simd import LANES
@@ -108,7 +109,7 @@ def _fit(tree: Tree, node: Array, start: int, stop: int, rest: Array) -> None:
 @kernel
 def describe(tree: Tree, size: int, first: int, last: int) -> None:
     """Fill in the nodes `first:last`, for a cloud of `size` points and its potentials."""
-    leaves, rest = len(tree.nodes) // 2, np.empty(_FIT_POINTS)
+    leaves, rest = len(tree.nodes) // 2, empty(_FIT_POINTS, np.float64)
     for t in range(first, last):
         leaf, width = max(t, 1), LANES
         while leaf < leaves:
@@ -194,7 +195,7 @@ def search(
 
     The first of a point's values is then lowered to a bound on all that were passed over.
     """
-    leaves, stack, bounds = len(tree.nodes) // 2, np.empty(64, np.int64), np.empty(64)
+    leaves, stack, bounds = len(tree.nodes) // 2, empty(64, np.int64), empty(64, np.float64)
     for i in range(start * RUN, min(stop * RUN, len(points))):
         point, depth, floor = points[i], int64(1), np.inf
         # The last point's partners are nearly as good, and spare most of the tree.

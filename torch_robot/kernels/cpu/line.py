@@ -12,6 +12,7 @@ import numpy as np
 from numba import int64
 
 from torch_robot.kernels.cpu import heap
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.plan import (
     PENDING,
@@ -46,9 +47,9 @@ def _trim(keys: Array, items: Array, size: int, weight: Array, length: float) ->
 def _net_rejected(position: Array, net: Array, cap: float) -> Array:
     """R, from a sweep that finds the interval each R[k] keeps to, and a sweep back."""
     count = len(position)
-    low, high = np.empty(count, np.int64), np.empty(count, np.int64)
-    keys, items = np.empty((2, count), np.int64), np.empty((2, count), np.int32)
-    weight = np.empty(count, np.float64)
+    low, high = empty(count, np.int64), empty(count, np.int64)
+    keys, items = empty((2, count), np.int64), empty((2, count), np.int32)
+    weight = empty(count, np.float64)
     left = right = int64(0)
     for k in range(count):
         gap = min(position[k] - position[k - 1], cap) if k else cap
@@ -123,7 +124,7 @@ def _potentials(
     A sweep finds the interval open to each height, and a sweep back picks from them.
     """
     count = len(order)
-    low, high = np.empty(count, np.float64), np.empty(count, np.float64)
+    low, high = empty(count, np.float64), empty(count, np.float64)
     floor, ceiling = 0.0, cap
     for k in range(count):
         change = rejected[k] - (rejected[k - 1] if k else 0)
@@ -154,7 +155,7 @@ def solve_sorted(
 ) -> None:
     """Solve a batch. `points` is (B, n + m) with the rows first, and `orders` sorts it."""
     count = points.shape[1]
-    position, net, kept = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
+    position, net, kept = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
     for b in range(len(points)):
         order, running = orders[b], 0
         for k in range(count):

@@ -12,6 +12,7 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from torch_robot.kernels.cpu import heap
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.graph import ROUNDING, Lists
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
@@ -115,11 +116,11 @@ def complete(by_row: Lists, by_column: Lists, rows: Side, columns: Side, budget:
     _tighten(by_row, rows, columns, ROUNDING / 2 * rows.ceiling)
     n, pairs = len(rows.match), len(by_row.cost)
     search = _Search(
-        np.empty(n, np.float64),
-        np.empty(n, np.int32),
-        np.empty(n + 1, np.int32),
-        np.empty(pairs + 1, np.float64),
-        np.empty(pairs + 1, np.int32),
+        empty(n, np.float64),
+        empty(n, np.int32),
+        empty(n + 1, np.int32),
+        empty(pairs + 1, np.float64),
+        empty(pairs + 1, np.int32),
     )
     for j in range(n):
         search.distance[j] = np.inf

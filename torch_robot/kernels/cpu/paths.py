@@ -13,6 +13,7 @@ import numpy as np
 from numba import int64, uint64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.favourites import Favourites, capped, new_favourites, relist
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
@@ -56,28 +57,16 @@ class State(NamedTuple):
 def new_state(columns: int) -> State:
     """For at most as many rows."""
     blocks = -(-columns // LANES)
-    wide, index = np.empty((7, blocks * LANES)), np.empty((4, columns), np.int64)
+    wide, index = empty((7, blocks * LANES), np.float64), empty((4, columns), np.int64)
     least = wide[4][: -(-blocks // LANES) * LANES]
     for block in range(len(least)):
         least[block] = np.inf
-    via, lists = np.empty(blocks * LANES, np.float32), new_favourites(blocks * LANES)
+    via, lists = empty(blocks * LANES, np.float32), new_favourites(blocks * LANES)
     free, owner, match, reached = index[0][:blocks], index[1], index[2], index[3]
     f, g, open_g, distance, steps, size = wide[0], wide[1], wide[2], wide[3], wide[5], wide[6]
+    tally = empty(2, np.float64)
     return State(
-        f,
-        g,
-        open_g,
-        distance,
-        least,
-        via,
-        free,
-        owner,
-        match,
-        reached,
-        steps,
-        size,
-        lists,
-        np.empty(2),
+        f, g, open_g, distance, least, via, free, owner, match, reached, steps, size, lists, tally
     )
 
 

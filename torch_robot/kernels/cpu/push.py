@@ -15,6 +15,7 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from torch_robot.kernels.cpu import heap
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 
@@ -68,15 +69,18 @@ def _set_up(net: Network, g: Array) -> _State:
         first[net.column[e] + 1] += 1
     for j in range(m):
         first[j + 1] += first[j]
-    row, suitor, suitor_cost = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count)
+    row, suitor = empty(count, np.int32), empty(count, np.int32)
+    suitor_cost = empty(count, np.float64)
     for i in range(n):
         for e in range(net.first[i], net.first[i + 1]):
             j = net.column[e]
             row[e], suitor[first[j] + size[j]], suitor_cost[first[j] + size[j]] = i, i, net.cost[e]
             size[j] += 1
-    offers = _Heaps(net.first, np.zeros(n, np.int64), np.empty(count), np.empty(count, np.int32))
-    holders = _Heaps(first, size, np.empty(count), np.empty(count, np.int32))
-    excess, queue = np.zeros(m, np.int64), np.empty(m + 1, np.int32)
+    offers = _Heaps(
+        net.first, np.zeros(n, np.int64), empty(count, np.float64), empty(count, np.int32)
+    )
+    holders = _Heaps(first, size, empty(count, np.float64), empty(count, np.int32))
+    excess, queue = np.zeros(m, np.int64), empty(m + 1, np.int32)
     return _State(net, g, row, offers, holders, suitor, suitor_cost, excess, queue)
 
 
@@ -247,8 +251,8 @@ def balance(net: Network, g: Array, eps: float, last_eps: float, budget: Array) 
     """Make the flows a plan that is optimal within `last_eps`, in phases that begin at `eps`."""
     state, n, m = _set_up(net, g), len(net.first) - 1, len(g)
     room = 2 * len(net.column) + m
-    distance, f = np.empty(m + n), np.empty(n)
-    keys, items = np.empty(room), np.empty(room, np.int32)
+    distance, f = empty(m + n, np.float64), empty(n, np.float64)
+    keys, items = empty(room, np.float64), empty(room, np.int32)
     may_rise = True
     while True:
         head, tail, work, shown = 0, _begin(state, eps), 0, 0

@@ -8,6 +8,7 @@ import numpy as np
 from numba import int64
 
 from torch_robot.kernels.cpu import paths
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.detail import TOO_FINE, is_sharp
 from torch_robot.kernels.cpu.jit import Array, kernel, step
 from torch_robot.kernels.cpu.scans import transpose
@@ -55,7 +56,7 @@ def _solve(matrix: Array, cap: float, state: paths.State, budget: Array) -> bool
 def match_batch(costs: Array, cap: float, out: Array, solved: Array, budget: Array) -> None:
     """From `costs` (B, N, M), write matched rows' columns to `out` (B, N), where `solved` (B,)."""
     _, n, m = costs.shape
-    state, flipped = paths.new_state(max(n, m)), np.empty((m * (n > m), n), costs.dtype)
+    state, flipped = paths.new_state(max(n, m)), empty((m * (n > m), n), costs.dtype)
     for k in range(len(costs)):
         if n > m:
             transpose(costs[k], flipped, int64(0), m)

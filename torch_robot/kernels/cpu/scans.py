@@ -6,6 +6,7 @@ import numpy as np
 from numba import uint64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty, limits_of
 from torch_robot.kernels.cpu.graph import ROUNDING, Edges, put
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.simd import LANES
@@ -61,7 +62,7 @@ class Clearance(NamedTuple):
 
 @routine
 def new_clearance(n: int, m: int) -> Clearance:
-    seen = Clearance(np.empty(n, np.float64), np.empty(m, np.float64))
+    seen = Clearance(empty(n, np.float64), empty(m, np.float64))
     for i in range(n):
         seen.floor[i] = -np.inf
     for j in range(m):
@@ -72,7 +73,7 @@ def new_clearance(n: int, m: int) -> Clearance:
 @inline
 def _violates(matrix: Array, i: int, j: int, f: Array, g: Array, cap: float) -> bool:
     # Ties differ by the rounding of their costs, and resolving that noise would take long.
-    cost = matrix[i, j] * (1.0 + 2.0 * np.finfo(matrix.dtype).eps)
+    cost = matrix[i, j] * (1.0 + 2.0 * limits_of(matrix).eps)
     return matrix[i, j] < cap and cost - g[j] < f[i] - ROUNDING * cap
 
 
@@ -114,7 +115,7 @@ def add_violated_columns(
 
     Rows that are alike, as duplicates are, all list the same few columns. This reaches the rest.
     """
-    least, row = np.empty(len(g), np.float64), np.empty(len(g), np.int64)
+    least, row = empty(len(g), np.float64), empty(len(g), np.int64)
     for j in range(len(g)):
         least[j], row[j] = np.inf, 0
     for i in range(len(f)):

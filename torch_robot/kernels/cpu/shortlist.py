@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.jit import Array, kernel, step
 from torch_robot.kernels.cpu.push import Network
 
@@ -50,13 +51,13 @@ def extended(net: Network, m: int, row: Array, column: Array, cost: Array, units
         bounds[row[e] + 2] += 1
     for i in range(n):
         bounds[i + 2] += bounds[i + 1]
-    by_row = np.empty(len(row), np.int32)
+    by_row = empty(len(row), np.int32)
     for e in range(len(row)):
         by_row[bounds[row[e] + 1]] = e
         bounds[row[e] + 1] += 1
     room, count, place = len(net.column) + len(row), 0, np.full(m, -1, np.int64)
-    first, columns = np.zeros(n + 1, np.int64), np.empty(room, np.int32)
-    costs, flows = np.empty(room), np.empty(room, np.int64)
+    first, columns = np.zeros(n + 1, np.int64), empty(room, np.int32)
+    costs, flows = empty(room, np.float64), empty(room, np.int64)
     for i in range(n):
         for e in range(net.first[i], net.first[i + 1]):
             place[net.column[e]] = count
@@ -83,9 +84,9 @@ def hand_down(
     """
     room, count = len(flows.row) + len(supply) + len(demand), 0
     row, column, units = (
-        np.empty(room, np.int32),
-        np.empty(room, np.int32),
-        np.empty(room, np.int64),
+        empty(room, np.int32),
+        empty(room, np.int32),
+        empty(room, np.int64),
     )
     next_row, next_column, given, taken = (
         row_first.copy(),
@@ -130,7 +131,7 @@ def cancel_cycles(flows: Flows, cost: Array, n: int, m: int) -> None:
     A depth-first search cancels each cycle that it closes, and backs up to the emptied pair. A
     point whose search has ended hangs by one pair alone, so it is on no cycle.
     """
-    first, pairs = np.zeros(n + m + 2, np.int64), np.empty(2 * len(cost), np.int32)
+    first, pairs = np.zeros(n + m + 2, np.int64), empty(2 * len(cost), np.int32)
     for e in range(len(cost)):
         first[flows.row[e] + 2] += 1
         first[n + flows.column[e] + 2] += 1
@@ -143,7 +144,7 @@ def cancel_cycles(flows: Flows, cost: Array, n: int, m: int) -> None:
     unseen, ended = -1, -2
     depth_of, cursor = np.full(n + m, unseen, np.int64), first[: n + m].copy()
     # The search came to `path[d]` by the pair `via[d]`.
-    path, via = np.empty(n + m + 1, np.int64), np.empty(n + m + 1, np.int64)
+    path, via = empty(n + m + 1, np.int64), empty(n + m + 1, np.int64)
     for root in range(n + m):
         depth = 0 if depth_of[root] == unseen else -1
         path[0], via[0], depth_of[root] = root, -1, 0 if depth == 0 else ended

@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torch_robot._compat import declare_function
 
@@ -273,14 +273,13 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    apply = _lanewise(lambda builder, *args: getattr(builder, instruction)(*args, flags=_FUSE))
+    @type_callable(symbol)
+    def typer(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
 
-    def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba compares signatures.
-        if isinstance(left, Vector) and left == right:
-            return lambda left, right: apply(left, right)
-        return None
-
-    overload(symbol, jit_options={"forceinline": True})(implementation)
+    @lower_builtin(symbol, Vector, Vector)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=_FUSE)
 
 
 lanes_at_most, lanes_below = _lanes_where("<="), _lanes_where("<")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import float64, int64, uint32, uint64
 
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.budget import spend
 from torch_robot.kernels.cpu.graph import Edges
 from torch_robot.kernels.cpu.jit import Array, inline, routine, step
@@ -38,8 +39,8 @@ class Tree(NamedTuple):
 def reject_all(supply: Array, demand: Array, cap: float) -> Tree:
     """The tree in which every node hangs from the root."""
     n, root = len(supply), len(supply) + len(demand)
-    index, real = np.empty((6, root + 1), np.uint32), np.empty((2, root + 1), np.float64)
-    flow = np.empty(root + 1, np.int64)
+    index, real = empty((6, root + 1), np.uint32), empty((2, root + 1), np.float64)
+    flow = empty(root + 1, np.int64)
     tree = Tree(
         n, index[0], index[1], index[2], index[3], flow, real[0], real[1], index[4], index[5]
     )

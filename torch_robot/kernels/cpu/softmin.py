@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.distances import pick
 from torch_robot.kernels.cpu.jit import Array, inline, kernel
 from torch_robot.kernels.cpu.simd import LANES
@@ -65,7 +66,7 @@ def matrix_logsumexp(
     `terms` (B, N, M) keeps what was summed, unless it is empty. Only the problems that are
     `chosen` (B,) are visited.
     """
-    scratch = np.empty(v.shape[1], v.dtype)
+    scratch = empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, costs.shape[1])
         if not chosen[k]:
@@ -95,7 +96,7 @@ def points_logsumexp(
     stop: int,
 ) -> None:
     """The same between the points `x` (B, N, D) and the columns of `axes` (B, D, M)."""
-    scratch = np.empty(v.shape[1], v.dtype)
+    scratch = empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, x.shape[1])
         if not chosen[k]:
@@ -186,7 +187,7 @@ def points_moments(
     stop: int,
 ) -> None:
     """For Euclidean points: `out` (B, N, 3 + D) gets the `_moments`, then the gradient in x."""
-    costs, weights = np.empty(v.shape[1], v.dtype), np.empty(v.shape[1], v.dtype)
+    costs, weights = empty(v.shape[1], v.dtype), empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, x.shape[1])
         point, columns = pick(x, k)[i], pick(axes, k)

@@ -4,6 +4,7 @@ import numpy as np
 from numba import boolean, float64
 
 from torch_robot.kernels.cpu import simd
+from torch_robot.kernels.cpu.arrays import empty
 from torch_robot.kernels.cpu.detail import is_sharp
 from torch_robot.kernels.cpu.jit import Array, inline, kernel, routine, step
 from torch_robot.kernels.cpu.paths import (
@@ -90,7 +91,7 @@ def _solve(matrix: Array, cap: float, may_guess: bool, state: State, budget: Arr
         if assign(matrix, cap, left, _SHORT_PATIENCE if short else PATIENCE, state, budget):
             return True
         _reduce(matrix, cap, boolean(False), state)
-    scratch = np.empty((EXTRA_ROWS + n, len(state.g)), np.float32)
+    scratch = empty((EXTRA_ROWS + n, len(state.g)), np.float32)
     left, raised = _reduce(matrix, cap, guess_prices(matrix, cap, state.f, state.g, scratch), state)
     if not raised > bound:
         left = _reduce(matrix, cap, boolean(False), state)[0]
