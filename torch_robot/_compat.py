@@ -11,7 +11,6 @@ from typing import Any, Protocol
 
 import torch
 from numba.core import cgutils, codegen, compiler, serialize
-from numba.np import arrayobj
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -73,6 +72,8 @@ def forget_parameter(module: torch.nn.Module, name: str) -> None:
 
 def allocate(context: Any, builder: Any, array_type: Any, shape_type: Any, shape: Any) -> Any:
     """Emit the instructions that make a new array."""
+    from numba.np import arrayobj  # Slow to import, and only compiling needs it.
+
     sizes = arrayobj._parse_shape(context, builder, shape_type, shape)
     return arrayobj._empty_nd_impl(context, builder, array_type, sizes)._getvalue()
 
