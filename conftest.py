@@ -23,30 +23,35 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", default="cpu", help="run the tests that take a device on this one, or on sim"
     )
+    parser.addoption("--slow", action="store_true", help="run the tests marked slow, and no others")
 
 
 def pytest_configure(config):
     os.environ.setdefault("MPLBACKEND", "agg")
     # For the workers of `-n`, whose idle threads would spin on each other's cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
-    if config.getoption("--device") in ("cpu", "sim"):
-        os.environ["TRITON_INTERPRET"] = "1"
     if config.getoption("--device") == "sim":
-        from tests.devices import simdevice
+        from tests.devices import simcuda
 
-        simdevice.with_triton()
+        simcuda.install()
+    elif config.getoption("--device") == "cpu":
+        from tests.emulator import launcher
+
+        launcher.install()
 
 
 def pytest_ignore_collect(collection_path, config):
     """tests/devices is for other devices than the CPU, and its counts for the simulated one."""
     name = config.getoption("--device")
-    needs_sim = collection_path.name in ("simdevice.py", "test_traffic.py")
+    needs_sim = collection_path.name.startswith(("sim", "test_traffic", "test_cuda"))
     return (
         (needs_sim and name != "sim") or (collection_path.name, name) == ("devices", "cpu") or None
     )
 
 
 def pytest_collection_modifyitems(config, items):
+    slow = config.getoption("--slow")
+    items[:] = [item for item in items if (item.get_closest_marker("slow") is not None) == slow]
     if config.getoption("--device") != "cpu":
         items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
 
@@ -58,7 +63,7 @@ def device(request):
 
 @pytest.fixture
 def limits():
-    """Call it with fields of `route.Limits`, to change them for the rest of the test."""
+    """Call it with fields of `Limits`, to change them for the rest of the test."""
     with contextlib.ExitStack() as stack:
         yield lambda **changes: stack.enter_context(route.overridden(**changes))
 

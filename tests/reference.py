@@ -81,8 +81,11 @@ def gradients(function, *inputs):
     return value.detach(), *torch.autograd.grad(value.sum(), leaves)
 
 
-def partial_lp(costs, a, b, mass=None, lam=0):
-    """SciPy's LP: the least cost with at most these marginals. Unmoved mass costs `lam` a unit."""
+def partial_lp(costs, a, b, mass=None, lam=0, floor=None):
+    """SciPy's LP: the least cost with at most these marginals. Unmoved mass costs `lam` a unit.
+
+    It moves exactly `mass`, or at least `floor`.
+    """
     rows, columns = np.nonzero(np.isfinite(costs))
     pairs, n = np.arange(len(rows)), len(a)
     sums = sparse.coo_array(
@@ -91,6 +94,9 @@ def partial_lp(costs, a, b, mass=None, lam=0):
     )
     moved = {} if mass is None else {"A_eq": np.ones((1, len(rows))), "b_eq": [mass]}
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    found = linprog(costs[rows, columns] - 2 * lam, sums, np.append(a, b), **moved, options=tight)
+    most = np.append(a, b)
+    if floor is not None:
+        sums, most = sparse.vstack([sums, -np.ones((1, len(rows)))]), np.append(most, -floor)
+    found = linprog(costs[rows, columns] - 2 * lam, sums, most, **moved, options=tight)
     assert found.success
     return found.fun + lam * (a.sum() + b.sum())

@@ -5,12 +5,14 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.gan.test_categories import people
 from torch_robot import _checkup
 from torch_robot.cli import main
 from torch_robot.data import fashion
@@ -136,3 +138,39 @@ def test_check(capsys, monkeypatch, device):
     monkeypatch.setattr(_checkup, "TRIALS", [t for t in _checkup.TRIALS if t.backend == "torch"])
     assert main(["check", "--device", str(device)]) == 1
     assert "1 of 2 checks failed" in capsys.readouterr().out
+
+
+def test_a_real_table_from_file_to_file(capsys):
+    table = people(300).assign(note=["a"] * 299 + [None])
+    table.loc[[7, 200], "wage"] *= 100
+    table.loc[3, "wage"] = None
+    table.to_parquet("people.parquet")
+    train = ["train", "--data", "people.parquet", "--steps", "60", "--out", "run"]
+    assert main(train) == 1
+    assert "--missing drop" in capsys.readouterr().err
+    assert main([*train, "--columns", "id,job,wage,children,union", "--missing", "drop"]) == 0
+    assert "'id' (an identifier)" in capsys.readouterr().out
+    left_out = pd.read_csv("run/left_out.csv")
+    assert {7, 200} <= set(left_out.row)
+    assert left_out.wage.tolist() == table.wage[left_out.row].tolist()
+    assert main(["sample", "run", "-n", "200", "--out", "rows.csv"]) == 0
+    assert set(pd.read_csv("rows.csv").job) == {"clerk", "'=cook", "pilot"}
+    rows = tr.data.read_table("rows.csv")
+    expected = tr.gan.load("run/checkpoint.pt").sample_table(200, seed=0)
+    assert rows.equals(expected.astype({"children": "int64"}))
+
+
+def test_a_reference_folder_and_the_names_of_what_was_left_out(tmp_path):
+    random = np.random.default_rng(0)
+    for folder, count, mode in (("photos", 100, "L"), ("trusted", 40, "RGB")):
+        (tmp_path / folder).mkdir()
+        for k in range(count):
+            blank = folder == "photos" and k < 10
+            pixels = random.integers(100, 200, (6, 6), dtype=np.uint8) * (not blank)
+            Image.fromarray(pixels).convert(mode).save(f"{folder}/{k:02}.png")
+    options = ["--reference", "trusted", "--method", "wgan", "--steps", "2", "--out", "run"]
+    assert main(["train", "--data", "photos", *options]) == 0
+    names = set(pd.read_csv("run/left_out.csv").file)
+    assert {f"{k:02}.png" for k in range(10)} <= names
+    assert len(names) < 30
+    assert Image.open("run/left_out.png").format == "PNG"

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_robot as tr
-from tests.two_ranks import everything, shared_work
+from tests.two_ranks import automatic_lam, everything, shared_work
 from torch_robot.cli import main
 
 
@@ -35,6 +35,9 @@ def test_two_ranks_match_a_single_process(tmp_path):
         assert torch.tensor(counts).div(torch.tensor(costs)).tolist() == pytest.approx(
             [0.55] * 3, abs=0.08
         )
+    chosen = [torch.load(tmp_path / f"lam-{rank}.pt") for rank in range(2)]
+    assert chosen[0] == chosen[1]
+    assert automatic_lam(0, False) <= chosen[0][0] <= automatic_lam(1, False)
     assert done.stdout.count("Trained to step 4") == 1
     main(["train", "--steps", "4", "--device", "cpu", "--out", str(tmp_path / "alone")])
     shared, alone = (tr.gan.load(tmp_path / name / "checkpoint.pt") for name in ("cli", "alone"))

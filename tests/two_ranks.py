@@ -59,6 +59,14 @@ def shared_work(rank, size):
     return results, counts[:3]
 
 
+def automatic_lam(rank, distributed):
+    """The second rank's data are three times as wide."""
+    torch.manual_seed(0)
+    loss = tr.RobustWassersteinLoss("auto", distributed=distributed)
+    loss(torch.randn(20, 2, requires_grad=True), (1 + 2 * rank) * torch.randn(30, 2))
+    return loss.lam
+
+
 def penalty_gradients(rank, size):
     torch.manual_seed(0)
     critic, x = small.net(), torch.randn(8, 2).tensor_split(size)[rank]
@@ -97,4 +105,5 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     torch.save(everything(folder, rank, 2), folder / f"rank-{rank}.pt")
     torch.save(shared_work(rank, 2), folder / f"work-{rank}.pt")
+    torch.save([automatic_lam(rank, shared) for shared in (False, True)], folder / f"lam-{rank}.pt")
     sys.exit(main(["train", "--steps", "4", "--device", "cpu", "--out", str(folder / "cli")]))

@@ -4,6 +4,7 @@ import importlib
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Collection
@@ -23,12 +24,29 @@ class ConvergenceWarning(UserWarning):
     """An iterative method stopped before it met its tolerance."""
 
 
+class _Message(str):
+    """A text that equals any other which differs only in its numbers.
+
+    Python shows a warning once for each text and line. A warning that reports a measurement would
+    otherwise be shown at every step of a training loop.
+    """
+
+    def _without_numbers(self) -> str:
+        return re.sub(r"[-+]?\d+([.,]\d+)*(e[-+]?\d+)?", "", self)
+
+    def __hash__(self) -> int:
+        return hash(self._without_numbers())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Message) and self._without_numbers() == other._without_numbers()
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the line of the user's code that called the library."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_Message(message), category, stacklevel=level)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

@@ -4,9 +4,10 @@ When a new version of either breaks something, look here first.
 """
 
 import pickle
+import sys
 from collections.abc import Callable, Iterable
 from contextlib import ContextDecorator
-from types import SimpleNamespace
+from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
 
 import torch
@@ -45,6 +46,33 @@ def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]
     """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_when_compiled
+def nests_gradients() -> bool:
+    """Whether this call is inside two or more transforms that differentiate."""
+    levels = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() == torch._C._functorch.TransformType.Grad for level in levels) > 1
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """`tensor` as it is outside all function transforms, with any mapped axes in it."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def keeps_graph() -> bool:
+    """Whether the backward pass that is running was asked to retain the graph."""
+    return torch.compiler.is_compiling() or torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def in_compiled_backward_with_graph() -> bool:
+    """Whether the caller is part of a compiled backward pass that has `create_graph=True`."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code.co_name != "_double_backward":
+        frame = frame.f_back
+    return frame is not None
 
 
 def in_forward_mode() -> bool:

@@ -15,6 +15,25 @@ CPU = torch.device("cpu")
 _MOST_PINNED_BYTES = 2**26
 
 
+def is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Make a CUDA device the current one, for code that is not torch's and cannot be told."""
+    if not is_cuda(device):
+        return contextlib.nullcontext()
+    return torch.get_device_module(device).device(device)
+
+
+def refuse_if_capturing(device: torch.device, advice: str) -> None:
+    """Raise while work on `device` is recorded into a CUDA graph, when nothing can be read."""
+    if is_cuda(device):
+        with made_current(device):
+            if torch.get_device_module(device).is_current_stream_capturing():
+                raise RuntimeError(f"A CUDA graph is being captured. {advice}")
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
@@ -47,17 +66,22 @@ def as_array(tensor: Tensor) -> NDArray[Any]:
     return np.ascontiguousarray(tensor.numpy(force=True) if tensor.is_neg() else tensor.numpy())
 
 
+def pinned_like(tensor: Tensor) -> Tensor:
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=True)
+
+
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor.to(device)`. CUDA's copies go through pinned memory, so that uploads do not wait."""
-    if tensor.nbytes <= _MOST_PINNED_BYTES:
-        if tensor.is_cpu and device.type == "cuda":
-            with torch.cuda.device(device):
-                return tensor.contiguous().pin_memory().to(device, non_blocking=True)
-        if tensor.is_cuda and device.type == "cpu":
-            with torch.cuda.device(tensor.device):
-                pinned = torch.empty(tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=True)
-            return pinned.copy_(tensor)
-    return tensor.to(device)
+    """`tensor.to(device)`. CUDA's copies go through pinned memory, so that uploads do not block.
+
+    That memory is always our own. The caller may refill a pinned tensor before it has arrived.
+    """
+    gpu = device if tensor.is_cpu else tensor.device
+    crosses = tensor.is_cpu != (device.type == "cpu")
+    if not (crosses and is_cuda(gpu) and tensor.nbytes <= _MOST_PINNED_BYTES):
+        return tensor.to(device)
+    with made_current(gpu):
+        staged = pinned_like(tensor).copy_(tensor)
+        return staged.to(device, non_blocking=True)
 
 
 def _bytes(tensor: Tensor) -> Tensor:
@@ -67,7 +91,7 @@ def _bytes(tensor: Tensor) -> Tensor:
 
 
 def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> list[Tensor | None]:
-    """`tensors` on `device`. Each copy from a GPU waits for it, so they travel as one."""
+    """`tensors` on `device`. Each copy from a GPU synchronises it, so they travel as one."""
     moved = list(tensors)
     away = [(k, t) for k, t in enumerate(tensors) if t is not None and t.device != device]
     if not away:
@@ -95,9 +119,10 @@ def download(tensors: Sequence[Tensor]) -> list[NDArray[Any]]:
 
 def free_bytes(device: torch.device) -> float:
     """Blocks that torch has cached count as free, though the driver reports them as used."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    if is_cuda(device):
+        cuda = torch.get_device_module(device)
+        cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return cuda.mem_get_info(device)[0] + cached
     with contextlib.suppress(OSError, StopIteration), open("/proc/meminfo") as lines:
         return 1024 * int(next(line for line in lines if "MemAvailable" in line).split()[1])
     try:
@@ -109,4 +134,4 @@ def free_bytes(device: torch.device) -> float:
 def synchronize(device: torch.device) -> None:
     """Wait for all that was queued on `device`."""
     if wait := getattr(torch.get_device_module(device), "synchronize", None):
-        wait(*[device] * (device.type != "mps"))
+        wait() if device.type == "mps" else wait(device)

@@ -4,6 +4,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+# By its type, the device that this rank's data were last on. CPU tensors travel by way of it.
+_devices_of_data: dict[str, torch.device] = {}
+
 
 def rank_and_size() -> tuple[int, int]:
     """This process's rank and the number of ranks: (0, 1) outside a process group."""
@@ -20,12 +23,28 @@ def require_group() -> None:
         )
 
 
+def _device_for_exchange(data: torch.device) -> torch.device:
+    """A device that the group can send from, for data on the given one."""
+    # A configuration reads "cpu:gloo,cuda:nccl". The back end's name may be just "undefined".
+    kinds = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
+    if data.type in kinds:
+        _devices_of_data[data.type] = data
+        return data
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    # Without set_device, the current device would be the first GPU on every rank.
+    if kinds[0] in _devices_of_data:
+        return _devices_of_data[kinds[0]]
+    module, local_rank = (
+        torch.get_device_module(kinds[0]),
+        dist.get_node_local_rank(dist.get_rank()),
+    )
+    return torch.device(kinds[0], module.current_device() or local_rank % module.device_count())
+
+
 def _padded_parts(own: Tensor, length: int) -> list[Tensor]:
-    """Each rank's tensor, filled up to `length`, by way of a device that the group can use."""
-    if dist.get_backend() == "nccl":
-        device = own.device if own.is_cuda else torch.device("cuda", torch.cuda.current_device())
-    else:
-        device = own.device if own.is_cuda or dist.get_backend() != "gloo" else torch.device("cpu")
+    """Each rank's tensor, filled up to `length`."""
+    device = _device_for_exchange(own.device)
     padded = own.new_zeros(length, *own.shape[1:], device=device)
     padded[: len(own)] = own.detach()
     parts = [torch.empty_like(padded) for _ in range(dist.get_world_size())]
@@ -42,7 +61,7 @@ def gather(tensor: Tensor, axis: int = 0) -> Tensor:
     require_group()
     rank, size = rank_and_size()
     own = tensor.movedim(axis, 0)
-    lengths = torch.cat(_padded_parts(torch.tensor([len(own)], device="cpu"), 1)).tolist()
+    lengths = torch.cat(_padded_parts(own.new_full((1,), len(own), dtype=torch.int64), 1)).tolist()
     parts = [part[:n] for part, n in zip(_padded_parts(own, max(lengths)), lengths, strict=True)]
     parts[rank] = own.view_as(own)
     if parts[rank].requires_grad:

@@ -1,14 +1,16 @@
 """Matrix products that keep their digits when torch is set to round float32 to TF32 or bfloat16."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_robot import _compat
-from torch_robot._devices import CPU, no_autocast, widest_float
+from torch_robot._devices import CPU, no_autocast
 
 _FULL = ("none", "ieee")
+_DROPPED_BITS = 13  # TF32 keeps 10 of the 23 bits of a float32's mantissa.
 
 
 @functools.cache
@@ -33,21 +35,74 @@ def _cpu_convolves_in_full() -> bool:
 
 
 def product_type(like: Tensor) -> torch.dtype:
-    """The type in which to multiply matrices such as `like`, to get all the digits of theirs."""
-    rounded = like.dtype == torch.float32 and _rounds(like.is_cpu)
-    return widest_float(like.device) if rounded else like.dtype
+    """The type in which a CPU that rounds products must multiply matrices such as `like`."""
+    rounded = like.dtype == torch.float32 and like.is_cpu and _rounds(True)
+    return torch.float64 if rounded else like.dtype
+
+
+def _needs_split(like: Tensor) -> bool:
+    return like.dtype == torch.float32 and not like.is_cpu and _rounds(False)
+
+
+def _split(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest TF32 numbers, and what they leave over."""
+    bits = values.detach().view(torch.int32) + (1 << (_DROPPED_BITS - 1))
+    leading = (bits & -(1 << _DROPPED_BITS)).view(torch.float32)
+    return leading, values - leading
+
+
+def exact_factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Two matrices whose product under torch's settings is `left @ right` with all its digits.
+
+    Under TF32 each number is split as a + a', and (a + a')(b + b') is taken as ab + ab' + a'b. That
+    is one product of three times the length, which is far quicker than float64 on most GPUs.
+    """
+    if not _needs_split(left):
+        return left.to(product_type(left)), right.to(product_type(left))
+    (a, a_rest), (b, b_rest) = _split(left), _split(right)
+    return torch.cat([a_rest, a, a], -1), torch.cat([b, b_rest, b], -2)
+
+
+class _SplitProduct(torch.autograd.Function):
+    """`product` under TF32, whose backward pass must split its factors too."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(left: Tensor, right: Tensor) -> Tensor:
+        return torch.matmul(*exact_factors(left, right))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
+        (left, right), needs = ctx.saved_tensors, ctx.needs_input_grad
+        gradient = upstream[0].to(left.dtype)
+        return (
+            product(gradient, right.mT).sum_to_size(left.shape) if needs[0] else None,
+            product(left.mT, gradient).sum_to_size(right.shape) if needs[1] else None,
+        )
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`."""
-    dtype = product_type(left)
-    return (left.to(dtype) @ right.to(dtype)).to(left.dtype)
+    """`left @ right`, where `right` has at least two axes."""
+    if _needs_split(left) and left.ndim > 1 and not _compat.in_forward_mode():
+        return _SplitProduct.apply(left, right.to(left.dtype)).to(left.dtype)
+    return torch.matmul(*exact_factors(left, right.to(left.dtype))).to(left.dtype)
 
 
 def convolution(images: Tensor, weight: Tensor, padding: int) -> Tensor:
     """`conv2d`. cuDNN rounds by default, so other devices than the CPU multiply patches."""
     if images.is_cpu and _cpu_convolves_in_full():
         return torch.nn.functional.conv2d(images, weight, padding=padding)
-    patches = torch.nn.functional.unfold(images, weight.shape[2:], padding=padding)
-    height = images.shape[-2] + 2 * padding - weight.shape[2] + 1
-    return product(weight.flatten(1), patches).unflatten(-1, (height, -1))
+    # These windows are views. The function `unfold` would launch a kernel for each image.
+    padded = torch.nn.functional.pad(images, [padding] * 4)
+    windows = padded.unfold(-2, weight.shape[2], 1).unfold(-2, weight.shape[3], 1)
+    patches = windows.movedim(-5, -3).flatten(-3)
+    return (
+        product(patches.flatten(0, -2), weight.flatten(1).T)
+        .unflatten(0, patches.shape[:-1])
+        .movedim(-1, -3)
+    )

@@ -1,4 +1,4 @@
-"""Random numbers that leave the caller's random state alone, and the stable law."""
+"""Random numbers that leave the caller's random state alone, and the stable distribution."""
 
 import contextlib
 import math

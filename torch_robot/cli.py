@@ -16,9 +16,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot import _checks, _checkup, _distributed, _pictures
+from torch_robot import _checks, _checkup, _cli_files, _distributed, _pictures
+from torch_robot._devices import is_cuda
+from torch_robot.data.writing import write_csv
 
-_GRID, _CLOUD, _NEGATIVES = 64, 1000, 6000
+_GRID = 64  # Images in a picture of samples.
+_CLOUD = 1000  # Points in a plot of samples.
+_NEGATIVES = 6000  # In the demo on Fashion-MNIST.
 # lam and steps of the demo on each data set.
 _DEMOS = {"toy": (0.3, 600), "fashion-mnist": (4.0, 1500)}
 
@@ -96,18 +100,25 @@ def _ranks(name: str) -> Iterator[torch.device]:
 
 def _train(args: argparse.Namespace) -> None:
     if args.data in _DEMOS:
-        data = _built_in(args, args.negatives or 0).points
+        given = _cli_files.Input(_built_in(args, args.negatives or 0).points)
     else:
-        data = tr.data.load(args.data, image_size=args.image_size, progress=True)
-        print(f"Read {len(data):,} samples of shape {tuple(data.shape[1:])} from {args.data}")
+        given = _cli_files.read(Path(args.data), args.image_size, args.columns, args.missing)
+        count, *shape = given.data.shape
+        print(f"Read {count:,} samples of shape {tuple(shape)} from {args.data}")
+    data, reference = given.data, None
+    if args.reference is not None:
+        reference = _cli_files.read_like(args.reference, given, args.columns, args.missing)
     checkpoint, picture = args.out / "checkpoint.pt", args.out / "samples.png"
     if checkpoint.exists() and not args.resume:
         raise FileExistsError(f"{checkpoint} exists. Add --resume, or choose another --out.")
 
     def draw(trainer: tr.gan.Trainer) -> None:
         args.out.mkdir(parents=True, exist_ok=True)
-        samples = trainer.sample(_GRID if data.ndim > 2 else _CLOUD, seed=0)
-        _pictures.write_png(picture, _picture(data, samples))
+        if isinstance(data, Tensor):
+            real, samples = data, trainer.sample(_GRID if data.ndim > 2 else _CLOUD, seed=0)
+        else:
+            real, samples = _cli_files.plotted(data, trainer.sample_table(_CLOUD, seed=0))
+        _pictures.write_png(picture, _picture(real, samples))
 
     def draw_at_checkpoints(trainer: tr.gan.Trainer) -> None:
         if trainer.step % args.checkpoint_every == 0:
@@ -120,23 +131,31 @@ def _train(args: argparse.Namespace) -> None:
         logging.getLogger("torch_robot").setLevel(logging.INFO if first else logging.ERROR)
         trainer = tr.gan.fit(
             data,
+            reference=reference,
             device=device,
             checkpoint=checkpoint,
-            callbacks=[draw_at_checkpoints] * first,
+            callbacks=[draw_at_checkpoints] if first else [],
             **{name: getattr(args, name) for name in names.split()},
         )
         if first:
             draw(trainer)
             print(f"Trained to step {trainer.step}. Saved {checkpoint} and {picture}")
+            left_out = trainer.left_out(data)
+            written = " and ".join(map(str, _cli_files.write_left_out(args.out, given, left_out)))
+            print(f"Left out {left_out.sum():,} of {len(left_out):,} samples. See {written}")
 
 
 def _sample(args: argparse.Namespace) -> None:
     path = args.checkpoint / "checkpoint.pt" if args.checkpoint.is_dir() else args.checkpoint
-    samples = tr.gan.load(path, device=args.device).sample(args.n, seed=args.seed).cpu()
+    trainer = tr.gan.load(path, device=args.device)
+    samples = trainer.sample(args.n, seed=args.seed).cpu()
     out = args.out or Path("samples.png" if samples.ndim > 2 else "samples.npy")
-    ending = _checks.one_of("The ending of --out", out.suffix.lower(), (".npy", ".png"))
+    ending = _checks.one_of("The ending of --out", out.suffix.lower(), (".csv", ".npy", ".png"))
     out.parent.mkdir(parents=True, exist_ok=True)
-    if ending == ".npy":
+    if ending == ".csv":
+        table = trainer.sample_table(args.n, seed=args.seed)
+        write_csv(out, list(table.columns), table.itertuples(index=False))
+    elif ending == ".npy":
         with out.open("wb") as file:
             np.save(file, samples.numpy())
     else:
@@ -144,6 +163,26 @@ def _sample(args: argparse.Namespace) -> None:
             out, _pictures.grid(samples) if samples.ndim > 2 else _picture(samples, samples)
         )
     print(f"Saved {len(samples)} samples to {out}")
+
+
+def _check_solving_on_gpu(device: torch.device) -> int:
+    print(f"\n{'Solved on (ms)':<30}{'GPU':>10}{'CPU':>10}{'Faster':>10}{'auto':>10}")
+    for race in _checkup.races(device):
+        faster = "GPU" if race.on_device < race.on_host else "CPU"
+        times = f"{1e3 * race.on_device:>10.1f}{1e3 * race.on_host:>10.1f}"
+        print(
+            f"{race.name:<30}{times}{faster:>10}{'GPU' if race.auto_stays else 'CPU':>10}",
+            flush=True,
+        )
+    print(
+        "\nWhere auto is not the faster, pass backend='triton' for the GPU or 'numba' for the CPU."
+    )
+    print(f"\n{'CUDA graph':<30}A replay against a call")
+    failures = 0
+    for name, verdict, failed in _checkup.captures(device):
+        print(f"{name:<30}{verdict}", flush=True)
+        failures += failed
+    return int(failures > 0)
 
 
 def _check(args: argparse.Namespace) -> int:
@@ -162,7 +201,8 @@ def _check(args: argparse.Namespace) -> int:
     for case in _checkup.TIMED:
         times = "".join(f"{1e3 * _checkup.seconds(case, each):>10.1f}" for each in devices)
         print(f"{case:<30}{times}", flush=True)
-    return 0
+    solves_there = is_cuda(device) and not _checkup.missing("triton", device)
+    return _check_solving_on_gpu(device) if solves_there else 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -176,7 +216,17 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--data",
         default="toy",
-        help="toy, fashion-mnist, an image folder, or a .csv, .npy, .npz or .pt file",
+        help="toy, fashion-mnist, an image folder, a table (CSV, xlsx or Parquet), or an .npy, "
+        ".npz or .pt file",
+    )
+    train.add_argument(
+        "--reference", type=Path, help="a file or folder with a few hundred trusted samples"
+    )
+    train.add_argument(
+        "--columns", nargs="+", metavar="NAME", help="the columns of a table to use (default: all)"
+    )
+    train.add_argument(
+        "--missing", choices=("raise", "drop"), help="for rows with missing values (default: raise)"
     )
     train.add_argument(
         "--out", type=Path, default=Path("runs/train"), help="folder for the results"
@@ -205,7 +255,7 @@ def _parser() -> argparse.ArgumentParser:
     sample = commands.add_parser("sample", help="draw from a trained generator")
     sample.add_argument("checkpoint", type=Path, help="a checkpoint, or the folder that holds it")
     sample.add_argument("-n", type=int, default=_GRID, help="number of samples")
-    sample.add_argument("--out", type=Path, help="an .npy or .png file")
+    sample.add_argument("--out", type=Path, help="a .csv, .npy or .png file")
     for command in (demo, train):
         command.add_argument("--steps", type=int, help="generator updates")
         command.add_argument("--root", type=Path, help="folder of Fashion-MNIST's IDX files")
@@ -225,6 +275,8 @@ def _refuse_idle_flags(args: argparse.Namespace) -> None:
             raise ValueError(f"--{name} is for --data fashion-mnist.")
     if "image_size" in given and args.data in _DEMOS:
         raise ValueError("--image-size is for a folder of images.")
+    if given & {"columns", "missing"} and args.data in _DEMOS:
+        raise ValueError("--columns and --missing are for a table in a file.")
     if "steps" in given:
         _checks.count("--steps", args.steps)
 
@@ -237,10 +289,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _refuse_idle_flags(args)
         return args.run(args) or 0
     except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
-        print(f"torch-robot: error: {error}", file=sys.stderr)
+        message = str(error).replace('missing="drop"', "--missing drop")
+        print(f"torch-robot: error: {message.replace('columns=', '--columns')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted." + " Go on with --resume." * (args.run is _train), file=sys.stderr)
+        advice = " Go on with --resume." if args.run is _train else ""
+        print(f"Interrupted.{advice}", file=sys.stderr)
         return 130
     finally:
         log.removeHandler(handler)

@@ -12,6 +12,7 @@ from torch_robot import _checks, _pictures
 from torch_robot.stats import ConcentrationCurves, sensitivity_curve
 from torch_robot.transport import Transport
 from torch_robot.transport.checks.arguments import as_points
+from torch_robot.transport.checks.column_order import column_names, in_order_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +41,24 @@ def _plane(name: str, values: Any, size: int, height: float) -> Tensor:
 
 
 def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Both clouds in their first two coordinates, with lines for moves and crosses for rejects."""
+    """Draw two clouds in their first two coordinates, with their moves and rejected points.
+
+    Args:
+        result: The solve of one problem.
+        x, y: The points that were solved.
+        ax: The Matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> transport_plan(tr.solve(x, y, lam=3), x, y)  # doctest: +SKIP
+    """
     if result.value.ndim:
         raise ValueError("result must be of one problem, not a batch. Solve the one to be drawn.")
     axes = _axes(ax, 1)
     gone_x, gone_y = (share.cpu() > 0.5 for share in (result.rejected_x, result.rejected_y))
+    x = in_order_of("x", x, "y", column_names(y))
     x, y = _plane("x", x, len(gone_x), 1), _plane("y", y, len(gone_y), 0)
     plan = result.sparse_plan().cpu()
     rows, columns = plan.indices()
@@ -68,7 +82,20 @@ def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = Non
 def sensitivity(
     x: Any, positions: Any, lams: Sequence[float], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """`stats.sensitivity_curve` of numbers `x` (N,) at `positions`, for each of `lams`."""
+    """Draw `stats.sensitivity_curve` for several values of lam.
+
+    Args:
+        x: The sample (N,).
+        positions: The places (K,) of the outlier.
+        lams: One value of lam for each curve.
+        ax: The Matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sensitivity(x, torch.linspace(-9, 9, 99), lams=[1, math.inf])  # doctest: +SKIP
+    """
     axes, positions = _axes(ax, 1), as_points("positions", positions).cpu()
     for lam in lams:
         label = "$W_1$" if lam == math.inf else f"λ = {lam:g}"
@@ -81,7 +108,18 @@ def sensitivity(
 
 
 def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequence["Axes"]:
-    """Q and its slope from `stats.concentration_curves`, on two axes, with the choice marked."""
+    """Draw Q and its slope, with the chosen lam marked.
+
+    Args:
+        curves: A result of `stats.concentration_curves`.
+        axes: Two Matplotlib axes. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> lambda_selection(tr.stats.concentration_curves(x))  # doctest: +SKIP
+    """
     axes = _axes(axes, 2)
     for ax, values, label in zip(
         axes, (curves.q, curves.slope), ("Q", "|slope of Q|"), strict=True
@@ -95,7 +133,18 @@ def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequen
 
 
 def history(record: Mapping[str, Sequence[float]], *, axes: Any = None) -> Sequence["Axes"]:
-    """A trainer's `history` on three axes: the losses, the rejected share, and lam."""
+    """Draw the losses, the rejected share and lam over a training run.
+
+    Args:
+        record: A trainer's `history`.
+        axes: Three Matplotlib axes. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> history(trainer.history)  # doctest: +SKIP
+    """
     axes = _axes(axes, 3)
     panels = {
         "Loss": ("critic_loss", "generator_loss"),
@@ -116,7 +165,19 @@ def history(record: Mapping[str, Sequence[float]], *, axes: Any = None) -> Seque
 
 
 def sample_grid(images: Any, *, columns: int | None = None, ax: "Axes | None" = None) -> "Axes":
-    """`images` (N, H, W) or (N, C, H, W) in a grid. Values outside [0, 1] are scaled into it."""
+    """Draw images in a grid. Values outside [0, 1] are scaled into it.
+
+    Args:
+        images: A tensor (N, H, W) or (N, C, H, W).
+        columns: The number of images in a row. Default: as many as there are rows.
+        ax: The Matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sample_grid(trainer.sample(64))  # doctest: +SKIP
+    """
     columns = None if columns is None else _checks.count("columns", columns)
     picture, axes = _pictures.grid(as_points("images", images), columns), _axes(ax, 1)
     axes.imshow(picture.expand(3, -1, -1).permute(1, 2, 0).numpy())

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import torch_robot as tr
 from tests.reference import seeds
 from torch_robot.data import memory
+from torch_robot.data.writing import write_csv
 
 TRUTH = [[34, 1250.5, -0.25], [51, 980, 1e-3], [29, 20310.75, 7]]
 CLEAN = "34,1250.5,-0.25\n51,980,1e-3\n29,20310.75,7\n"
@@ -132,3 +133,128 @@ def test_archives_that_are_not_one_array(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             tr.data.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b,c\n,2.5,\n1,2,3\n4,5,6\n", "line 2, column 'a'"),
+        ("a,b,c\n1.5,NA,\n1,2,3\n4,5,6\n", "line 2, column 'b'"),
+        ("a\n<0.01\n<0.01\n0.5\n0.7\n", "line 2.*not a number"),
+        ("<0.01\n0.5\n0.7\n", "line 1.*not a number"),
+        ("a,b\n1.5,2.5\n#####,4.5\n3,5.5\n", "line 3.*not a number"),
+        ("a b\n##### 4.5\n1.5 2.5\n3 5.5\n", "line 2.*not a number"),
+        ("a\n1.5\n#####\n3\n", "line 3.*not a number"),
+        ("id,v\n1_1,2.5\n1_2,3.5\n", "'1_1' is not a number"),
+        ("My data\n1,5\n2,25\n3,7\n", "ambiguous"),
+        ("a;b\n1.250;850\n3.750;12\n", "ambiguous"),
+    ],
+)
+def test_no_row_is_dropped_or_misread_in_silence(load, content, message):
+    with pytest.raises(ValueError, match=message):
+        load(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "numbers", "logged"),
+    [
+        ('"a" "b"\n"1" 1.5 2.5\n"2" 3.5 4.5\n', [[1.5, 2.5], [3.5, 4.5]], "only names the rows"),
+        ("0\n1.5\n2.5\n", [[1.5], [2.5]], "read as names"),
+        ("0,1,2\n255,3,7\n9,8,7\n", [[255, 3, 7], [9, 8, 7]], "read as names"),
+        ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]], "read as data"),
+        ("400,410,420\n0.11,0.12,0.13\n", [[0.11, 0.12, 0.13]], "read as names"),
+        ("a,b\nkg,m\n1,2\n3,4\n", [[1, 2], [3, 4]], "line 2 has no numbers"),
+    ],
+)
+def test_guesses_are_logged(load, caplog, content, numbers, logged):
+    caplog.set_level("INFO", "torch_robot")
+    assert load(content) == numbers
+    assert logged in caplog.text
+
+
+def test_an_endless_line_is_refused(load):
+    with pytest.raises(ValueError, match="line 1: it is longer than the limit"):
+        load("1," * 2**23 + "1")
+
+
+MIXED = pd.DataFrame(
+    {
+        "name": ["Smith, J; Jr", "#1 fan", "Zoë", "None"],
+        "age": [34, 51, 29, 40],
+        "income": [1250.5, np.nan, -0.25, 7.0],
+        "member": [True, False, True, True],
+        "zip": ["02134", "10001", "10001", "94103"],
+    }
+)
+TABLE_WRITERS = {
+    "csv": lambda frame, path: frame.to_csv(path, index=False),
+    "csv with an index": lambda frame, path: frame.to_csv(path),
+    "German csv": lambda frame, path: frame.to_csv(path, sep=";", decimal=",", index=False),
+    "tsv in UTF-16": lambda frame, path: frame.to_csv(path, sep="\t", encoding="utf-16"),
+    "R": lambda frame, path: frame.to_csv(path, sep=" ", index_label=False, na_rep="NA", quoting=2),
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False, startrow=2),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("form", TABLE_WRITERS)
+def test_mixed_tables_come_back_as_written(tmp_path, form, caplog):
+    TABLE_WRITERS[form](MIXED, path := tmp_path / "table.xlsx")
+    pd.testing.assert_frame_equal(tr.data.read_table(path, missing="drop"), MIXED.dropna())
+    assert "Dropped 1 of the 4 rows" in caplog.text
+    chosen = ["member", "age"]
+    pd.testing.assert_frame_equal(tr.data.read_table(path, columns=chosen), MIXED[chosen])
+    with pytest.raises(ValueError, match=r"(line [35]|row 1), column 'income'.*missing=\"drop\""):
+        tr.data.read_table(path)
+    with pytest.raises(ValueError, match=r"columns has \['Age'\]"):
+        tr.data.read_table(path, columns=["Age"])
+
+
+@pytest.mark.parametrize(
+    ("content", "table"),
+    [
+        ("5.1,setosa\n4.9,virginica\n", {0: [5.1, 4.9], 1: ["setosa", "virginica"]}),
+        (
+            "sex,class\nmale,crew\nfemale,first\n",
+            {"sex": ["male", "female"], "class": ["crew", "first"]},
+        ),
+        ("city\nNew York\nSan Jose\n", {"city": ["New York", "San Jose"]}),
+        ("rooms,x\n1,1\n4+,2\n4+,3\n2,4\n", {"rooms": ["1", "4+", "4+", "2"], "x": [1, 2, 3, 4]}),
+        (
+            "day;x\n1.2.2020;1.250,5\n3.4.2021;2\n",
+            {"day": ["1.2.2020", "3.4.2021"], "x": [1250.5, 2]},
+        ),
+        ("#,kind\n1,a\n2,b\n", {"#": [1, 2], "kind": ["a", "b"]}),
+        ("# x,y\n1,2.5\n2,3.5\n", {"x": [1, 2], "y": [2.5, 3.5]}),
+        (
+            "land,1990,1991\nPeru,1.5,2\nChad,3,4\n",
+            {"land": ["Peru", "Chad"], "1990": [1.5, 3], "1991": [2, 4]},
+        ),
+    ],
+)
+def test_headers_and_kinds_of_columns(tmp_path, content, table):
+    (path := tmp_path / "t.csv").write_text(content)
+    assert tr.data.read_table(path).to_dict("list") == table
+
+
+@pytest.mark.parametrize("cell", ["<0.01", "#DIV/0!", "1_1", "abc", "inf"])
+def test_a_spoilt_number_does_not_turn_its_column_into_text(tmp_path, cell):
+    (path := tmp_path / "t.csv").write_text(f"kind,x\na,1.5\nb,{cell}\na,2.5\nb,3\n")
+    with pytest.raises(ValueError, match=r"line 3, column 'x'.*not a number"):
+        tr.data.read_table(path, missing="drop")
+
+
+@pytest.mark.parametrize("form", ["xlsx", "parquet"])
+def test_a_damaged_table_is_called_so(tmp_path, form):
+    TABLE_WRITERS[form](MIXED, path := tmp_path / "table.xlsx")
+    with pytest.raises(ValueError, match="read_table"):
+        tr.data.load(path)
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(ValueError, match="damaged"):
+        tr.data.read_table(path)
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+1+1", "-1+1", "@SUM(A1)", " =1", "\t=1"])
+def test_no_text_is_written_as_a_formula(tmp_path, text):
+    write_csv(path := tmp_path / "rows.csv", ["name", "size"], [[text, -1.5]])
+    assert pd.read_csv(path).iloc[0].tolist() == [f"'{text}", -1.5]

@@ -6,7 +6,7 @@ alias of the same memory. Import this before the first backward pass. It cannot 
 `pytest --device sim` is a process of its own.
 
 It refuses operations that mix devices, rounds to TF32 where CUDA would, and counts launches, waits
-and bytes. An upload counts as a wait, though CUDA's pinned ones are none.
+and bytes. simcuda.py adds what is CUDA's own: pinned memory, streams, graphs and Triton.
 """
 
 import collections
@@ -21,12 +21,28 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten, CPU, Key = torch.ops.aten, torch.device("cpu"), torch._C.DispatchKey
-rules = types.SimpleNamespace(float64=True, cudnn_tf32=True)  # MPS has neither.
+rules = types.SimpleNamespace(float64=True, cudnn_tf32=True, cuda=True)  # MPS has none of these.
 _logs = []
+# Each is told of the device's work, through the methods of `Observer`.
+observers = []
 _streams = collections.defaultdict(torch.Generator)
 
 
-class _Module:
+class Observer:
+    def launched(self, name, again):
+        """A kernel ran. Calling `again` runs it once more, on the same memory."""
+
+    def waited(self, kind):
+        """The host waited for the device."""
+
+    def uploads_in_background(self, source):
+        """Whether a non-blocking upload of `source` returns without waiting."""
+        return False
+
+
+class Module:
+    """What `torch.get_device_module` gives."""
+
     is_available = is_initialized = staticmethod(lambda: True)
     _is_in_bad_fork = staticmethod(lambda: False)
     current_device, device_count = staticmethod(lambda: 0), staticmethod(lambda: 2)
@@ -48,7 +64,7 @@ def _index(device):
     return device if isinstance(device, int) else torch.device(device).index or 0
 
 
-_setup_privateuseone_for_python_backend("sim", _Module())
+_setup_privateuseone_for_python_backend("sim", Module())
 torch.autograd.set_multithreading_enabled(False)
 _Generator = torch.Generator
 
@@ -79,6 +95,8 @@ def _adopt(tensor, index):
     """A sim tensor that owns the memory of a CPU one: DLPack, with the device field rewritten."""
     if tensor.dtype == torch.float64 and not rules.float64:
         raise TypeError("This device has no float64, like MPS.")
+    for log in _logs:
+        log.allocated, log.largest = log.allocated + tensor.nbytes, max(log.largest, tensor.nbytes)
     capsule = torch._C._to_dlpack(tensor.detach())
     (ctypes.c_int32 * 2).from_address(_capsule(capsule, b"dltensor") + 8)[:] = 12, index
     return torch._C._from_dlpack(capsule)
@@ -96,6 +114,7 @@ class Log:
     def __init__(self):
         self.ops, self.waits = collections.Counter(), collections.Counter()
         self.down = self.up = 0
+        self.allocated = self.largest = 0  # Bytes: of all new tensors, and of the largest.
 
     def __repr__(self):
         kinds = collections.Counter(kind for kind, _ in self.waits.elements())
@@ -114,7 +133,16 @@ def counting():
         _logs.remove(log)
 
 
+def launched(name, again, count=1):
+    for log in _logs:
+        log.ops[name] += count
+    for observer in observers:
+        observer.launched(name, again)
+
+
 def _wait(kind, down=0, up=0):
+    for observer in observers:
+        observer.waited(kind)
     frame = sys._getframe()
     while frame.f_back and "torch_robot" not in frame.f_code.co_filename:
         frame = frame.f_back
@@ -166,8 +194,8 @@ def _rounded(name, args):
 def _run(op, *args, **kwargs):
     name = op._schema.name.split("::")[1]
     device = _check_devices(op, name, args, kwargs)
-    if name == "remainder" and not isinstance(args[1], torch.Tensor):  # Python unwrapped it.
-        op = aten.remainder.Scalar_out if "out" in kwargs else aten.remainder.Scalar
+    if name in ("remainder", "bitwise_and") and not isinstance(args[1], torch.Tensor):
+        op = getattr(op.overloadpacket, "Scalar_out" if "out" in kwargs else "Scalar")  # Unwrapped.
     if kwargs.get("device") is not None:
         device, kwargs["device"] = kwargs["device"], CPU
     index, originals = _index(device), {}
@@ -199,8 +227,16 @@ def _run(op, *args, **kwargs):
         originals[id(kwargs[k])] = _point_at(t, _adopt(kwargs[k], index)), kwargs[k]
     if name in _READS:
         _wait("read", down=8)
-    for log in _logs if name not in _NO_KERNEL else ():
-        log.ops[name] += 1
+
+    def again(alive=originals):
+        with torch.autocast("cpu", enabled=False):
+            fresh = op(*_rounded(name, args), **kwargs)
+        for old, new in zip(tree_leaves(result), tree_leaves(fresh), strict=True):
+            if isinstance(old, torch.Tensor) and old is not new:
+                old.copy_(new)
+
+    if name not in _NO_KERNEL:  # CUDA's `unfold` launches a kernel for each image.
+        launched(name, again, count=len(args[0]) if name == "im2col" else 1)
 
     def up(value):
         if not isinstance(value, torch.Tensor):
@@ -227,14 +263,20 @@ def _resize(tensor, size, memory_format=None):
 
 
 def _copy(source, target, non_blocking=False):
+    def copy():
+        into, out_of = (host(t) if _on_sim(t) else t for t in (target, source))
+        into.copy_(out_of)
+
     if _on_sim(source) == _on_sim(target):
-        for log in _logs:
-            log.ops["copy_"] += 1
+        launched("copy_", copy)
     elif _on_sim(source):
         _wait("read", down=source.nbytes)
+    elif non_blocking and any(each.uploads_in_background(source) for each in observers):
+        for log in _logs:
+            log.up += target.nbytes
     elif source.numel():
         _wait("upload", up=target.nbytes)
-    (host(target) if _on_sim(target) else target).copy_(host(source) if _on_sim(source) else source)
+    copy()
     return target
 
 
@@ -282,25 +324,18 @@ for _op in (aten.linear, aten.conv2d, aten.matmul, aten.mm, aten.bmm, aten.addmm
 _aten.impl(aten.conv_transpose2d.input, _halved(aten.conv_transpose2d.input), "AutocastPrivateUse1")
 
 
+def replace_everywhere(function, replacement, patch=setattr):
+    """Replace a function of the library in each module that has imported it."""
+    for module in [m for n, m in sys.modules.items() if n.startswith("torch_robot")]:
+        if getattr(module, function.__name__, None) is function:
+            patch(module, function.__name__, replacement)
+
+
 def like_mps(patch=setattr):
     """No float64, and the library knows it."""
     from torch_robot._devices import widest_float as widest
 
     patch(rules, "cudnn_tf32", False)
     patch(rules, "float64", False)
-    for module in [m for n, m in sys.modules.items() if n.startswith("torch_robot")]:
-        if getattr(module, "widest_float", None) is widest:
-            patch(module, "widest_float", lambda d: torch.float32 if d.type == "sim" else widest(d))
-
-
-def with_triton(patch=setattr):
-    """Run the Triton kernels on sim tensors in the interpreter. Needs TRITON_INTERPRET=1."""
-    from torch_robot.kernels.gpu import assignment, tiles
-
-    def launch(kernel, grid, *args, **constants):
-        for log in _logs:
-            log.ops["triton"] += 1
-        kernel[grid](*(host(a) if _on_sim(a) else a for a in args), **constants)
-
-    for module in (assignment, tiles):
-        patch(module, "launch", launch)
+    patch(rules, "cuda", False)
+    replace_everywhere(widest, lambda d: torch.float32 if d.type == "sim" else widest(d), patch)

@@ -30,7 +30,7 @@ def same(ours, truth, tolerance=2e-3):
     assert_close(ours, truth, rtol=tolerance, atol=tolerance, check_device=False, equal_nan=True)
 
 
-@pytest.mark.parametrize("cost", ["euclidean", "manhattan", "cosine", torch.cdist], ids=str)
+@pytest.mark.parametrize("cost", ["euclidean", "manhattan", "cosine", torch.cdist])
 def test_every_field_and_gradient(any_device, options, cost):
     x, y = torch.randn(2, 30, 20) / 5, torch.randn(25, 20) / 5
     a, b = torch.rand(2, 30) * (torch.arange(30) > 3), torch.rand(25)
@@ -126,7 +126,7 @@ def test_a_callable_ignores_autocast(device, backend):
         def cost(u, v):
             return u.square().sum(1)[:, None] + v.square().sum(1) - 2 * u @ v.T
 
-        return tr.solve(x, y, 9, cost=cost, debias=True, backend=backend).value
+        return tr.solve(x, y, 9, cost=cost, solver="sinkhorn", debias=True, backend=backend).value
 
     expected = value()
     with torch.autocast(device.type, torch.bfloat16):

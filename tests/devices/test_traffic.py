@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.devices import simdevice
 from tests.devices.simdevice import counting
 from tests.gan import small
 from tests.reference import gradients
@@ -36,9 +37,25 @@ def counted_loss(device, x, y, **weights):
 def test_the_matrix_goes_down_and_the_plan_comes_up(any_device, n, m, weighted):
     weights = {"a": torch.randn(n).softmax(0), "b": torch.randn(m).softmax(0)} if weighted else {}
     log = counted_loss(any_device, *images(n, m), **weights)
-    assert log.waits.total() <= 3, log.waits
+    assert log.waits.total() <= 2 + (not simdevice.rules.cuda), log.waits
     assert log.down <= 1.1 * 4 * n * m
     assert log.up <= 200 * max(n, m)
+
+
+def test_an_idle_floor_and_the_watch_on_rejected_mass_add_no_wait(device):
+    x, y = (points.to(device) for points in images(64, 64))
+
+    def waits(loss):
+        gradients(lambda x: loss(x, y), x)
+        with counting() as log:
+            gradients(lambda x: loss(x, y), x)
+        assert loss.rejected.device == x.device
+        return log.waits.total()
+
+    with counting() as log:
+        gradients(lambda x: tr.solve(x, y, 5).value, x)
+    for loss in (tr.RobustWassersteinLoss(5), tr.RobustWassersteinLoss("auto")):
+        assert waits(loss) <= log.waits.total()
 
 
 def test_a_ragged_batch_waits_no_more(device):
@@ -56,7 +73,7 @@ def test_only_short_lists_cross_for_a_large_problem(device):
 
 def test_in_few_dimensions_the_points_travel(device):
     log = counted_loss(device, *torch.randn(2, 1024, 2))
-    assert (log.waits.total(), log.down) == (2, 2 * 1024 * 2 * 4)
+    assert (log.waits.total(), log.down) == (1, 2 * 1024 * 2 * 4)
 
 
 def launches_an_iteration(x, y, **options):

@@ -1,6 +1,7 @@
 import logging
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.gan.small import DATA, outcome
+from torch_robot.gan.steering import Steering
 
 QUIET = {"progress": False, "device": "cpu"}
 RELEASED = Path(__file__).with_name("checkpoint_v1.pt")
@@ -165,3 +167,12 @@ def test_a_stored_checkpoint_of_version_2_opens():
         atol=1e-4,
         rtol=0,
     )
+
+
+def test_steering_stops_at_its_floor():
+    run = SimpleNamespace(history={"lam": [], "rejected": []})
+    steering = Steering(tr.nn.LambdaSchedule(2, 2, 0), 0.15, run)
+    for step in range(2000):  # Nothing is ever rejected, so lam keeps falling.
+        run.history["lam"].append(steering(step))
+        run.history["rejected"].append(0)
+    assert run.history["lam"][-1] == 2 / 16

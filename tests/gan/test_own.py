@@ -130,7 +130,7 @@ def test_constant_columns_and_flags():
     data = torch.cat([people(), torch.full((1000, 1), 7.0), torch.rand(1000, 1) < 0.1], 1)
     samples = tr.gan.fit(data, steps=3, **QUIET).sample(99, seed=0)
     assert (samples[:, 3] - 7).abs().max() < 1e-3
-    assert samples[:, 4].abs().max() < 1
+    assert set(samples[:, 4].tolist()) == {0, 1}
 
 
 @pytest.mark.parametrize("true", [torch.tensor(True), np.True_])
@@ -228,3 +228,61 @@ def test_a_bounded_generator_starts_amid_the_data_and_can_reach_them_all(last, e
     low, middle, high = (to_data(torch.tensor(end)) for end in (ends[0], sum(ends) / 2, ends[1]))
     assert ((low - 1e-3 <= data) & (data <= high + 1e-3)).all()
     assert_close(middle, data.median(0).values, atol=3, rtol=0)
+
+
+def _attending():
+    block = nn.TransformerEncoderLayer(8, 2, 16, dropout=0.0, batch_first=True)
+    layers = nn.Unflatten(1, (2, 1)), nn.Linear(1, 8), block, nn.Flatten(), nn.Linear(16, 1)
+    return nn.Sequential(*layers)
+
+
+def _old_norm(norm, out):
+    return nn.Sequential(norm(nn.Linear(2, 8)), nn.ReLU(), nn.Linear(8, out))
+
+
+def _lazy(out):
+    return nn.Sequential(nn.LazyLinear(8), nn.LazyBatchNorm1d(), nn.ReLU(), nn.LazyLinear(out))
+
+
+NETWORKS = {
+    "attention": lambda: {"critic": _attending()},
+    "compiled": lambda: {"critic": torch.compile(nn.Linear(2, 1), backend="aot_eager")},
+    "weight_norm": lambda: {"generator": _old_norm(nn.utils.weight_norm, 2)},
+    "spectral_norm": lambda: {
+        "generator": _old_norm(nn.utils.spectral_norm, 2),
+        "critic": _old_norm(nn.utils.spectral_norm, 1),
+    },
+    "lazy": lambda: {"generator": _lazy(2), "critic": _lazy(1)},
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("kind", NETWORKS)
+def test_unusual_networks_train_and_load(kind, tmp_path):
+    samples, options = [], {"checkpoint": tmp_path / "run.pt", "progress": False, "device": "cpu"}
+    watch = [lambda run: samples.append(run.sample(5, seed=0))]
+    tr.gan.fit(DATA, "wgan", steps=3, callbacks=watch, **NETWORKS[kind](), **options)
+    tr.gan.fit(DATA, steps=1, progress=False, **NETWORKS[kind]())
+    assert not torch.equal(samples[0], samples[-1])
+    loaded = tr.gan.load(options["checkpoint"], **NETWORKS[kind]())
+    assert torch.equal(loaded.sample(5, seed=0), samples[-1])
+
+
+ITEMS = {
+    "label first": lambda k, x: {"label": k % 3, "pixel_values": x},
+    "index first": lambda k, x: (k, x, k % 3),
+    "name first": lambda k, x: (f"{k}.png", x),
+    "one-hot first": lambda k, x: (torch.eye(3)[k % 3], x),
+    "mask first": lambda k, x: {"attention_mask": torch.ones(5), "inputs": x},
+    "larger target last": lambda k, x: (x, torch.randn(9)),
+}
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("form", ITEMS)
+def test_the_samples_are_found_among_the_parts_of_an_item(form, batched):
+    items = [ITEMS[form](k, x) for k, x in enumerate(100 + torch.rand(32, 4))]
+    data = DataLoader(items, 16) if batched else torch.utils.data.Subset(items, range(32))
+    samples = tr.gan.fit(data, steps=1, progress=False, device="cpu").sample(3)
+    assert samples.shape == (3, 4)
+    assert samples.min() > 99

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from torch_robot.kernels.cpu.arrays import empty, limits_of
+from torch_robot.kernels.cpu.support.arrays import empty, limits_of
 
 
 @numba.njit

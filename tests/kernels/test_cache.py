@@ -11,8 +11,8 @@ import pytest
 from numba import TypingError
 
 import torch_robot as tr
-from torch_robot.kernels.cpu import cache
-from torch_robot.kernels.cpu.jit import kernel
+from torch_robot.kernels.cpu.support import cache
+from torch_robot.kernels.cpu.support.jit import kernel
 
 
 def double(value):

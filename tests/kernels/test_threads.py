@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torch_robot as tr
-from torch_robot.kernels.cpu.threads import spread
+from torch_robot.kernels.cpu.support.threads import spread
 
 
 @pytest.mark.parametrize("limit", [1, 2])

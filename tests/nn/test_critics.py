@@ -112,3 +112,19 @@ def test_errors():
         tr.nn.BoundedCritic(nn.Linear(2, 2), 1)(torch.zeros(3, 2))
     with pytest.raises(ValueError, match="hidden must be a sequence of even widths"):
         tr.nn.LipschitzMLP(2, (5,))
+
+
+@pytest.mark.parametrize("activation", ["clamp", "tanh"])
+def test_a_changing_lam_does_not_keep_recompiling(activation):
+    torch.compiler.reset()
+    critic = tr.nn.BoundedCritic(torch.nn.Linear(2, 1), 1, activation=activation)
+    counter, x = torch._dynamo.testing.CompileCounterWithBackend("aot_eager"), torch.randn(9, 2)
+
+    def both(x):
+        return critic(x), critic.hinge(x, -x)
+
+    compiled = torch.compile(both, fullgraph=True, backend=counter)
+    for step in range(12):
+        critic.lam = 0.9**step
+        torch.testing.assert_close(compiled(x), both(x))
+    assert counter.frame_count <= 2

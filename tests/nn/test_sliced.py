@@ -94,3 +94,23 @@ def test_bad_input_is_named():
         tr.nn.SlicedRobustLoss(1, projections=0)
     with pytest.raises(ValueError, match=r"y has a NaN or infinite coordinate at point 1\."):
         tr.nn.SlicedRobustLoss(1)([[0, 0]], [[0, 0], [0, math.nan]])
+
+
+def test_given_directions(device):
+    x, y = torch.randn(7, 3, device=device), torch.randn(5, 3, device=device)
+    loss = tr.nn.SlicedRobustLoss(0.4, projections=2 * torch.eye(3).double())
+    assert_close(loss(x, y), tr.solve(x.T[..., None], y.T[..., None], 0.4).value.mean())
+    assert "projections=<tensor (3, 3)>" in repr(loss)
+    for directions, message in ((torch.ones(2, 4), "each of the 3"), (torch.zeros(2, 3), "zero")):
+        with pytest.raises(ValueError, match=message):
+            tr.nn.SlicedRobustLoss(1, projections=directions)(x, y)
+
+
+def test_directions_may_be_learnt():
+    x, y, a = torch.randn(4, 3).double(), torch.randn(5, 3).double(), [0.5, 0.3, 0.2, 0.0]
+    x[3] = torch.nan
+    directions = torch.nn.Parameter(torch.randn(2, 3).double())
+    assert list(tr.nn.SlicedRobustLoss(1, projections=directions).state_dict()) == ["projections"]
+    assert torch.autograd.gradcheck(
+        lambda d: tr.nn.SlicedRobustLoss(1, projections=d)(x, y, a=a), directions
+    )

@@ -1,13 +1,19 @@
 import math
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import torch
 from sklearn.base import is_classifier
+from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_digits
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import torch_robot as tr
@@ -92,3 +98,48 @@ def test_errors():
         DomainAdapter(classify=True).fit(x, [0, 1] * 4 + [math.nan], x)
     with pytest.raises(ValueError, match="does not go with a classifier"):
         DomainAdapter(SVC(), classify=False).fit(x, x["a"], x)
+
+
+def shifted_classes():
+    random = np.random.default_rng(0)
+    classes = random.integers(2, size=(2, 200))
+    source, target = 100 + 5 * random.normal(size=(2, 200, 2)) + classes[..., None] * [20, 0]
+    return source, classes[0], target + np.array([15, 10]), classes[1]
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_a_pipeline_transforms_the_target_through_metadata_routing(asked):
+    source, labels, target, truth = shifted_classes()
+    with sklearn.config_context(enable_metadata_routing=True), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        adapter = tr.stats.DomainAdapter(LogisticRegression())
+        adapter = adapter.set_fit_request(new_features=True) if asked else adapter
+        piped = make_pipeline(StandardScaler(), adapter, transform_input=["new_features"])
+        piped = sklearn.clone(piped).fit(source, labels, new_features=target)
+        assert piped.score(target, truth) > 0.95
+        assert (piped.predict_proba(target).argmax(1) == piped.predict(target)).all()
+
+
+def test_a_pipeline_that_leaves_the_target_as_it_is_draws_a_warning():
+    source, labels, target, _ = shifted_classes()
+    piped = make_pipeline(StandardScaler(), tr.stats.DomainAdapter(LogisticRegression()))
+    with pytest.warns(UserWarning, match="transform_input"):
+        piped.fit(source, labels, domainadapter__new_features=target)
+
+
+def test_probabilities_are_for_classes_only():
+    source, labels, target, truth = shifted_classes()
+    shares = tr.stats.DomainAdapter(classify=True).fit(source, labels, target).predict_proba(target)
+    assert shares.min() >= 0
+    assert shares.sum(1) == pytest.approx(1)
+    assert (shares.argmax(1) == truth).mean() > 0.95
+    assert not hasattr(tr.stats.DomainAdapter(), "predict_proba")
+
+
+def test_an_inner_pipeline_gets_the_names_of_the_columns():
+    source, labels, target, truth = shifted_classes()
+    source, target = (pd.DataFrame(side, columns=["a", "b"]) for side in (source, target))
+    inner = make_pipeline(make_column_transformer((StandardScaler(), ["a"])), LogisticRegression())
+    adapter = tr.stats.DomainAdapter(inner).fit(source, labels, target)
+    assert pickle.loads(pickle.dumps(adapter)).score(target, truth) > 0.95
+    assert adapter.estimator_.score(target, truth) > 0.95

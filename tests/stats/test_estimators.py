@@ -73,12 +73,14 @@ def test_discrete_simulator():
 
 
 @pytest.mark.parametrize(
-    ("law", "truth", "start"),
+    ("distribution", "truth", "start"),
     [(Poisson, [3.0], [1.0]), (Gamma, [3.0, 2.0], [1.0, 0.3]), (StudentT, [2.0], [1e4])],
 )
-def test_samplers_that_fall_out_of_step(law, truth, start):
-    data = law(*truth).sample((1000,))
-    found = tr.stats.merwe(data, lambda t, m: law(*t).sample((m,)), start, 3, replications=4)
+def test_samplers_that_fall_out_of_step(distribution, truth, start):
+    data = distribution(*truth).sample((1000,))
+    found = tr.stats.merwe(
+        data, lambda t, m: distribution(*t).sample((m,)), start, 3, replications=4
+    )
     assert found.converged
     assert found.theta.tolist() == pytest.approx(truth, rel=0.3)
 

@@ -1,5 +1,8 @@
+import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy.stats import spearmanr
 from torch.testing import assert_close
 
 import torch_robot as tr
@@ -116,3 +119,90 @@ def test_heights_in_centimetres_need_standardize():
 def test_errors(options, message):
     with pytest.raises(ValueError, match=message):
         find_outliers(torch.randn(20, 2, 2), **{"reference": torch.randn(90, 2, 2)} | options)
+
+
+CLEAN = {
+    "normal": lambda random, size: random.normal(size=size),
+    "exponential": lambda random, size: random.exponential(size=size),
+    "gamma": lambda random, size: random.gamma(0.7, size=size),
+    "mostly zero": lambda random, size: random.random(size) * (random.random(size) > 0.6),
+    "counts": lambda random, size: random.poisson(0.7, size=size).astype(float),
+}
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("kind", CLEAN)
+def test_clean_tails_are_spared_and_planted_outliers_are_not(kind, columns):
+    x = CLEAN[kind](np.random.default_rng(0), (1000, columns))
+    assert find_outliers(x).flags.float().mean() < 0.02
+    x[:50] += 2 * x.max()
+    flags = find_outliers(x).flags
+    assert flags[:50].all()
+    assert flags[50:].float().mean() < 0.02
+
+
+def test_scores_without_a_reference_rank_every_point():
+    x = torch.randn(600, 3)
+    found = find_outliers(x)
+    assert len(found.scores.unique()) > 590
+    assert spearmanr(found.scores, x.norm(dim=1)).statistic > 0.8
+    assert torch.equal(found.scores > 0.5, found.flags)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"contamination": 0.03}, {"reference": 600}, {"reference": 50}]
+)
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_a_rare_category_is_flagged_no_more_than_the_others(options, as_frame):
+    def table(n):
+        rare = torch.arange(n) % 12 == 5
+        numbers = torch.stack(
+            [170 + 10 * torch.randn(n), 3e4 + 5e3 * (torch.randn(n) + 6 * rare)], 1
+        )
+        if as_frame:
+            return pd.DataFrame(numbers.numpy()).assign(kind=np.where(rare, "rare", "usual")), rare
+        return torch.cat([numbers, rare[:, None]], 1), rare
+
+    x, rare = table(1200)
+    (x.iloc if as_frame else x)[:30, 0] *= 10
+    options = {"reference": table(options["reference"])[0]} if "reference" in options else options
+    flags = find_outliers(x, standardize=True, **options).flags
+    assert flags[:30].all()
+    assert flags[30:][rare[30:]].float().mean() < 0.05
+
+
+def test_features_are_compared_too_and_their_module_is_left_as_it_was():
+    x, reference = torch.randn(500, 40), torch.randn(300, 40)
+    x[:50, 0] = 4
+    features = torch.nn.Sequential(torch.nn.Linear(40, 1), torch.nn.BatchNorm1d(1))
+    features[0].weight.data = torch.eye(40)[:1]
+    found = find_outliers(x, reference, contamination=0.1, features=features)
+    assert found.flags[:50].float().mean() > 0.95
+    assert features[1].training
+    assert features[1].num_batches_tracked == 0
+    with pytest.raises(ValueError, match="features must map a batch"):
+        find_outliers(x, features=lambda batch: batch[:1])
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.3])
+def test_the_share_of_outliers_is_estimated(share):
+    x = torch.randn(2000, 5)
+    x[: round(2000 * share)] += 4
+    assert outliers.estimated_share(x, torch.randn(600, 5)) == pytest.approx(share, abs=0.05)
+
+
+def test_a_p_value_counts_the_point_itself():
+    reference = torch.randn(57, 2)  # A third is held out, so the least p-value is 1 / 20.
+    found = find_outliers(torch.full((1, 2), 50.0), reference, false_alarms=0.05)
+    assert found.p_values.item() == pytest.approx(1 / 20)
+
+
+@pytest.mark.parametrize("options", [{}, {"contamination": 0.1}])
+def test_a_blank_pixel_of_flattened_images_is_no_category(options):
+    images = torch.rand(300, 64) / 4
+    images[:, 0] = 0
+    images[:30] = 1 - images[:30]
+    assert (
+        find_outliers(images, standardize=False, **options).flags.tolist()
+        == [True] * 30 + [False] * 270
+    )

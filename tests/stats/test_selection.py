@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import capped, emd, seeds
-from torch_robot._scale import column_spreads, geometric_median
+from torch_robot._spreads import column_spreads, geometric_median
 
 
 @given(seeds)
@@ -120,21 +120,28 @@ def test_a_column_that_rules_the_distance_is_named():
         tr.select_lambda(torch.randn(100), method="concentration", p=2)
 
 
+NEED_A_SCALE = [
+    tr.select_lambda,
+    tr.stats.concentration_curves,
+    lambda data: tr.stats.merwe(data, tr.stats.Stable(1), 0.0),
+    lambda data: tr.stats.mrwe(data, lambda theta: torch.distributions.Normal(theta, 1), 0.0),
+    lambda data: tr.stats.find_outliers([1.0], data),
+]
+TAKE_TARGETS = [
+    lambda data: tr.stats.RobustRegressor().fit(np.arange(len(data)), data),
+    lambda data: tr.stats.DomainAdapter().fit(np.arange(len(data)), data, np.arange(9)),
+]
+
+
+@pytest.mark.parametrize("call", NEED_A_SCALE)
+def test_constant_data(call):
+    with pytest.raises(ValueError, match="constant"):
+        call([3] * 9)
+
+
+@pytest.mark.parametrize("call", NEED_A_SCALE + TAKE_TARGETS)
 @pytest.mark.parametrize(
-    "call",
-    [
-        tr.select_lambda,
-        tr.stats.concentration_curves,
-        lambda data: tr.stats.merwe(data, tr.stats.Stable(1), 0.0),
-        lambda data: tr.stats.mrwe(data, lambda theta: torch.distributions.Normal(theta, 1), 0.0),
-        lambda data: tr.stats.find_outliers([1.0], data),
-        lambda data: tr.stats.RobustRegressor().fit(np.arange(len(data)), data),
-        lambda data: tr.stats.DomainAdapter().fit(np.arange(len(data)), data, np.arange(9)),
-    ],
-)
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [([1, 2], "too few points"), ([3] * 9, "constant"), ([1, 2, 3, math.nan], "NaN")],
+    ("data", "message"), [([1, 2], "too few points"), ([1, 2, 3, math.nan], "NaN")]
 )
 def test_bad_data(call, data, message):
     with pytest.raises(ValueError, match=message):

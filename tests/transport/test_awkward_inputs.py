@@ -311,4 +311,5 @@ def test_masks_in_other_places_are_refused():
 
 def test_auto_counts_no_pivots_against_max_iter():
     x, y = torch.randn(2, 300, 2)
-    assert tr.solve(x, y, 1, eps=0.1, max_iter=10).value == tr.solve(x, y, 1).value
+    with pytest.warns(UserWarning, match="eps and max_iter had no effect"):
+        assert tr.solve(x, y, 1, eps=0.1, max_iter=10).value == tr.solve(x, y, 1).value

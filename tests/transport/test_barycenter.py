@@ -47,7 +47,7 @@ def test_it_is_a_fixed_point_of_pot_and_as_good(seed):
 
 
 @pytest.mark.parametrize("far", [30, 1e30])
-@pytest.mark.parametrize("weights", [[1, 1], [4, 1], [1, 1, 1]])
+@pytest.mark.parametrize("weights", [[1, 1], [3, 2, 2], [1, 1, 1]])
 def test_outliers_leave_no_trace(device, far, weights):
     shape, shifts = torch.randn(60, 2), torch.tensor([[-1.0, 0], [1, 0], [0, 1]])[: len(weights)]
     clouds = [
@@ -58,6 +58,47 @@ def test_outliers_leave_no_trace(device, far, weights):
     assert (
         distance(found.cpu(), shape + torch.tensor(weights).float() @ shifts / sum(weights)) < 0.1
     )
+
+
+def test_a_weight_acts_as_repetition():
+    two, one = torch.cat([torch.randn(30, 2), torch.randn(30, 2) + 20]), torch.randn(60, 2)
+    weighted = tr.barycenter([two, one], 8, weights=[3, 1])
+    assert distance(weighted, tr.barycenter([two, two, one, two], 8)) < 1e-4
+    assert (weighted[:, 0] > 10).sum() == 30
+    assert distance(tr.barycenter([one, two], 8, weights=[0.001, 0.999]), two) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:The clouds are too far apart")
+@pytest.mark.parametrize("lam", [1, 10, 20, 30, 45, 60, 200])
+def test_it_is_never_worse_than_the_best_cloud(lam):
+    clouds = [torch.randn(50, 2).double(), torch.randn(50, 2).double() + 10]
+
+    def cost(points):
+        return np.mean([emd(capped(points, cloud, lam, p=2)) for cloud in clouds])
+
+    found = tr.barycenter(clouds, lam)
+    assert cost(found) <= min(map(cost, clouds)) * (1 + 1e-3)
+    assert len(found.unique(dim=0)) == 50
+
+
+def test_point_masses_act_as_copies_and_padding(device):
+    clouds, counts = torch.randn(3, 12, 2).double(), torch.randint(4, (3, 12))
+    copies = [cloud.repeat_interleave(own, 0) for cloud, own in zip(clouds, counts, strict=True)]
+    clouds[counts == 0] = math.nan
+    found = tr.barycenter(clouds.to(device), 50, masses=counts.to(device), size=10, tol=0)
+    even = [ot.unif(len(cloud)) for cloud in copies]
+    fixed_point = ot.lp.free_support_barycenter(list(map(array, copies)), even, array(found))
+    np.testing.assert_allclose(array(found), fixed_point, atol=1e-8)
+    line = tr.barycenter([[0.0, 4.0], [2.0, 6.0]], 50, masses=[[3, 1], None], size=4)
+    assert sorted(line[:, 0].tolist()) == [1, 1, 3, 5]
+
+
+def test_masses_of_a_batch_and_their_gradient():
+    clouds, masses = torch.randn(2, 3, 5, 2), torch.rand(2, 3, 5, requires_grad=True)
+    found = tr.barycenter(clouds, 9, masses=masses)
+    assert_close(found[1], tr.barycenter(clouds[1], 9, masses=masses[1]))
+    with pytest.raises(RuntimeError, match="no gradient in masses"):
+        found.sum().backward()
 
 
 def test_a_whole_cloud_can_be_an_outlier():
@@ -102,9 +143,16 @@ def test_it_tells_when_it_has_not_found_one():
         ([[0], [math.nan]], {}, r"clouds\[1\] has a NaN"),
         ([[0], [1]], {"weights": [1, -1]}, "weights must be 2"),
         ([[0], [1]], {"weights": [1]}, "weights must be 2"),
+        ([[0], [1]], {"masses": [[1]]}, "masses must have 2 entries"),
+        ([[0], [1]], {"masses": [[1], [0]]}, r"masses\[1\] must be 1 finite"),
         ([[0], [1]], {"size": 0}, "size"),
     ],
 )
 def test_bad_input_is_named(clouds, options, message):
     with pytest.raises(ValueError, match=message):
         tr.barycenter(clouds, 1, **options)
+
+
+def test_the_default_size_is_the_median():
+    clouds = [torch.randn(size, 2) for size in (5, 20, 30)]
+    assert tr.barycenter(clouds, 50).shape == (20, 2)

@@ -66,13 +66,6 @@ def test_gradient_in_lam_is_twice_the_rejected_mass():
     assert gradients(lambda lam: tr.solve(x, y, lam).value, torch.tensor(torch.inf))[1] == 0
 
 
-def test_second_derivative_is_refused():
-    x, y = leaves((4, 2), (4, 2))
-    (slope,) = torch.autograd.grad(tr.solve(x, y, 3).value + x.square().sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivative"):
-        slope.square().sum().backward()
-
-
 def test_backward_twice_on_a_retained_graph():
     x, y = leaves((4, 2), (4, 2))
     value = tr.solve(x, y, 3).value
@@ -86,3 +79,11 @@ def test_the_value_can_be_changed_in_place(device, options):
     value = tr.solve(x, y, 3, **options).value
     value += x.sum()
     assert_close(torch.autograd.grad(value, x)[0], plain + 1)
+
+
+def test_a_large_callable_with_every_pair_rejected_has_a_zero_gradient(limits):
+    limits(callable_pairs=0)
+    x, y = leaves((5, 2), (4, 2))
+    with pytest.warns(tr.ZeroGradientWarning):
+        tr.solve(x, y + 50, 1, cost=torch.cdist).value.backward()
+    assert not x.grad.any()

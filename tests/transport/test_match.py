@@ -1,5 +1,6 @@
 """`match`, against SciPy."""
 
+import itertools
 import math
 
 import numpy as np
@@ -103,3 +104,28 @@ def test_compile_and_vmap():
 def test_bad_input_is_named(costs, limit, message):
     with pytest.raises(ValueError, match=message):
         tr.match(costs, limit)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("limit", [0.7, 0.3, 0.9])
+def test_costs_that_were_clamped_to_the_limit_are_rejected(device, dtype, limit):
+    costs = torch.tensor([[0.1, 5.0], [5.0, 5.0]], dtype=dtype, device=device).clamp(max=limit)
+    assert tr.match(costs, limit).tolist() == [0, -1]
+    for lam in (limit / 2, torch.tensor(limit / 2, dtype=torch.float64)):
+        assert tr.solve_cost(costs, lam).assignment().tolist() == [0, -1]
+        assert tr.solve_cost(costs, lam, solver="sinkhorn").rejected_x[1] == 1
+
+
+@given(seeds, st.sampled_from([np.float32, np.float64]))
+@settings(max_examples=300)
+def test_the_largest_float_may_stand_for_a_poor_pair(seed, dtype):
+    rng = np.random.default_rng(seed)
+    costs = rng.integers(1, 30, sorted(rng.integers(1, 5, 2))).astype(dtype)
+    costs[rng.random(costs.shape) < 0.6] = rng.choice([np.finfo(dtype).max, 1e20])
+
+    def total(columns):
+        return sum(int(costs[i, j]) for i, j in enumerate(columns))
+
+    best = min(map(total, itertools.permutations(range(costs.shape[1]), len(costs))))
+    found = tr.match(costs).tolist()
+    assert (total(found), min(found) >= 0) == (best, True)

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import array, awkward_problem, capped, gradients, partial_lp, seeds, uniform
+from torch_robot.transport import dispatch
 
 masses = st.sampled_from([0.01, 0.25, 0.5, 0.8, 0.9137, 1.0])
 
@@ -188,7 +189,6 @@ def test_sinkhorn_has_the_gradient_of_its_value():
     ("options", "error", "message"),
     [
         ({}, TypeError, "lam.*or mass"),
-        ({"lam": 1, "mass": 0.5}, ValueError, "not both"),
         ({"mass": 90}, ValueError, "mass.*at most 1"),
         ({"mass": 0}, ValueError, "mass must be positive"),
         ({"mass": math.nan}, ValueError, "mass must be positive"),
@@ -235,3 +235,21 @@ def test_results_and_losses_can_be_pickled(way, solver):
     loss, result = pickle.loads(pickle.dumps((loss, tr.solve(x, y, mass=0.6, solver=solver))))
     assert_close(loss(x, y), result.value)
     assert 0 < result.lower <= result.value
+
+
+def test_the_search_for_the_cap_keeps_one_temperature(monkeypatch):
+    used, solve = [], dispatch._solve_unchecked
+    monkeypatch.setattr(dispatch, "_solve_unchecked", lambda *a: used.append(solve(*a)) or used[-1])
+    x, y = torch.randn(2, 40, 2).double()
+    result = tr.solve(x, y, mass=0.6, solver="sinkhorn")
+    assert len(used) > 2
+    assert {solution.eps.item() for solution in used} == {result.eps}
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "sinkhorn", "eps": 0.1}], ids=str)
+def test_padding_is_not_rejected_when_more_than_the_mass_moves_for_nothing(limits, options):
+    limits(bordered_pairs=0)
+    x, weights = torch.zeros(3, 2), [0.5, 0, 0.5]
+    t = tr.solve(x, x, mass=0.4, a=weights, b=weights, **options)
+    for rejected in (t.rejected_x, t.rejected_y):
+        assert rejected.tolist() == pytest.approx([0.6, 0, 0.6], abs=1e-3)

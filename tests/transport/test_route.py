@@ -1,5 +1,6 @@
 """The routing function, asked directly. Fake tensors stand in for a GPU's."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -8,11 +9,13 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_robot as tr
-from tests.reference import assert_optimal, capped
+from tests.reference import assert_optimal, capped, gradients
+from torch_robot.transport import dispatch
 from torch_robot.transport.cost import near_pairs
+from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import USUAL, Options, check_options
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.route import Costs, Limits, choose
+from torch_robot.transport.route import Method, choose
 
 
 def route_of(n, dim, lam=math.inf, batch=1, device="cpu", limits=Limits(), **options):  # noqa: B008
@@ -23,19 +26,20 @@ def route_of(n, dim, lam=math.inf, batch=1, device="cpu", limits=Limits(), **opt
 @pytest.mark.parametrize(
     ("problem", "expected"),
     [
-        ({"n": 100, "dim": 2}, ("exact", "numba", Costs.STORED)),
-        ({"n": 10**5, "dim": 1}, ("exact", "numba", Costs.SORTED)),
-        ({"n": 2000, "dim": 3, "lam": 0.02}, ("exact", "numba", Costs.NEAR)),
-        ({"n": 99, "dim": 2, "solver": "sinkhorn"}, ("sinkhorn", "numba", Costs.STORED)),
-        ({"n": 10**4, "dim": 2, "backend": "torch"}, ("sinkhorn", "torch", Costs.RECOMPUTED)),
+        ({"n": 100, "dim": 2}, (Method.SHORTEST_PATHS, "numba")),
+        ({"n": 600, "dim": 20, "lam": 1.0}, (Method.AUCTION, "numba")),
+        ({"n": 10**5, "dim": 1}, (Method.SORTING, "numba")),
+        ({"n": 2000, "dim": 3, "lam": 0.02}, (Method.LISTED_PAIRS, "numba")),
+        ({"n": 99, "dim": 2, "solver": "sinkhorn"}, (Method.STORED_SINKHORN, "numba")),
+        ({"n": 10**4, "dim": 2, "backend": "torch"}, (Method.STREAMED_SINKHORN, "torch")),
         (
             {"n": 3000, "dim": 3, "lam": 0.02, "solver": "sinkhorn"},
-            ("sinkhorn", "numba", Costs.NEAR),
+            (Method.LISTED_SINKHORN, "numba"),
         ),
     ],
 )
 def test_on_the_cpu(problem, expected):
-    assert route_of(**problem)[:3] == expected
+    assert route_of(**problem)[:2] == expected
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (1023, 1024), (100, 8191), (8191, 2)])
@@ -49,7 +53,7 @@ def test_the_shortcut_for_small_problems_agrees_with_the_rules(n, m, dim):
 @pytest.mark.parametrize("place", ["cpu", "cuda", "mps"])
 @pytest.mark.parametrize(
     ("n", "solver", "gap"),
-    [(8192, "exact", 0), (8193, "exact", 1e-3), (2**20, "exact", 1e-3), (2**20 + 1, "sinkhorn", 0)],
+    [(8192, "exact", 0), (8193, "exact", 1e-4), (2**20, "exact", 1e-4), (2**20 + 1, "sinkhorn", 0)],
 )
 def test_auto_has_one_rule_on_every_device(place, n, solver, gap):
     with FakeTensorMode():
@@ -65,15 +69,28 @@ def test_sinkhorns_options_bring_it_in_where_the_last_digit_ends(limits, option)
     for n, solver in ((100, "exact"), (101, "sinkhorn")):
         x, y = torch.rand(2, n, 3)
         given = {"init": tr.solve(x, y, 1, solver="sinkhorn")} if "init" in option else option
-        assert tr.solve(x, y, 1, **given).solver == solver
+        unused = pytest.warns(UserWarning, match=f"{next(iter(option))} had no effect")
+        with unused if solver == "exact" else contextlib.nullcontext():
+            assert tr.solve(x, y, 1, **given).solver == solver
 
 
 def test_one_more_point_does_not_change_the_meaning():
     x, y = torch.randn(2, 8193, 2)
     below, above = (tr.solve(x[:n], y[:n], 1) for n in (8192, 8193))
     assert below.lower == below.upper
-    assert above.upper - above.lower <= 1e-3 * above.lower
+    assert above.upper - above.lower <= 1e-4 * above.lower
     assert above.value.item() == pytest.approx(below.value.item(), rel=0.01)
+
+
+@pytest.mark.parametrize(("dim", "p"), [(2, 2), (16, 1)])
+def test_the_default_gap_gives_the_exact_gradient(limits, dim, p):
+    x, y = torch.randn(2, 1500, dim)
+    x[:150] += 1000
+    exact = gradients(lambda x: tr.solve(x, y, 500, p=p).value, x)[1]
+    limits(exact_pairs=0, shortlist_from=0, shortlist_from_without_tree=0)
+    assert tr.solve(x, y, 500, p=p).method == "shortlist"
+    found = gradients(lambda x: tr.solve(x, y, 500, p=p).value, x)[1]
+    assert torch.cosine_similarity(found.flatten(), exact.flatten(), 0) > 0.995
 
 
 def test_a_mask_on_a_large_grid_is_at_zero_from_itself():
@@ -110,10 +127,15 @@ def test_a_gap_that_means_nothing_is_refused(options):
         ({"n": 128, "dim": 1, "batch": 64}, "numba"),
         ({"n": 128, "dim": 2, "batch": 64, "limits": replace(Limits(), compiled=())}, "numba"),
         ({"n": 2048, "dim": 30}, "numba"),
-        ({"n": 2049, "dim": 30}, "triton"),
-        ({"n": 2049, "dim": 30, "limits": Limits(compiled=("keops",))}, "keops"),
-        ({"n": 2049, "dim": 30, "limits": Limits(compiled=())}, "torch"),
-        ({"n": 2049, "dim": 784}, "torch"),
+        ({"n": 2048, "dim": 3, "batch": 32}, "triton"),
+        ({"n": 2048, "dim": 30, "batch": 32}, "triton"),
+        ({"n": 2048, "dim": 30, "batch": 33}, "numba"),
+        ({"n": 4097, "dim": 3, "batch": 32}, "numba"),
+        ({"n": 16, "dim": 3, "batch": 32}, "numba"),
+        ({"n": 2049, "dim": 12}, "triton"),
+        ({"n": 2049, "dim": 12, "limits": Limits(compiled=("keops",))}, "keops"),
+        ({"n": 2049, "dim": 12, "limits": Limits(compiled=())}, "torch"),
+        ({"n": 2049, "dim": 16}, "torch"),
         ({"n": 10**5, "dim": 3}, "numba"),
         ({"n": 10**5, "dim": 3, "gap": 0.01, "backend": "triton"}, "triton"),
         ({"n": 10**4, "dim": 3, "solver": "sinkhorn"}, "triton"),
@@ -148,3 +170,18 @@ def test_padding_does_not_count_towards_the_size(limits):
     limits(matrix_pairs=100, listed_pairs=0)
     x, weights = torch.randn(50, 2), (torch.arange(50) < 10) / 10
     assert tr.solve(x, x, 9, a=weights, b=weights, solver="exact").value == 0
+
+
+def test_the_route_says_why(caplog):
+    with caplog.at_level("DEBUG", "torch_robot"):
+        tr.solve(torch.rand(5, 2), torch.rand(4, 2), 1)
+    assert "(1, 5, 4) by the network simplex. The points differ in number" in caplog.text
+
+
+def test_every_method_has_a_solver():
+    assert set(dispatch._SOLVERS) == set(Method) - {Method.DEVICE_PATHS}  # That is for `match`.
+
+
+def test_equal_weights_make_an_assignment():
+    x, y = torch.rand(2, 8, 2)
+    assert tr.solve(x, y, 1, a=torch.ones(8) / 8).method == "assignment"

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
-from torch_robot.transport.autograd import traced
 from torch_robot.transport.options import Options
 
 CASES = [
@@ -78,14 +77,12 @@ def test_vmap_over_batches_and_another_axis():
     assert_close(mapped, torch.stack([tr.solve(x[:, :, k], y, 1).value for k in range(3)]))
 
 
-def test_other_derivatives_are_refused():
+def test_forward_mode_is_refused():
     x, y = torch.randn(2, 5, 2)
 
     def value(x):
         return tr.solve(x, y, 3).value
 
-    with pytest.raises(RuntimeError, match="second derivative"):
-        torch.func.jacrev(torch.func.grad(value))(x)
     with pytest.raises(RuntimeError, match="forward-mode"):
         torch.func.hessian(value)(x)
     with torch.autograd.forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
@@ -108,7 +105,9 @@ def test_opcheck(device, solver, matrix):
     costs = [None, None, torch.cdist(x, y)] if matrix else [x, y, None]
     tensors = [None if t is None else t.to(device) for t in (*costs, a, None, torch.ones(1))]
     arguments = (*tensors, [t is not None for t in tensors], 2, 1.0, *Options(solver))
-    assert set(torch.library.opcheck(traced.transport, arguments).values()) == {"SUCCESS"}
+    assert set(
+        torch.library.opcheck(torch.ops.torch_robot.transport.default, arguments).values()
+    ) == {"SUCCESS"}
 
 
 def test_results_stay_on_the_inputs_device():

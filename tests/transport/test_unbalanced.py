@@ -125,3 +125,55 @@ def test_only_a_stuck_problem_warns():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         tr.solve([0, 1], [0, 1], **{"lam": 1} | options, unbalanced=True)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.parametrize("terms", [{"lam": 5}, {"mass": 20}, {"mass": 39}], ids=str)
+def test_sinkhorn_holds_each_side_to_its_own_total(swapped, terms):
+    sides = [(torch.randn(n, 2).double(), torch.full((n,), w)) for n, w in ((500, 1e5), (40, 1.0))]
+    (x, a), (y, b) = sides[::-1] if swapped else sides
+    given = {"a": a, "b": b, "unbalanced": True, **terms}
+    t, exact = tr.solve(x, y, solver="sinkhorn", eps=0.01, **given), tr.solve(x, y, **given)
+    assert t.converged
+    assert t.plan().sum().item() == pytest.approx(terms.get("mass", 40), rel=2e-3)
+    # The entropy of a unit of mass is at most the log of the total.
+    assert -0.05 < t.value - exact.value < 40 * 0.01 * 25 or "lam" in terms
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_the_gap_is_of_the_value_that_is_returned(limits, signed):
+    limits(shortlist_from=0, shortlist_from_without_tree=0)
+    x, y = torch.randn(2, 400, 2).double()
+    given = {"a": torch.full((400,), 5.0), "b": torch.ones(400), "unbalanced": True}
+    costs = torch.cdist(x, y)
+    # The shift leaves a value near zero.
+    shift = tr.solve_cost(costs, 9, **given).value / 400 - 1e-3 if signed else 0
+    t = tr.solve_cost(costs - shift, 9, gap=1e-2, **given)
+    assert t.upper - t.lower <= 1e-2 * t.lower.abs()
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "sinkhorn"}, {"cost": torch.cdist}])
+def test_a_side_without_points(device, options):
+    x, y = torch.zeros(0, 2, device=device, requires_grad=True), torch.rand(3, 2, device=device)
+    b = torch.tensor([1.0, 0.0, 3.0], device=device, requires_grad=True)
+    t = tr.solve(x, y, 2, b=b, unbalanced=True, **options)
+    t.value.backward()
+    assert (t.value.item(), b.grad.tolist(), x.grad.shape) == (8, [2, 0, 2], (0, 2))
+    assert (t.plan().shape, t.assignment().shape, t.rejected_y.tolist()) == (
+        (0, 3),
+        (0,),
+        [1, 0, 1],
+    )
+    assert t.apply_plan(y).shape == (0, 2)
+    mirrored = tr.solve(y, x, 2, unbalanced=True, **options)
+    assert (mirrored.value.item(), mirrored.assignment().tolist()) == (2, [-1] * 3)
+    with pytest.raises(ValueError, match=r"x is empty.*unbalanced=True"):
+        tr.solve(x, y, 2)
+
+
+def test_at_equal_totals_the_gradient_is_the_mean_of_both_slopes():
+    x, y, b = torch.tensor([0.0, 1.0]).double(), torch.tensor([2.0]).double(), torch.tensor([2.0])
+    a = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    tr.solve(x, y, 3, a=a, b=b, unbalanced=True).value.backward()
+    # More mass on x costs [3, 2], and less saves [-1, -2].
+    assert a.grad.tolist() == pytest.approx([1, 0])

@@ -1,4 +1,4 @@
-"""Data with known outliers: the paper's synthetic sets, and Fashion-MNIST with negatives."""
+"""Readers for your own files, and data sets with known outliers."""
 
 from torch_robot.data.fashion import fashion_mnist
 from torch_robot.data.files import load
@@ -11,6 +11,7 @@ from torch_robot.data.synthetic import (
     stable,
     toy_line,
 )
+from torch_robot.data.tables import read_table
 
 __all__ = [
     "Sample",
@@ -20,6 +21,7 @@ __all__ = [
     "linear_regression",
     "load",
     "lognormal_sums",
+    "read_table",
     "stable",
     "toy_line",
 ]

@@ -38,9 +38,8 @@ def _find(folders: list[Path], prefix: str) -> list[Path] | None:
         for place in (folder, folder / "FashionMNIST" / "raw", folder / "raw"):
             found = []
             for stem in (f"{prefix}-images-idx3-ubyte", f"{prefix}-labels-idx1-ubyte"):
-                found += [path for end in ("", ".gz") if (path := place / (stem + end)).is_file()][
-                    :1
-                ]
+                files = [path for path in (place / stem, place / f"{stem}.gz") if path.is_file()]
+                found += files[:1]
             if len(found) == 2:
                 return found
     return None
@@ -75,11 +74,25 @@ def fashion_mnist(
     download: bool = True,
     seed: int = 0,
 ) -> Sample:
-    """Images (N, 1, 28, 28) in [0, 1] with their classes, followed by `negatives` inverted ones.
+    """Zalando Research's Fashion-MNIST, with inverted images added as outliers.
 
-    `root` is a folder of the IDX files, gzipped or not, or torchvision's root. Without it the
-    files are looked for where Debian installs them, then in the user's cache. If they are missing,
-    torchvision downloads them. `seed` chooses the images that are inverted.
+    Args:
+        negatives: The number of inverted images, which come last. Default: 0.
+        train: The 60,000 training images, or else the 10,000 test images. Default: True.
+        root: A folder of the IDX files, gzipped or not, or torchvision's root. Default: where
+            Debian installs them, and then the user's cache.
+        download: Have torchvision download missing files. Default: True.
+        seed: Chooses the images that are inverted. Default: 0.
+
+    Returns:
+        A `Sample` of images (N, 1, 28, 28) in [0, 1], with their classes as targets.
+
+    Raises:
+        FileNotFoundError: If the files are missing and cannot be downloaded.
+
+    Example:
+        >>> fashion_mnist(negatives=6000).points.shape  # doctest: +SKIP
+        torch.Size([66000, 1, 28, 28])
     """
     negatives = _checks.count("negatives", negatives, least=0)
     image_file, label_file = _locate(root, "train" if train else "t10k", download)

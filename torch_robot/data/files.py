@@ -1,5 +1,6 @@
-"""Users' own samples: telling what a path holds, and reading arrays."""
+"""Users' own samples: arrays, tables of numbers and folders of images, as tensors."""
 
+import array
 import math
 import os
 import zipfile
@@ -12,19 +13,14 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot.data import cells, delimited, formats
 from torch_robot.data.images import read_images
+from torch_robot.data.layout import layout_of
 from torch_robot.data.memory import TooLargeError, check_fits
-from torch_robot.data.tables import read_table
 from torch_robot.transport.checks.arguments import as_points
 
+_FOR_TABLES = "read_table takes tables with text and missing values."
 _WAY_OUT = "Save a part of it, or read it piece by piece, as numpy.load does with mmap_mode='r'."
-_SPREADSHEET = "is a spreadsheet. Save it as CSV."
-# By their first bytes.
-_OTHER_FORMATS = {
-    (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"II*\0", b"MM\0*"): "is one image. Give its folder.",
-    (b"\x1f\x8b",): "is compressed. Unpack it with gunzip.",
-    (b"\xd0\xcf\x11\xe0",): _SPREADSHEET,
-}
 
 
 def _read_npy(path: Path, file: IO[bytes]) -> Any:
@@ -61,13 +57,8 @@ def _read_tensor(path: Path) -> Any:
 
 def _read_archive(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        if any(name.endswith("data.pkl") for name in names):
-            return _read_tensor(path)
-        if not all(name.endswith(".npy") for name in names):
-            sheet = {"xl/workbook.xml", "content.xml"} & set(names)
-            raise TypeError(f"{path} {_SPREADSHEET if sheet else 'is an archive. Unpack it.'}")
-        with archive.open(_the_only(path, names, "array")) as file:
+        name = _the_only(path, archive.namelist(), "array")
+        with archive.open(name) as file:
             return _read_npy(path, file)
 
 
@@ -93,37 +84,55 @@ def _read_binary(path: Path, read: Callable[[Path], Any]) -> Tensor:
     return points.permute(0, 3, 1, 2).contiguous() if channels_last else points
 
 
-def _read_file(path: Path) -> Tensor:
-    with path.open("rb") as file:
-        head = file.read(8)
-    for marks, verdict in _OTHER_FORMATS.items():
-        if head.startswith(marks):
-            raise ValueError(f"{path} {verdict}")
-    if head.startswith(b"\x93NUMPY"):
-        return _read_binary(path, _read_array)
-    if head.startswith(b"PK\x03\x04"):
-        return _read_binary(path, _read_archive)
-    return _read_binary(path, _read_tensor) if head.startswith(b"\x80") else read_table(path)
+def _read_numbers(path: Path) -> Tensor:
+    """A table (N, D) in a text file, in double precision."""
+    with delimited.opened(path) as sheet:
+        layout, values = layout_of(path, sheet), array.array("d")
+        check_fits(path, 8 * sheet.length * layout.width, "Save a part of its rows.")
+        columns = range(layout.row_names, layout.width)
+        try:
+            for line, row in layout.body(sheet.rows):
+                plain = cells.plain_numbers(row[layout.row_names :], layout.mark)
+                values.extend(plain or [layout.number(row[k], line, k) for k in columns])
+        except cells.CellError as error:
+            raise ValueError(f"{error} {_FOR_TABLES}") from None
+    return torch.frombuffer(values, dtype=torch.float64).view(-1, len(columns))
 
 
 def load(
     path: str | os.PathLike[str], *, image_size: int | None = None, progress: bool = False
 ) -> Tensor:
-    """The samples (N, ...) in a file, or the images (N, C, S, S) in [0, 1] under a folder.
+    """Read a file of numbers, or a folder of images, as a tensor.
 
-    A file is a table of numbers such as a CSV, an .npy, an .npz of one array, or a .pt of one
-    tensor. Arrays (N, H, W, C) become (N, C, H, W). Images are cropped to their central square and
-    scaled to `image_size`, by default their median size up to 64. They are grey if all of them are.
-    Files that are skipped are logged. `progress` shows a bar if a folder takes long.
+    Args:
+        path: A table of numbers such as a CSV, an .npy, an .npz of one array, a .pt of one tensor,
+            or a folder of images. Files in a folder that cannot be read are skipped, and logged.
+        image_size: The side S to which images are scaled, after cropping to their central square.
+            Default: their median size, up to 64.
+        progress: Show a progress bar if a folder takes long. Default: False.
+
+    Returns:
+        Samples (N, ...). Arrays (N, H, W, C) become (N, C, H, W). Images are (N, C, S, S) in [0,
+        1], and are grey if all of them are.
+
+    Raises:
+        ValueError: If the file is damaged, holds text or missing values, or would not fit in
+            memory.
+
+    Example:
+        >>> images = load("photos", image_size=32)  # doctest: +SKIP
     """
     path = Path(path).expanduser()
-    if path.is_dir():
+    if (kind := formats.kind_of(path)) == "folder":
         side = None if image_size is None else _checks.count("image_size", image_size)
-        return read_images(path, side, _checks.flag("progress", progress))
-    if not path.exists():
-        raise FileNotFoundError(
-            f"{path} does not exist. Give a file of numbers or a folder of images."
-        )
+        return read_images(path, side, _checks.flag("progress", progress))[0]
     if image_size is not None:
         raise ValueError(f"image_size is for a folder of images, and {path} is a file.")
-    return _read_file(path)
+    if kind == "text":
+        return _read_numbers(path)
+    if kind in formats.TABLES:
+        name = "a spreadsheet" if kind == "xlsx" else "a Parquet table"
+        raise ValueError(f"{path} is {name}. Read it with read_table, or save it as CSV.")
+    return _read_binary(
+        path, {"npy": _read_array, "npz": _read_archive, "pickle": _read_tensor}[kind]
+    )

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot._progress import progress_bar
-from torch_robot.data.memory import check_fits
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
+from torch_robot.data.memory import TooLargeError, check_fits
 
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE, _MOST_NAMED = 64, 10
@@ -126,25 +126,26 @@ def _report(folder: Path, skipped: list[Path]) -> str:
         paths = [path for path in skipped if (path.suffix.lower() in known) == named_like_images]
         names = [os.path.relpath(path, folder) for path in paths[:_MOST_NAMED]]
         more = f" and {len(paths) - len(names)} more" if len(paths) > len(names) else ""
-        parts += [f" {label}: {', '.join(names)}{more}."] * bool(names)
+        if names:
+            parts.append(f" {label}: {', '.join(names)}{more}.")
     return f"Skipped {len(skipped)} files.{''.join(parts)}"
 
 
-def _fill(out: Array, pages: list[_Page], skipped: list[Path], progress: bool) -> int:
-    """Decode into `out`, and return the count. Images of one kind are scaled alike."""
+def _fill(out: Array, pages: list[_Page], skipped: list[Path], progress: bool) -> list[_Page]:
+    """Decode into `out`, and return its pages. Images of one kind are scaled alike."""
     kinds: dict[str, list[tuple[int, float, float]]] = {}
-    count = 0
+    read: list[_Page] = []
     with progress_bar(progress, total=len(pages), desc="images", delay=1) as show:
         for done, page in enumerate(pages, 1):
             try:
-                out[count], kind, low, high = _decode(page, out.shape[-1])
+                out[len(read)], kind, low, high = _decode(page, out.shape[-1])
             except MemoryError:
                 raise
             except Exception:  # Damage surfaces as nearly any kind of exception.
                 skipped.append(page.path)
             else:
-                kinds.setdefault(kind, []).append((count, low, high))
-                count += 1
+                kinds.setdefault(kind, []).append((len(read), low, high))
+                read.append(page)
             show(done)
     for kind, found in kinds.items():
         places, lows, highs = zip(*found, strict=True)
@@ -152,24 +153,34 @@ def _fill(out: Array, pages: list[_Page], skipped: list[Path], progress: bool) -
         span = max(highs) - black if black else _white(kind, max(highs))
         for place in places:
             out[place] = (out[place] - black) / (span or 1)
-    return count
+    return read
 
 
-def read_images(folder: Path, side: int | None, progress: bool) -> Tensor:
-    _pillow()
-    pages, skipped, count = [], [], 0
+def read_images(folder: Path, side: int | None, progress: bool) -> tuple[Tensor, list[str]]:
+    """The images, and the name of each one's file within `folder`."""
+    too_large = _pillow().DecompressionBombError
+    pages, skipped, read = [], [], []
     for path in _files(folder):
         try:
             pages += _pages(path)
+        except too_large:
+            raise TooLargeError(
+                f"{path} has more than the limit of {2 * _pillow().MAX_IMAGE_PIXELS:,} pixels. "
+                "Scale it down, or raise PIL.Image.MAX_IMAGE_PIXELS."
+            ) from None
         except Exception:
             skipped.append(path)
     if pages:
         side = side or statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)
         shape = len(pages), 1 if all(page.grey for page in pages) else 3, side, side
         check_fits(folder, 4 * math.prod(shape), "Give a smaller image_size, or fewer images.")
-        count = _fill(images := np.empty(shape, np.float32), pages, skipped, progress)
-    if not count:
+        read = _fill(images := np.empty(shape, np.float32), pages, skipped, progress)
+    if not read:
         raise ValueError(f"{folder} has no image that can be read. {_report(folder, skipped)}")
     if skipped:
         _log.warning(_report(folder, list(dict.fromkeys(skipped))))
-    return torch.from_numpy(images[:count])
+    names = [
+        os.path.relpath(page.path, folder) + (f", page {page.number + 1}" if page.number else "")
+        for page in read
+    ]
+    return torch.from_numpy(images[: len(read)]), names

@@ -9,7 +9,13 @@ from torch_robot._repr import Brief
 
 @dataclass(frozen=True, repr=False)
 class Sample(Brief):
-    """`points` (N, ...), a mask `is_outlier` (N,), and `targets` (N,) where the set has labels."""
+    """A data set whose outliers are known.
+
+    Attributes:
+        points: The samples (N, ...).
+        is_outlier: Booleans (N,).
+        targets: The labels (N,), or None if the set has none.
+    """
 
     points: Tensor
     is_outlier: Tensor

@@ -21,7 +21,21 @@ def _outliers(n: int, contamination: float) -> Tensor:
 def toy_line(
     n: int = 1000, *, contamination: float = 0.2, shift: float = 3, seed: int = 0
 ) -> Sample:
-    """Points (n, 2) on the segment y = x + 1, 0 < x < 1, with outliers above it."""
+    """Points on the segment y = x + 1 for 0 < x < 1, with outliers above it.
+
+    Args:
+        n: The number of points. Default: 1000.
+        contamination: The share of outliers, which come last. Default: 0.2.
+        shift: How far above the segment they lie. Default: 3.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        A `Sample` of points (n, 2).
+
+    Example:
+        >>> toy_line(10).clean.shape
+        torch.Size([8, 2])
+    """
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
         x = torch.rand(n)
@@ -37,9 +51,22 @@ def gaussian_clouds(
     shift: float = 2,
     seed: int = 0,
 ) -> tuple[Sample, Sample]:
-    """Figure 1: unit normals (n, 2) about (-1, -1) with outliers about (-9, -9), and (m, 2) clean.
+    """Two standard normal clouds in the plane, as in the paper's Figure 1.
 
-    Here `shift` is how far the second cloud lies from the first along each axis.
+    The first lies around (-1, -1) and has outliers around (-9, -9). The second is clean.
+
+    Args:
+        n: The points of the first cloud. Default: 1000.
+        m: The points of the second. Default: n.
+        contamination: The share of outliers in the first, which come last. Default: 0.2.
+        shift: How far the second lies from the first along each axis. Default: 2.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        Two `Sample`s, of points (n, 2) and (m, 2).
+
+    Example:
+        >>> x, y = gaussian_clouds(100, 50)
     """
     outlier, m = _outliers(n, contamination), n if m is None else _checks.count("m", m)
     with _random.seeded(seed):
@@ -51,7 +78,21 @@ def gaussian_clouds(
 def lognormal_sums(
     n: int = 1000, *, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
-    """Table 1: sums (n,) of ten standard log-normals. Outliers have log-mean `shift`."""
+    """Sums of ten standard log-normal variables, as in the paper's Table 1.
+
+    Args:
+        n: The number of sums. Default: 1000.
+        contamination: The share of outliers, which come last. Default: 0.1.
+        shift: Their log-mean. Default: 4.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        A `Sample` of points (n,).
+
+    Example:
+        >>> lognormal_sums(10).clean.shape
+        torch.Size([9])
+    """
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
         noise = torch.randn(n, 10).exp().sum(1)
@@ -62,7 +103,22 @@ def lognormal_sums(
 def stable(
     n: int = 1000, *, alpha: float = 1, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
-    """Table 2: standard symmetric stable variables (n,). `alpha=1` is the Cauchy law."""
+    """Standard symmetric stable variables, as in the paper's Table 2.
+
+    Args:
+        n: The number of draws. Default: 1000.
+        alpha: The index. Default: 1, which gives the Cauchy distribution.
+        contamination: The share of outliers, which come last. Default: 0.1.
+        shift: How far they are moved. Default: 4.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        A `Sample` of points (n,).
+
+    Example:
+        >>> stable(10, alpha=1.5).clean.shape
+        torch.Size([9])
+    """
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
         return Sample(_random.stable_noise(n, alpha, 0, torch.empty(0)) + shift * outlier, outlier)
@@ -72,7 +128,21 @@ def stable(
 def linear_regression(
     n: int = 1000, *, contamination: float = 0.1, shift: float = 4, seed: int = 0
 ) -> Sample:
-    """Targets x + 1 + N(0, 1) for x (n, 1) uniform on (0, 10). Outliers gain N(shift + x, 1)."""
+    """A regression with the targets `x + 1 + N(0, 1)`, for x uniform on (0, 10).
+
+    Args:
+        n: The number of rows. Default: 1000.
+        contamination: The share of outliers, which come last. Default: 0.1.
+        shift: Their targets gain `N(shift + x, 1)`. Default: 4.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        A `Sample` of points (n, 1) and targets (n,).
+
+    Example:
+        >>> linear_regression(10).targets.shape
+        torch.Size([10])
+    """
     outlier = _outliers(n, contamination)
     with _random.seeded(seed):
         x, noise = 10 * torch.rand(n), torch.randn(2, n)
@@ -83,9 +153,21 @@ def linear_regression(
 def domain_shift(
     n: int = 200, *, contamination: float = 0.1, shift: float = 2, seed: int = 0
 ) -> tuple[Sample, Sample]:
-    """A source and a target for regression, each with features (n, 1) from two normal clusters.
+    """A source and a target domain for regression, each with two normal clusters.
 
-    The source follows sin(x / 2) and has outlying targets. The target follows sin(x / 2 - 1).
+    The source's targets follow `sin(x / 2)`, and the target's follow `sin(x / 2 - 1)`.
+
+    Args:
+        n: The rows of each domain. Default: 200.
+        contamination: The share of outliers in the source, which come last. Default: 0.1.
+        shift: How far their targets are moved. Default: 2.
+        seed: The same seed gives the same data. Torch's global generator is left alone. Default: 0.
+
+    Returns:
+        Two `Sample`s of points (n, 1) and targets (n,).
+
+    Example:
+        >>> source, target = domain_shift()
     """
     outlier = _outliers(n, contamination)
     first_half = torch.arange(n) < n // 2

@@ -1,248 +1,216 @@
-"""Tables of numbers in text files, as people and spreadsheets save them.
+"""Tables with text and missing values, from CSV, xlsx and Parquet files, as DataFrames."""
 
-The first rows decide the delimiter, the decimal mark and where the numbers start. After that every
-row must fit, or the error names its line: no row or cell is dropped in silence.
-"""
-
-import array
-import codecs
-import csv
-import itertools
+import contextlib
 import logging
-import math
+import os
 import re
-import statistics
-from collections.abc import Iterable, Iterator
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torch_robot.data.memory import check_fits
+from torch_robot import _checks
+from torch_robot.data import cells, delimited, formats
+from torch_robot.data.delimited import Sheet
+from torch_robot.data.layout import Layout, layout_of
+from torch_robot.data.memory import TooLargeError, check_fits
+from torch_robot.data.writing import unguarded
 
 _log = logging.getLogger(__name__)
-_SAMPLE_LINES, _HEAD_BYTES = 2000, 2**16
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (b"\xff\xfe", b"\xfe\xff"),
-}
-# Typographic minus signs, and the spaces and apostrophes that group thousands.
-_MINUS, _GROUPING = "\u2212\u2013", " \u00a0\u202f\u2009'\u2019"
-_LIKE_A_NUMBER = re.compile(rf"[-+{_MINUS}]?[.,]?\d[\d.,{_GROUPING}]*([eE][-+]?\d+)?")
-_EITHER_WAY = re.compile(r"\D?[1-9]\d{0,2}[.,]\d{3}")
-_SPACED_WITH_COMMAS = re.compile(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(?!\S)){2,}\s*")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
-_BOOLEANS = {"true": 1.0, "false": 0.0}
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "?", "."}
+_BYTES_FOR_A_CELL = 80  # While it is a Python string.
+_FEW_VALUES = 20  # So few different values, such as 1, 2, 3 and "4+", may be categories.
+_INTEGER = re.compile(r"[-+]?\d+")
+_PADDED_CODE = re.compile(r"0\d+")
+_WITH_UNIT = re.compile(r"[$€£]\s*[-+]?[\d.,]+|[-+]?[\d.,]+(\s*[%$€£]|\s+[^\d\s]{1,5})")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_WAY_OUT = "Save a part of its rows."
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+def _pandas() -> Any:
+    return _checks.require("pandas", "tables")
 
 
-class _CellError(ValueError):
-    """The rest of a sentence about one cell."""
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    for name, marks in _MARKS.items():
-        if head.startswith(marks):
-            return name
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:  # Digits are the same in every code page.
-        return "cp1252"
-    return "utf-8-sig"
-
-
-def _rows(lines: Iterable[str], delimiter: str | None) -> Iterator[_Row]:
-    """The rows that are not empty or comments, without empty cells at their end."""
-    reader = csv.reader(
-        (" ".join(line.split()) for line in lines) if delimiter == " " else lines,
-        delimiter=delimiter or "\x1f",
-        skipinitialspace=True,
-    )
-    for given in reader:
-        cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in given]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # Not a spreadsheet's #N/A.
-            yield _Row(reader.line_num, cells)
-
-
-def _is_numeric(cell: str) -> bool:
-    return bool(_LIKE_A_NUMBER.fullmatch(cell)) or cell.lower() in _BOOLEANS
-
-
-def _numeric_rows(rows: list[_Row]) -> list[_Row]:
-    return [row for row in rows if all(map(_is_numeric, row.cells))]
-
-
-def _has_decimal_commas(rows: list[_Row]) -> bool:
-    """Whether `rows`, which were split at commas, are really one column."""
-    body = _numeric_rows(rows)
-    pairs = [row.cells for row in body if len(row.cells) > 1]
-    if not all(
-        len(c) == 2 and "." not in c[0] and re.fullmatch(r"\d+([eE].+)?", c[1]) for c in pairs
-    ):
+def _holds_numbers(counts: Counter[str]) -> bool:
+    """Whether a column is meant to hold numbers, from how often it has each cell."""
+    numbers = [cell for cell in counts if cells.is_numeric(cell)]
+    others = [c for c in counts.keys() - numbers if c.lower() not in cells.MISSING_NUMBER]
+    if not numbers or any(map(_PADDED_CODE.fullmatch, numbers)):
         return False
-    above = [row for row in rows if body and row.line < body[0].line]
-    if above:
-        return len(above[-1].cells) == 1
-    return any(re.match(r"0\d", cells[1]) for cells in pairs)
+    good, bad = (sum(counts[cell] for cell in group) for group in (numbers, others))
+    if all(map(cells.is_spoilt_number, others)):
+        return True
+    if not all(map(_INTEGER.fullmatch, numbers)) or bad == 1:
+        return good > bad
+    return len(numbers) > _FEW_VALUES and good > 9 * bad
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """The one that most lines with digits have. None for a single column."""
-    body = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
-    for delimiter in "\t;|":
-        if sum(delimiter in line.strip() for line in body) > len(body) / 2:
-            return delimiter
-    by_comma, by_space = (list(_rows(lines, delimiter)) for delimiter in ", ")
-    if sum("," in line for line in body) > len(body) / 2:
-        spaced = sum(bool(_SPACED_WITH_COMMAS.fullmatch(line)) for line in body)
-        if spaced <= len(body) / 2:
-            return None if _has_decimal_commas(by_comma) else ","
-    return " " if sum(len(row.cells) > 1 for row in by_space) > len(by_space) / 2 else None
-
-
-def _decimal_mark(path: Path, rows: list[_Row], delimiter: str | None) -> str:
-    """By the first cell that can be read in one way only. Other cells must then agree."""
-    doubtful = None
-    for row in rows:
-        for cell in filter(_is_numeric, row.cells):
-            if _EITHER_WAY.fullmatch(cell):
-                doubtful = doubtful or ((row.line, cell) if "," in cell else None)
-            elif marks := re.findall(r"[.,]", cell):
-                repeated = len(marks) > 1 and len(set(marks)) == 1
-                return ".,"[marks[0] == "."] if repeated else marks[-1]
-    if doubtful and delimiter != ";":
-        raise ValueError(
-            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or "
-            "thousands. Save the file with decimal points and no thousands separators."
-        )
-    return "," if doubtful else "."
-
-
-def _number(cell: str, mark: str) -> float:
-    text = re.sub(f"[{_MINUS}]", "-", cell)
-    if cell.lower() in _BOOLEANS:
-        return _BOOLEANS[cell.lower()]
-    if cell.lower() in _MISSING:
-        raise _CellError("is a missing value. Fill it in, or remove the row")
-    if not _LIKE_A_NUMBER.fullmatch(text):
-        raise _CellError("is not a number. Remove the rows and columns that hold text or units")
-    if not _NUMBER[mark].fullmatch(text):
-        raise _CellError(f"does not fit the decimal mark {mark!r} of other cells. Use one mark")
-    value = float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(mark, "."))
-    if not math.isfinite(value):
-        raise _CellError("is too large")
-    return value
-
-
-class _Layout(NamedTuple):
-    path: Path
-    start: int  # The first line with numbers.
-    width: int
-    names: list[str]
-    labelled: bool  # Whether the first column only names the rows.
-    mark: str
-
-    def numbers(self, row: _Row) -> list[float]:
-        cells = row.cells + [""] * (self.width - len(row.cells))
-        if len(cells) > self.width:
-            raise ValueError(
-                f"{self.path}, line {row.line}: it has {len(cells)} cells, and other rows have "
-                f"{self.width}. Look for a stray delimiter, or a decimal comma that is not quoted."
+def _typed(layout: Layout, column: int, texts: list[str], lines: list[int]) -> Any:
+    """A Series of numbers, booleans, dates or text, with pandas' marks for missing values."""
+    pandas, counts = _pandas(), Counter(texts)
+    values: dict[str, Any]
+    if not _holds_numbers(counts):
+        values = {c: unguarded(c) for c in counts if c.lower() not in cells.MISSING_TEXT}
+        series = pandas.Series([values.get(cell) for cell in texts])
+        if len(values) > 2 and all(map(_WITH_UNIT.fullmatch, values)):
+            _log.warning(
+                "%s, line %d: %r has a unit, as has all of its column, which is read as text. To "
+                "read numbers, remove the units.",
+                *(layout.path, lines[0], texts[0]),
             )
-        try:  # Most rows are plain.
-            if self.mark == "." and math.isfinite(sum(values := list(map(float, cells)))):
-                return values[self.labelled :]
-        except ValueError:
-            pass
-        return [self._number_at(row.line, cells, k) for k in range(self.labelled, self.width)]
-
-    def _number_at(self, line: int, cells: list[str], k: int) -> float:
-        try:
-            return _number(cells[k], self.mark)
-        except _CellError as error:
-            column = repr(self.names[k]) if len(self.names) == self.width else k + 1
-            place = f"{self.path}, line {line}, column {column}"
-            raise ValueError(f"{place}: {cells[k][:40]!r} {error}.") from None
-
-
-def _first_of_body(rows: list[_Row], width: int) -> int:
-    """The place of the first row of data, below any title and header."""
-
-    def is_header(k: int) -> bool:
-        cells = rows[k].cells
-        if cells[cells[0] == "" :] == [str(j) for j in range(width - (cells[0] == ""))]:
-            # As pandas names columns. Among whole numbers it may be data.
-            below = (cell for row in rows[k + 1 :] for cell in row.cells)
-            return width > 1 and (cells[0] == "" or not all(map(str.isdigit, below)))
-        return not any(map(_is_numeric, cells)) and not {c.lower() for c in cells} <= _MISSING
-
-    for k, row in enumerate(rows):
-        if not is_header(k):
-            whole, numeric = len(row.cells) == width, all(map(_is_numeric, row.cells))
-            if whole or (numeric and not (k + 1 < len(rows) and is_header(k + 1))):
-                return k
-    return 0
-
-
-def _layout(path: Path, rows: list[_Row], delimiter: str | None) -> _Layout:
-    with_numbers = [row for row in rows if any(map(_is_numeric, row.cells))]
-    if not with_numbers:
-        raise ValueError(
-            f"{path} is not an .npy file or the like, and has no row of numbers. Give a table such "
-            "as a CSV, an .npy, .npz or .pt file, or a folder of images."
+        if values and all(map(_ISO_DATE.fullmatch, values)):
+            with contextlib.suppress(ValueError):
+                return pandas.to_datetime(series, format="ISO8601")
+        return series
+    present = [cell for cell in counts if cell.lower() not in cells.MISSING_NUMBER]
+    if all(map(_INTEGER.fullmatch, present)) and all(len(cell) < 19 for cell in present):
+        values, dtype = {cell: int(cell) for cell in present}, "Int64"
+    else:
+        numbers = cells.plain_numbers(present, layout.mark)
+        if numbers is None:
+            first_lines = dict(zip(reversed(texts), reversed(lines), strict=True))
+            numbers = [layout.number(cell, first_lines[cell], column) for cell in present]
+        values = dict(zip(present, numbers, strict=True))
+        whole = (
+            not re.search(f"[eE{layout.mark}]", "".join(present)) and max(map(abs, numbers)) < 2**53
         )
-    width = statistics.mode(len(row.cells) for row in reversed(with_numbers))
-    first = _first_of_body(rows, width)
-    names = rows[first - 1].cells if first else []
-    if len(names) > width and delimiter != " " and not any(map(_is_numeric, names)):
-        width = len(names) if len(rows[first].cells) > 1 else width
-    elif 1 < len(names) < width - 1 and delimiter == ",":
+        dtype = "Int64" if whole else "Float64"  # Whole numbers with their thousands grouped.
+        dtype = "boolean" if all(cell.lower() in cells.BOOLEANS for cell in present) else dtype
+    return pandas.Series([values.get(cell) for cell in texts], dtype=dtype)
+
+
+def _chosen(path: Path, names: list[Any], columns: Sequence[Any] | None) -> list[Any]:
+    """The `columns` among the `names`. Columns without names go by their places, from 0."""
+    for name, count in Counter(names).items():
+        if count > 1 and (columns is None or name in columns):
+            raise ValueError(f"{path} has several columns named {name!r}. Rename them.")
+    if columns is None:
+        return names
+    known = {str(name): name for name in names}
+    if unknown := [column for column in columns if str(column) not in known]:
+        raise ValueError(f"columns has {unknown}, but {path} has only {str(names)[:400]}.")
+    return list(dict.fromkeys(known[str(column)] for column in columns))
+
+
+def _from_sheet(path: Path, sheet: Sheet, columns: Sequence[Any] | None) -> tuple[Any, list[int]]:
+    """The DataFrame, and the line of each row."""
+    layout = layout_of(path, sheet)
+    check_fits(path, _BYTES_FOR_A_CELL * sheet.length * layout.width, _WAY_OUT)
+    given = [unguarded(name) or f"column {k + 1}" for k, name in enumerate(layout.names)]
+    names: list[Any] = given[layout.row_names :] or list(range(layout.width))
+    rows, parts = list(layout.body(sheet.rows)), {}
+    lines = [row.line for row in rows]
+    for name in _chosen(path, names, columns):
+        k = names.index(name) + layout.row_names
+        parts[name] = _typed(layout, k, [row.cells[k] for row in rows], lines)
+    return _pandas().DataFrame(parts), lines
+
+
+@contextlib.contextmanager
+def _naming_damage(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (TooLargeError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # Damage surfaces as nearly any kind of exception.
         raise ValueError(
-            f"{path}, line {rows[first].line}: it has {width} cells under {len(names)} names. If "
-            "commas mark decimals too, save the file with semicolons or decimal points."
+            f"{path} is a damaged {kind} file ({type(error).__name__}). Save it again."
+        ) from error
+
+
+def _spreadsheet(path: Path) -> Sheet:
+    pandas, _ = _pandas(), _checks.require("openpyxl", "tables")
+    with _naming_damage(path, "xlsx"), path.open("rb") as file:
+        with zipfile.ZipFile(file) as archive:
+            check_fits(path, 5 * sum(entry.file_size for entry in archive.infolist()), _WAY_OUT)
+        with pandas.ExcelFile(file, engine="openpyxl") as book:
+            sheets = book.sheet_names
+            grid = pandas.read_excel(book, header=None, dtype=object, na_filter=False)
+    if len(sheets) > 1:
+        _log.warning("%s has %d sheets. Only the first, %r, is read.", path, len(sheets), sheets[0])
+    texts = (list(map(str, row)) for row in grid.itertuples(index=False))
+    rows = list(delimited.tidy_rows(enumerate(texts, 1)))
+    return Sheet(rows[: delimited.SAMPLE_ROWS], rows, "\t", len(rows))
+
+
+def _from_parquet(path: Path, columns: Sequence[Any] | None) -> Any:
+    _pandas()
+    parquet = _checks.require("pyarrow.parquet", "tables")
+    with _naming_damage(path, "Parquet"), parquet.ParquetFile(path) as file:
+        check_fits(path, 16 * file.metadata.num_rows * file.metadata.num_columns, _WAY_OUT)
+        frame = file.read(use_pandas_metadata=True).to_pandas()
+    frame = frame.reset_index(drop=None in frame.index.names)
+    return frame[_chosen(path, list(frame.columns), columns)]
+
+
+def _complete(path: Path, frame: Any, missing: str, lines: list[int] | None) -> Any:
+    is_missing = frame.isna()
+    if not (incomplete := is_missing.any(axis=1).to_numpy()).any():
+        return frame
+    counts = ", ".join(f"{count} in {name!r}" for name, count in is_missing.sum().items() if count)
+    if missing == "raise":
+        first = int(np.argmax(incomplete))
+        place = f"row {first}" if lines is None else f"line {lines[first]}"
+        raise ValueError(
+            f"{path}, {place}, column {is_missing.iloc[first].idxmax()!r}: a value is missing. "
+            f"In all, {incomplete.sum()} of {len(frame)} rows have missing values: {counts}. "
+            'Drop those rows with missing="drop", or pick other columns with columns=.'
         )
-    # As pandas and R write the names of rows.
-    labelled = len(names) == width > 1 and names[0] in ("", "Unnamed: 0", "rownames")
-    mark = _decimal_mark(path, rows[first:], delimiter)
-    return _Layout(path, rows[first].line, width, names, labelled, mark)
+    if incomplete.all():
+        raise ValueError(
+            f"Every row of {path} has a missing value: {counts}. Pick other columns with columns=."
+        )
+    _log.warning(
+        "Dropped %d of the %d rows of %s for their missing values: %s.",
+        *(incomplete.sum(), len(frame), path, counts),
+    )
+    return frame[~incomplete]
 
 
-def _read(path: Path, file: Iterator[str]) -> Tensor:
-    head = list(itertools.islice(file, _SAMPLE_LINES))
-    delimiter = _delimiter(head)
-    layout = _layout(path, list(_rows(head, delimiter)), delimiter)
-    lines = path.stat().st_size / statistics.fmean(map(len, head))
-    check_fits(path, 8 * lines * layout.width, "Save a part of its rows.")
-    if layout.labelled:
-        _log.info("The first column of %s only names the rows, and is left out.", path)
-    values = array.array("d")
-    for row in _rows(itertools.chain(head, file), delimiter):
-        if row.line >= layout.start:
-            values.extend(layout.numbers(row))
-    return torch.frombuffer(values, dtype=torch.float64).view(-1, layout.width - layout.labelled)
+def read_table(
+    path: str | os.PathLike[str], *, columns: Sequence[Any] | None = None, missing: str = "raise"
+) -> Any:
+    """Read a CSV, xlsx or Parquet file as a DataFrame without missing values.
 
+    It needs the `tables` extra. The delimiter, the decimal mark, the encoding and the header are
+    found from the content.
 
-def read_table(path: Path) -> Tensor:
-    """Shape: (N, D), in double precision."""
-    with path.open(encoding=_encoding(path), errors="replace") as file:
-        try:
-            return _read(path, file)
-        except csv.Error as error:
-            raise ValueError(f"{path} is not a table ({error}). Look for an open quote.") from None
+    Args:
+        path: The file.
+        columns: The names of the columns to read, in the order wanted. Default: all.
+        missing: `"raise"` for an error at a missing value, or `"drop"` to drop its row. Default:
+            `"raise"`.
+
+    Returns:
+        A DataFrame of numbers, booleans, dates and text. Its index counts the file's rows of data
+        from 0, also after some are dropped.
+
+    Raises:
+        ValueError: With the line, for a cell such as `<0.01` among numbers, a row that is too long,
+            or a number that can be read in two ways.
+
+    Example:
+        >>> table = read_table("survey.csv", columns=["wage", "region"])  # doctest: +SKIP
+    """
+    path, missing = Path(path).expanduser(), _checks.one_of("missing", missing, ("raise", "drop"))
+    if columns is not None and (isinstance(columns, str) or not len(columns := list(columns))):
+        raise ValueError(f"columns must be a list of one or more names; got {columns!r}.")
+    if (kind := formats.kind_of(path)) not in formats.TABLES:
+        raise ValueError(f"{path} is not a table. Read it with torch_robot.data.load.")
+    if kind == "parquet":
+        frame = _complete(path, _from_parquet(path, columns), missing, None)
+    else:
+        _pandas()
+        xlsx = kind == "xlsx"
+        with (
+            contextlib.nullcontext(_spreadsheet(path)) if xlsx else delimited.opened(path) as sheet
+        ):
+            frame, lines = _from_sheet(path, sheet, columns)
+        frame = _complete(path, frame, missing, lines)
+        plain = {name: getattr(t, "numpy_dtype", t) for name, t in frame.dtypes.items()}
+        frame = frame.astype(plain)
+    if frame.empty:
+        raise ValueError(f"{path} has no rows of data.")
+    return frame

@@ -1,22 +1,34 @@
 """An endless supply of real batches, whose position can be saved and restored."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from torch_robot import _distributed, _random
 from torch_robot._devices import CPU, free_bytes, made_on_cpu, send
-from torch_robot._scale import MOST_POINTS, checked_sample
+from torch_robot._samples import MOST_POINTS, checked_sample
+from torch_robot.gan.items import samples_in
 from torch_robot.transport.checks.arguments import as_tensor
 
 # The share of a device's free memory that the data may take.
 _ROOM = 0.25
 # Of data that are loaded piece by piece, at most this many numbers are measured.
-_GLIMPSED_NUMBERS = 2**25
+_SAMPLED_NUMBERS = 2**25
+_SMALLEST_PART, _LARGEST_PART = 256, 4096
 _NO_BATCH = (
     "data gave no batch. Pass a tensor, or a loader that can be iterated again and holds at least "
     "one batch (see its drop_last)."
@@ -27,14 +39,36 @@ def _is_indexed(data: Any) -> bool:
     return isinstance(data, Dataset) and not isinstance(data, IterableDataset)
 
 
-def source_of(data: Any) -> Any:
+def source_of(data: Any, name: str = "data") -> Any:
     """`data` as a checked tensor, unless it is a Dataset or something that yields batches."""
-    data = data.tensors[0] if type(data) is TensorDataset else data
+    data = samples_in(data.tensors, batched=True) if type(data) is TensorDataset else data
     if isinstance(data, (Dataset, DataLoader, Iterator)):
         return data
     batched = isinstance(data, (list, tuple)) and data and _holds_tensors(data[0])
     array_like = hasattr(data, "__array__") or isinstance(data, (list, tuple))
-    return data if batched or not array_like else checked_sample("data", data)
+    return data if batched or not array_like else checked_sample(name, data)
+
+
+def _is_plain_loader(source: Any) -> bool:
+    """Whether `source` only stacks the items of a Dataset, and all of them."""
+    return (
+        isinstance(source, DataLoader)
+        and _is_indexed(source.dataset)
+        and source.collate_fn is default_collate
+        and source.batch_size is not None
+        and type(source.sampler) in (SequentialSampler, RandomSampler, DistributedSampler)
+    )
+
+
+def indexed(source: Any, argument: str) -> Any:
+    """`source` as a tensor or a Dataset, whose samples have places that `argument` can refer to."""
+    source = source_of(source.dataset) if _is_plain_loader(source) else source
+    if not (isinstance(source, Tensor) or _is_indexed(source)):
+        raise TypeError(
+            f"With {argument}, data must be a tensor, an array, a DataFrame or a Dataset with a "
+            "length, or a DataLoader with the default sampler and collate_fn."
+        )
+    return source
 
 
 def _holds_tensors(batch: Any) -> bool:
@@ -42,8 +76,11 @@ def _holds_tensors(batch: Any) -> bool:
     return any(isinstance(part, (Tensor, Mapping)) for part in parts)
 
 
-def _items(dataset: Dataset[Any], picks: Tensor) -> Tensor:
-    samples = [_first_part(dataset[k], numbers_too=False) for k in picks.tolist()]
+def take(source: Any, picks: Tensor) -> Tensor:
+    """The samples of a tensor or a Dataset at the places `picks`."""
+    if isinstance(source, Tensor):
+        return source[picks.to(source.device)]
+    samples = [samples_in(source[k], batched=False) for k in picks.tolist()]
     if hasattr(samples[0], "getbands"):
         raise TypeError("data yields PIL images. Give it a transform such as ToTensor().")
     tensors = [as_tensor("A sample of data", sample) for sample in samples]
@@ -52,31 +89,56 @@ def _items(dataset: Dataset[Any], picks: Tensor) -> Tensor:
     return torch.stack(tensors)
 
 
-def random_batches(data: Any, batch_size: int) -> Iterator[Tensor]:
-    """From a tensor or a Dataset, by the training's random stream, so with no position to keep."""
+def random_batches(data: Any, batch_size: int, places: Tensor | None) -> Iterator[Tensor]:
+    """From a tensor or a Dataset, by the training's random stream, so with no position to keep.
+
+    The samples are drawn from among the `places`, if there are any.
+    """
     device = data.device if isinstance(data, Tensor) else CPU
+    places = None if places is None else send(places, device)
     while True:
-        picks = _distributed.shard(torch.randint(len(data), (batch_size,), device=device))
-        yield data[picks] if isinstance(data, Tensor) else _items(data, picks)
-
-
-def _first_part(item: Any, numbers_too: bool = True) -> Any:
-    """`item` without the labels that may come with it. A list of numbers may be one sample."""
-    while isinstance(item, (tuple, list, Mapping)) and len(item):
-        if not numbers_too and isinstance(item, list) and isinstance(item[0], (int, float)):
-            break
-        item = next(iter(item.values() if isinstance(item, Mapping) else item))
-    return item
+        picks = torch.randint(len(data if places is None else places), (batch_size,), device=device)
+        yield take(data, _distributed.shard(picks if places is None else places[picks]))
 
 
 def _samples_of(batch: Any) -> Tensor:
     """The samples of a batch that may come with labels."""
-    samples = as_tensor("A batch of data", _first_part(batch))
+    samples = as_tensor("A batch of data", samples_in(batch, batched=True))
     if samples.ndim == 0:
-        raise ValueError(
-            "data must yield batches (N, ...), or tuples or dicts that start with one."
-        )
+        raise ValueError("data must yield batches (N, ...), or tuples or dicts that hold one.")
     return samples
+
+
+def fixed_order(count: int) -> Tensor:
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu")
+
+
+def part_size(numbers: int) -> int:
+    """How many samples of so many `numbers` each to hold at once."""
+    return min(max(2 * _SAMPLED_NUMBERS // numbers, _SMALLEST_PART), _LARGEST_PART)
+
+
+def parts(source: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """All of a tensor or a Dataset in random parts, as places and samples. Every call is alike."""
+    stream, order = _random.Stream(0), fixed_order(len(source))
+
+    def loaded(places: Tensor) -> Tensor:
+        with stream.active(), made_on_cpu():  # A Dataset may augment its samples at random.
+            return take(source, places)
+
+    if not len(source):
+        raise ValueError(_NO_BATCH)
+    for places in order.tensor_split(math.ceil(len(order) / part_size(loaded(order[:1]).numel()))):
+        yield places, loaded(places)
+
+
+def for_each_row(source: Any, measure: Callable[[Tensor], Tensor]) -> Tensor:
+    """The results (N,) of `measure` on all of a `source_of`, in the order of its samples."""
+    if not (isinstance(source, Tensor) or _is_indexed(source) or _is_plain_loader(source)):
+        return torch.cat([measure(_samples_of(batch)) for batch in source])
+    found = [(places, measure(rows)) for places, rows in parts(indexed(source, "data"))]
+    places, results = map(torch.cat, zip(*found, strict=True))
+    return results[places.argsort()]
 
 
 def _shufflers(loader: Any) -> list[torch.Generator]:
@@ -116,7 +178,8 @@ def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -
         position["epoch"] = epoch + 1
 
 
-def _beside(like: Tensor, samples: Tensor) -> Tensor:
+def beside(like: Tensor, samples: Tensor) -> Tensor:
+    """`samples` in the type and on the device of `like`."""
     return send(samples.to(like.dtype), like.device) if samples.is_cpu else samples.to(like)
 
 
@@ -134,10 +197,10 @@ def _scattered_batches(loader: Any, seed: int) -> Iterable[Any]:
 def _first_batches(loader: Any, seed: int) -> list[Tensor]:
     if isinstance(loader, Iterator):
         raise TypeError("data can be iterated only once. Pass a tensor, a Dataset or a DataLoader.")
-    states, found, room = [(g, g.get_state()) for g in _shufflers(loader)], [], _GLIMPSED_NUMBERS
+    states, found, room = [(g, g.get_state()) for g in _shufflers(loader)], [], _SAMPLED_NUMBERS
     for batch in _scattered_batches(loader, seed):
         found.append(_samples_of(batch))
-        room -= max(found[-1].numel(), len(found[-1]) * _GLIMPSED_NUMBERS // MOST_POINTS)
+        room -= max(found[-1].numel(), len(found[-1]) * _SAMPLED_NUMBERS // MOST_POINTS)
         if room <= 0:
             break
     for shuffler, state in states:
@@ -147,20 +210,20 @@ def _first_batches(loader: Any, seed: int) -> list[Tensor]:
     return found
 
 
-def glimpse(source: Any, seed: int) -> tuple[Tensor, int | None]:
+def sample_of(source: Any, seed: int, least: int = 4) -> tuple[Tensor, int | None]:
     """Samples that stand for a `source_of`, the same on all ranks, and a loader's batch size."""
     sample, batch_size = source, None
     with _random.seeded(seed), made_on_cpu():
         if _is_indexed(source):
-            size = _items(source, torch.zeros(1, dtype=torch.long)).numel() if len(source) else 1
-            picks = torch.randperm(len(source))[: min(_GLIMPSED_NUMBERS // size, MOST_POINTS)]
-            sample = _items(source, picks.sort().values) if len(picks) else picks
+            size = take(source, torch.zeros(1, dtype=torch.long)).numel() if len(source) else 1
+            picks = torch.randperm(len(source))[: min(_SAMPLED_NUMBERS // size, MOST_POINTS)]
+            sample = take(source, picks.sort().values) if len(picks) else picks
         elif not isinstance(source, Tensor):
             found = _first_batches(source, seed)
             sample, batch_size = torch.cat(found), max(map(len, found))
             if (ranks := _distributed.rank_and_size()[1]) > 1:
                 sample, batch_size = _distributed.gather(sample), batch_size * ranks
-    return checked_sample("data", sample, least=4, varied=True), batch_size
+    return checked_sample("data", sample, least, varied=least > 1), batch_size
 
 
 def in_twos_at_least(batches: Iterator[Tensor]) -> Iterator[Tensor]:
@@ -170,14 +233,19 @@ def in_twos_at_least(batches: Iterator[Tensor]) -> Iterator[Tensor]:
 
 
 def batches_of(
-    data: Any, batch_size: int, position: dict[str, Any], seed: int, like: Tensor
+    data: Any,
+    places: Tensor | None,
+    batch_size: int,
+    position: dict[str, Any],
+    seed: int,
+    like: Tensor,
 ) -> Iterator[Tensor]:
     """Batches with the type and the device of `like`. A tensor that fits goes there whole."""
     if isinstance(data := source_of(data), Tensor):
         fits = data.numel() * like.element_size() <= _ROOM * free_bytes(like.device)
-        data = _beside(like, data) if fits and not like.is_cpu else data
+        data = beside(like, data) if fits and not like.is_cpu else data
     if isinstance(data, Tensor) or _is_indexed(data):
-        batches = random_batches(data, batch_size)
+        batches = random_batches(data, batch_size, places)
     else:
         batches = loader_batches(data, position, seed)
-    return (_beside(like, batch) for batch in batches)
+    return (beside(like, batch) for batch in batches)

@@ -11,7 +11,7 @@ import torch
 
 from torch_robot.gan.networks import latent_dim
 
-FORMAT, VERSION = "torch_robot.trainer", 2
+FORMAT, VERSION = "torch_robot.trainer", 3
 PathLike = str | os.PathLike[str]
 
 
@@ -76,4 +76,5 @@ def read(path: PathLike) -> dict[str, Any]:
             f"{path} has format version {state['version']}, and this release reads up to version "
             f"{VERSION}. Upgrade torch-robot."
         )
-    return _from_version_1(state) if state["version"] == 1 else state
+    state = _from_version_1(state) if state["version"] == 1 else state
+    return {"profile": None} | state  # Version 3 added it.

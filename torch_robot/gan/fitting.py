@@ -1,54 +1,44 @@
-"""`fit` and `load`: networks, units and a schedule to suit the data."""
+"""`fit` and `load`: from the user's arguments, or a checkpoint, to a trainer."""
 
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _scale
-from torch_robot.gan import batches
+from torch_robot import _checks
+from torch_robot.gan import batches, planning, review, trusted
 from torch_robot.gan import checkpoint as files
-from torch_robot.gan import networks as nets
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
 from torch_robot.gan.methods import METHODS, TABLE
-from torch_robot.gan.probing import noise_shape, output_range
+from torch_robot.gan.profile import Prepared, Profile, conditions_of
 from torch_robot.gan.recipes import OwnNetworks, Recipe, build
+from torch_robot.gan.schema import Schema
 from torch_robot.gan.trainer import Callback, Trainer
-from torch_robot.gan.units import Survey, Units, survey
+from torch_robot.gan.units import Units
+from torch_robot.stats.outlier_points import Features
 
 _log = logging.getLogger(__name__)
-
-# lam starts at this share of the bulk's radius, so that the cap reaches the bulk from the centre.
-_FIRST_LAM = 0.65
-# It anneals over this share of the steps, but no longer than in a run of the usual length: a
-# generator that has had the time to learn the outliers keeps them.
-_ANNEALED_SHARE = 0.3
-# With fewer columns than this, or with data that fill at most that many dimensions, a trained
-# critic spans the true distances. Elsewhere the default lam is too loose a bound, and gets help.
-_MANY_COLUMNS, _FEW_DIMENSIONS = 32, 4
-# With screening, lam is steered to reject this share more than the expected outliers.
-_SPARE_SHARE = 0.05
 
 
 def _names_with(feature: str) -> str:
     return ", ".join(name for name, method in TABLE.items() if getattr(method, feature))
 
 
-def _refuse_idle(name: str, given: dict[str, Any], own: OwnNetworks) -> None:
+def _refuse_idle(name: str, given: dict[str, Any], own: OwnNetworks, cleans: bool) -> None:
     """Raise for an argument that would have no effect."""
     method = TABLE[_checks.one_of("method", name, METHODS)]
     if "lam" in given and not method.takes_lam:
         raise ValueError(f"lam has no meaning for {name!r}; it is for {_names_with('takes_lam')}.")
     chooses_lam = method.takes_lam and "lam" not in given
-    if "contamination" in given and not (chooses_lam or method.takes_contamination):
+    if "contamination" in given and not (chooses_lam or method.takes_contamination or cleans):
         raise ValueError(
             f"contamination has no effect here. It is for {_names_with('takes_contamination')}, "
-            "and for choosing lam when that is not given."
+            "for cleaning with a reference, and for choosing lam when that is not given."
         )
     for role, net in own._asdict().items():
         if net is not None and not isinstance(net, nn.Module):
@@ -63,94 +53,19 @@ def _refuse_idle(name: str, given: dict[str, Any], own: OwnNetworks) -> None:
         raise ValueError("networks has no effect when the networks are your own. Leave it out.")
 
 
-def _standardizes(sample: Tensor, given: dict[str, Any]) -> bool:
-    if "standardize" in given:
-        if _checks.flag("standardize", given["standardize"]) and sample.ndim != 2:
-            raise ValueError(f"standardize is for tables (N, D); got {tuple(sample.shape)}.")
-        return bool(given["standardize"])
-    if sample.ndim != 2 or (ruler := _scale.ruling_column(_scale.subsample(sample))) is None:
-        return False
-    if "lam" not in given:
-        _log.info("The columns differ widely in spread, so each is standardized.")
-    elif given["lam"] < math.inf:
-        _checks.warn(
-            f"Column {ruler} is so much wider than others that it rules the distance, and they "
-            "will be learnt badly. Pass standardize=True, with lam in standard deviations, or "
-            "leave lam out. standardize=False silences this."
-        )
-    return given.get("lam", math.inf) == math.inf
+class _Stored(NamedTuple):
+    path: PathLike
+    state: dict[str, Any]
+    recipe: Recipe
+    units: Units
+    profile: Profile | None  # Checkpoints before version 3 have none.
+
+    def trainer(self, own: OwnNetworks, device: torch.device, precision: str) -> Trainer:
+        trainer = build(self.recipe, self.units, self.profile, own, device, precision)
+        return trainer.load_state_dict(self.state, self.path)
 
 
-def _surveyed(
-    sample: Tensor, standardize: bool, generator: nn.Module | None, framed: bool = True
-) -> tuple[Survey, tuple[int, ...]]:
-    """The survey that suits the user's `generator`, or else ours, and the shape of its noise."""
-    if generator is None:
-        found = survey(sample, standardize, framed)
-        return found, (nets.latent_dim(found.spanned),)
-    noise = noise_shape(generator, None, tuple(sample.shape[1:]))
-    return survey(sample, standardize, False, output_range(generator, noise)), noise
-
-
-def _plan(
-    name: str, sample: Tensor, given: dict[str, Any], own: OwnNetworks, on_cpu: bool
-) -> tuple[Recipe, Survey]:
-    """The `given` settings, and defaults for the rest."""
-    method, shape, images = TABLE[name], tuple(sample.shape[1:]), sample.ndim > 2
-    networks = given.get("networks", "conv" if images and not on_cpu else "mlp")
-    _checks.one_of("networks", networks, ("mlp", "conv") if images else ("mlp",))
-    steps = given.get("steps", usual_steps := 4000 if images else 1000)
-    batch_size = given.get("batch_size", method.batch_size or (64 if images else 128))
-    contamination, lam = given.get("contamination", 0.1), given.get("lam")
-    found, noise = _surveyed(sample, standardize := _standardizes(sample, given), own.generator)
-    many = math.prod(shape) >= _MANY_COLUMNS and found.spanned > _FEW_DIMENSIONS
-    loose = lam is None and method.bounds_critic and many
-    screen, first_lam, rejected = loose and method.screens, _FIRST_LAM * found.radius, None
-    if lam is None and method.takes_lam:
-        lam = _scale.suitable_lam(found.points, contamination, batch_size)
-        if loose and not screen:
-            rejected = 1 - _scale.bulk_share(contamination)
-        elif screen and images:  # In a table, steering would set whole clean clusters aside.
-            # Screening spares all that is within the cap, so that starts tighter.
-            rejected, lam, first_lam = contamination + _SPARE_SHARE, lam / 2, first_lam / 2
-        _log.info("Chose lam=%.4g from the data%s.", lam, ", and steers it lower" * bool(rejected))
-    recipe = Recipe(
-        method=name,
-        shape=shape,
-        noise=noise,
-        networks=networks,
-        axes=0 if found.axes is None else len(found.axes),
-        spanned=found.spanned,
-        own=own.names,
-        standardize=standardize,
-        steps=steps,
-        batch_size=batch_size,
-        seed=given["seed"],
-        contamination=contamination,
-        lam=lam,
-        first_lam=first_lam,
-        anneal_steps=round(_ANNEALED_SHARE * min(steps, usual_steps)),
-        rejected=rejected,
-        screen=screen,
-        generator_rate=method.generator_rate or (5e-4 if images else 2.5e-4),
-        critic_rate=1e-3,
-        critic_steps=1 if images else 2,
-        penalty=10.0 if images else 1.0,
-    )
-    return recipe, found
-
-
-def _adapt(trainer: Trainer, found: Survey) -> None:
-    """Give the last layers of a new generator what they need to know of the data."""
-    for module in (*trainer.generator.modules(), *trainer.sampler.modules()):
-        if isinstance(module, nets.Confine):
-            ends = (torch.full_like(found.units.centre, end) for end in found.ends)
-            module.confine(*map(found.units.inverse, ends))
-        elif isinstance(module, nets.Frame) and found.axes is not None:
-            module.axes.copy_(found.axes.to(module.axes.dtype))
-
-
-def _stored(path: PathLike, own: OwnNetworks) -> tuple[dict[str, Any], Recipe, Units]:
+def _stored(path: PathLike, own: OwnNetworks) -> _Stored:
     state = files.read(path)
     if state.get("recipe") is None:
         raise CheckpointError(
@@ -160,27 +75,110 @@ def _stored(path: PathLike, own: OwnNetworks) -> tuple[dict[str, Any], Recipe, U
     if recipe.own != own.names:
         wanted = " and ".join(f"{role}=" for role in recipe.own) or "no networks"
         raise CheckpointError(f"{path} is from a run that was given {wanted}. Give the same.")
-    return state, recipe, Units(**state["modules"]["units"])
+    profile = None if state["profile"] is None else Profile.from_stored(state["profile"])
+    return _Stored(path, state, recipe, Units(**state["modules"]["units"]), profile)
 
 
-def _check_same_run(
-    path: PathLike,
-    recipe: Recipe,
-    units: Units,
-    sample: Tensor,
-    given: dict[str, Any],
-    own: OwnNetworks,
-) -> None:
-    advice = "Resume with the same data and arguments, or choose another checkpoint."
-    for key, now in (given | {"shape": tuple(sample.shape[1:])}).items():
-        before = getattr(recipe, key)
+def _sample_of(source: Any, given: dict[str, Any]) -> Tensor:
+    """Rows that stand for `source`. A loader's batch size joins the `given` settings."""
+    sample, size = batches.sample_of(source, given["seed"])
+    if size is not None and given.setdefault("batch_size", size) != size:
+        raise ValueError(f"batch_size has no effect: the loader's batches have {size}.")
+    return sample
+
+
+def _opened(
+    data: Any, labels: Any, schema: Schema, given: dict[str, Any]
+) -> tuple[Any, Tensor, tuple[int, ...]]:
+    """The source of the rows, a sample of them, and the shape of one sample of `data`."""
+    source = batches.source_of(schema.encoded("data", data))
+    sample = _sample_of(source, given)
+    if sample.ndim > 4:
+        raise ValueError(f"data must have at most 4 axes, (N, C, H, W); got {tuple(sample.shape)}.")
+    shape = tuple(sample.shape[1:])
+    if labels is not None or schema.classes is not None:
+        sample = _sample_of(source := schema.source(data, labels), given)
+    return source, sample, shape
+
+
+def _numbers(rows: Tensor, profile: Profile) -> Tensor:
+    """What the networks model of `rows`, in the data's units."""
+    if (conditions := profile.conditions) is None:
+        return rows
+    return conditions.split(rows.to(conditions.totals))[0]
+
+
+def _kept(sample: Tensor, profile: Profile) -> Tensor:
+    if profile.verdicts is None:
+        return sample
+    return sample[~profile.dropped(sample).to(sample.device)]
+
+
+def _resumed(
+    stored: _Stored, data: Any, labels: Any, reference: Any, given: dict[str, Any], own: OwnNetworks
+) -> Prepared:
+    """The data for the `stored` run, if they and the arguments are those that it began with."""
+
+    def refuse(difference: str) -> NoReturn:
+        raise CheckpointError(
+            f"{stored.path} is from {difference}. Resume with the same data and arguments, or "
+            "choose another checkpoint."
+        )
+
+    recipe, profile = stored.recipe, stored.profile or Profile(Schema(stored.recipe.shape))
+    schema, verdicts = profile.schema, profile.verdicts
+    if (labels is None) != (schema.classes is None) and schema.label_column is None:
+        refuse(f"a run {'with' if labels is None else 'without'} labels")
+    if reference is not None:
+        mark = trusted.hashes(trusted.checked_reference(reference, schema)).sum()
+        if verdicts is None or verdicts.reference != mark:
+            refuse("a run with another reference, or with none")
+    source, sample, shape = _opened(data, labels, schema, given)
+    for key, now in (given | {"shape": shape}).items():
+        before = getattr(schema if key == "shape" else recipe, key)
         close = isinstance(now, float) and math.isclose(before or 0, now, rel_tol=1e-4)
         if key != "steps" and before != now and not close:
-            raise CheckpointError(
-                f"{path} is from a run with {key}={before!r}, and this one has {now!r}. {advice}"
-            )
-    if _surveyed(sample, recipe.standardize, own.generator, recipe.axes > 0)[0].differs_from(units):
-        raise CheckpointError(f"{path} is from data with another centre or spread. {advice}")
+            refuse(f"a run with {key}={before!r}, and this one has {now!r}")
+    numbers, spreads = _numbers(_kept(sample, profile), profile), None
+    if recipe.standardize:
+        spreads = stored.units.stretch.double()
+    generator = own.adapted(profile).generator
+    if planning.surveyed(numbers, spreads, generator, recipe.axes > 0)[0].differs_from(
+        stored.units
+    ):
+        refuse("data with another centre or spread")
+    return profile.prepared(source, None if stored.profile is None else sample)
+
+
+def _profiled(
+    data: Any,
+    labels: Any,
+    reference: Any,
+    features: Features | None,
+    given: dict[str, Any],
+    own_networks: bool,
+) -> tuple[Profile, Any, Tensor]:
+    """What is known of new data, the source of their rows, and a sample of those.
+
+    Whether to standardize joins the `given` settings.
+    """
+    schema = Schema.of(data, labels, own_networks)
+    source, sample, shape = _opened(data, labels, schema, given)
+    schema = schema.fitted_to(sample, shape, own_networks)
+    profile = Profile(schema, conditions_of(schema, source, sample))
+    given["standardize"] = planning.standardizes(_numbers(sample, profile), given)
+    if reference is not None:
+        profile.verdicts = trusted.judge(
+            batches.indexed(source, "reference"),
+            schema,
+            trusted.checked_reference(reference, schema),
+            features,
+            given.get("contamination"),
+            given["standardize"],
+        )
+    rows = review.reviewed_rows(sample)
+    review.keep(profile, rows, ~profile.dropped(rows))
+    return profile, source, sample
 
 
 def _checked(**settings: Any) -> dict[str, Any]:
@@ -214,6 +212,9 @@ def fit(
     method: str = "rwgan-1",
     lam: float | None = None,
     *,
+    labels: Any = None,
+    reference: Any = None,
+    features: Features | None = None,
     contamination: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
@@ -230,25 +231,59 @@ def fit(
     callbacks: Sequence[Callback] = (),
     progress: bool = True,
 ) -> Trainer:
-    """Train a generator on `data`, and return the trainer. Draw from it with `.sample(n)`.
+    """Train a generator that leaves the outliers of `data` out.
+
+    It chooses the networks, the units and the cap to suit the data. At the end it logs the share of
+    the data that it left out, and `trainer.left_out(data)` tells which samples those are.
 
     Args:
-        data: Numbers (N,), vectors (N, D), or images (N, H, W) or (N, C, H, W), in any units; or a
-            Dataset or DataLoader of those, with or without labels.
-        method: One of `METHODS`.
-        lam: Half the cap, in the data's units. By default it is chosen from the data and logged.
-        contamination: The share of outliers expected, 0.1 by default. It sets the strength of
-            `"rwgan-b"` and `"rwgan-n"`, and guides the choice of `lam`.
-        networks: `"mlp"`, or `"conv"` for images. By default images get `"conv"` on a GPU.
+        data: Numbers (N,), vectors (N, D), or images (N, H, W) or (N, C, H, W), in any units; a
+            Dataset or DataLoader of those; or a DataFrame. Text, boolean and 0/1 columns are
+            categories, which are never outliers for being rare. Identifiers and dates are left out.
+        method: One of `METHODS`. Default: `"rwgan-1"`.
+        lam: Half the cap, in the data's units. Default: chosen from the data, and logged.
+        labels: The class of each sample, or the name of a column. Outliers are then judged within
+            their class, and `sample(n, labels=)` generates a chosen one. Default: None.
+        reference: A few hundred trusted samples. The data that they account for least are dropped
+            before the training, which also catches outliers near the data. Default: None.
+        features: A function or a module from a batch of samples to features (B, K), such as a
+            pretrained network. The data are compared with the `reference` by these too. Default:
+            None.
+        contamination: The share of outliers to expect. It guides the choice of `lam`, and sets the
+            strength of `"rwgan-b"` and `"rwgan-n"`. With a `reference`, 1.5 times this share is
+            dropped. Default: 0.1, or with a `reference` an estimate.
+        steps: The number of generator updates. Default: 4000 for images, and otherwise 1000.
+        batch_size: Over all ranks. Default: 64 for images, 128 for vectors, and 256 for `"primal"`.
+        networks: `"mlp"`, or `"conv"` for images. Default: `"conv"` for images on a GPU.
         generator, critic: Your own networks, which are trained in place. They see the data centred
             on zero and about 0.3 wide, or within the range of a last sigmoid or tanh. The noise has
             the size in the generator's `latent_dim` attribute, or else that of its first layer.
-        standardize: Measure each column of a table, and `lam`, in robust standard deviations. By
-            default that is done if the columns differ widely and `lam` is not given.
+            With `labels`, both get the indices of the classes as a second argument. Default: ours.
+        standardize: Measure each column of a table, and `lam`, in robust standard deviations.
+            Default: if the columns differ widely and `lam` is not given.
+        seed: For the networks and the batches. Torch's global generator is left alone. Default: 0.
+        device: Where to train. Default: `"auto"`, which takes an accelerator if there is one.
+        precision: `"float32"`, or `"bfloat16"` or `"float16"` for autocast. Default: `"float32"`.
+        checkpoint: A file to save the run to. Default: None.
+        checkpoint_every: The number of steps between saves. Default: 500.
         resume: Go on from `checkpoint` if it exists, with its settings where none are given.
-            Without this, it is never overwritten.
+            Default: False.
+        callbacks: Functions that get the trainer after each step, and stop it by returning True.
+            Default: none.
+        progress: Show a progress bar. Default: True.
 
-    The other arguments are those of `Trainer` and `Trainer.train`.
+    Returns:
+        The `Trainer`. Draw from it with `sample(n)` or `sample_table(n)`.
+
+    Raises:
+        FileExistsError: If `checkpoint` exists and `resume` is False.
+        CheckpointError: If the run to resume had other data or settings.
+        FloatingPointError: If the training diverges. The last checkpoint stays intact.
+
+    Example:
+        >>> from torch_robot.data import toy_line
+        >>> fit(toy_line().points, steps=2, progress=False).sample(5).shape
+        torch.Size([5, 2])
     """
     own, device = OwnNetworks(generator, critic), _checks.device(device)
     given = _checked(
@@ -261,31 +296,31 @@ def fit(
         standardize=standardize,
         seed=seed,
     )
-    _refuse_idle(method, given, own)
-    resumes, source = _resumes(checkpoint, resume), batches.source_of(data)
-    sample, own_batch_size = batches.glimpse(source, given["seed"])
-    if sample.ndim > 4:
-        raise ValueError(f"data must have at most 4 axes, (N, C, H, W); got {tuple(sample.shape)}.")
-    if (
-        own_batch_size is not None
-        and given.setdefault("batch_size", own_batch_size) != own_batch_size
-    ):
-        raise ValueError(f"batch_size has no effect: the loader's batches have {own_batch_size}.")
-    if checkpoint is not None and resumes:
-        state, recipe, units = _stored(checkpoint, own)
-        _check_same_run(checkpoint, recipe, units, sample, given, own)
-        recipe = replace(recipe, steps=given.get("steps", recipe.steps))
-        trainer = build(recipe, units, own, device, precision).load_state_dict(state, checkpoint)
+    _refuse_idle(method, given, own, reference is not None)
+    if features is not None and reference is None:
+        raise ValueError("features has no use without reference. Give trusted samples too.")
+    if _resumes(checkpoint, resume) and checkpoint is not None:
+        stored = _stored(checkpoint, own)
+        prepared = _resumed(stored, data, labels, reference, given, own)
+        recipe = replace(stored.recipe, steps=given.get("steps", stored.recipe.steps))
+        trainer = stored._replace(recipe=recipe).trainer(own, device, precision)
         if trainer.step >= recipe.steps:
             _log.warning(
                 "%s is at step %d already. Raise steps to train on.", checkpoint, trainer.step
             )
     else:
-        recipe, found = _plan(method, sample, given, own, device.type == "cpu")
-        trainer = build(recipe, found.units, own, device, precision)
-        _adapt(trainer, found)
+        profile, source, sample = _profiled(
+            data, labels, reference, features, given, bool(own.names)
+        )
+        prepared, kept = profile.prepared(source, sample), _kept(sample, profile)
+        on_cpu, cleaned = device.type == "cpu", reference is not None
+        recipe, found = planning.plan(
+            _numbers(kept, profile), given, own.adapted(profile), on_cpu, cleaned
+        )
+        trainer = build(recipe, found.units, profile, own, device, precision)
+        planning.adapt(trainer, found, profile.schema.samples(kept), profile.conditions)
     return trainer.train(
-        source,
+        prepared,
         recipe.steps,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
@@ -302,9 +337,23 @@ def load(
     device: str | torch.device = "cpu",
     precision: str = "float32",
 ) -> Trainer:
-    """The trainer in a checkpoint that `fit` or `torch-robot train` wrote.
+    """Open a checkpoint that `fit` or `torch-robot train` wrote.
 
-    If `fit` was given networks, give ones like them, and they get the stored weights.
+    Args:
+        path: The file.
+        generator, critic: If `fit` was given networks, ones like them. They get the stored weights.
+            Default: None.
+        device: Where to put the trainer. Default: `"cpu"`.
+        precision: For any further training, as in `fit`. Default: `"float32"`.
+
+    Returns:
+        The `Trainer`, ready to sample or to train on.
+
+    Raises:
+        CheckpointError: If the file is damaged, is from a newer release, or needs other networks.
+
+    Example:
+        >>> load("runs/train/checkpoint.pt").sample(100)  # doctest: +SKIP
     """
-    state, recipe, units = _stored(path, own := OwnNetworks(generator, critic))
-    return build(recipe, units, own, _checks.device(device), precision).load_state_dict(state, path)
+    own = OwnNetworks(generator, critic)
+    return _stored(path, own).trainer(own, _checks.device(device), precision)

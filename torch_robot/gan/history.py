@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 NAMES = ("critic_loss", "generator_loss", "rejected", "lam")
-# Reading makes a GPU wait, so it is done once in this many steps.
+# Reading synchronises the device, so it is done once in this many steps.
 _MOST_UNREAD = 50
 
 
 def diverged(what: str, step: int) -> FloatingPointError:
     return FloatingPointError(
-        f"{what} at step {step}. Any checkpoint is from before that and is sound. "
+        f"{what} at step {step}. Any checkpoint is from before that and is intact. "
         "Look for NaN in the data, lower the learning rate, or use precision='float32'."
     )
 
@@ -39,22 +39,22 @@ class History:
         if rejected.device != generator.device:  # A constant, which needs no copy.
             rejected = generator.new_full((), rejected.item())
         finite = sum(critic, generator).isfinite()
-        sound = self._sound = finite if self._sound is None else self._sound & finite
+        all_finite = self._sound = finite if self._sound is None else self._sound & finite
         last = critic[-1] if critic else generator.new_full((), math.nan)
         self._unread.append(
-            torch.stack([t.to(generator) for t in (last, generator, rejected, sound)])
+            torch.stack([t.to(generator) for t in (last, generator, rejected, all_finite)])
         )
         self._lams.append(lam)
         if generator.is_cpu or len(self._unread) >= _MOST_UNREAD:
             self.read()
-        return sound
+        return all_finite
 
     def read(self) -> dict[str, list[float]]:
         """The series. If a loss was not finite, they end before it, and this raises once."""
         rows = torch.stack(self._unread).tolist() if self._unread else []
         lams, self._unread, self._lams, self._sound = self._lams, [], [], None
-        for (*figures, sound), lam in zip(rows, lams, strict=True):
-            if not sound:
+        for (*figures, all_finite), lam in zip(rows, lams, strict=True):
+            if not all_finite:
                 raise diverged("The loss is not finite", len(self) + 1)
             for name, value in zip(NAMES, (*figures, lam), strict=True):
                 self._series[name].append(value)

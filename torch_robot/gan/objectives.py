@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_robot import _checks, _compat, _distributed
-from torch_robot.nn.critics import BoundedCritic, hinge_gap, penalty_between, scores
+from torch_robot.nn.critics import BoundedCritic, hinge_objective, penalty_between, scores
 from torch_robot.transport import solve
 from torch_robot.transport.cost.products import middle
 
@@ -16,15 +16,23 @@ _WELL_FARTHER = 1.6
 
 
 class Objective(nn.Module):
-    """Two losses, with the parameters that each one trains.
+    """The base class of the GAN objectives: two losses, and the parameters that each one trains.
 
     In a loop, step `critic_parameters()` on `critic_loss(real, fake.detach())` if there are any.
     Then step the generator and `generator_parameters()` on `generator_loss(real, fake)`.
 
+    Args:
+        lam: Half the cap, which can be set between steps. Default: None, for an objective without
+            one.
+
     Attributes:
-        lam: Half the cap, which can be set between steps; None if the objective has none.
         rejected: The share of the last real batch that was set aside.
         distributed: Whether the losses are over the batches of all ranks. A `Trainer` sets it.
+
+    Example:
+        >>> class MeanMatching(Objective):
+        ...     def generator_loss(self, real, fake):
+        ...         return (real.mean(0) - fake.mean(0)).norm()
     """
 
     def __init__(self, lam: float | None = None) -> None:
@@ -33,15 +41,19 @@ class Objective(nn.Module):
         self.rejected, self.distributed = torch.zeros((), device="cpu"), False
 
     def critic_parameters(self) -> list[nn.Parameter]:
+        """The parameters that `critic_loss` trains."""
         return []
 
     def generator_parameters(self) -> list[nn.Parameter]:
+        """The objective's own parameters that `generator_loss` trains, beside the generator's."""
         return []
 
     def critic_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        """The scalar that the critic minimises, for batches of `real` and `fake` samples."""
         raise TypeError(f"{type(self).__name__} has no critic; only generator_loss applies.")
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        """The scalar that the generator minimises, for batches of `real` and `fake` samples."""
         raise NotImplementedError("An Objective must define generator_loss(real, fake).")
 
     def _whole(self, values: Tensor) -> Tensor:
@@ -52,7 +64,15 @@ class Objective(nn.Module):
 
 
 class Primal(Objective):
-    """No critic: the exact robust distance between the two batches."""
+    """An objective without a critic: the exact robust distance between the two batches.
+
+    Args:
+        lam: Half the cap.
+
+    Example:
+        >>> Primal(lam=3).generator_loss(torch.tensor([0.0, 90.0]), torch.tensor([1.0, 2.0])).item()
+        3.5
+    """
 
     def __init__(self, lam: float) -> None:
         super().__init__(lam)
@@ -64,9 +84,17 @@ class Primal(Objective):
 
 
 class WGAN(Objective):
-    """The critic maximises mean f(real) - mean f(fake), less `penalty` times its excess slope.
+    """The Wasserstein GAN with a gradient penalty, which is not robust. The critic f maximises
 
-    Use `penalty=0` with a critic that is Lipschitz by construction, or whose weights you clip.
+        mean(f(real)) - mean(f(fake)) - penalty * mean(max(slope - 1, 0) ** 2)
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        penalty: The weight of the penalty. Use 0 with a critic that is Lipschitz by construction,
+            or whose weights you clip. Default: 10.
+
+    Example:
+        >>> loss = WGAN(nn.Linear(2, 1)).critic_loss(torch.randn(8, 2), torch.randn(8, 2))
     """
 
     def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
@@ -91,7 +119,9 @@ class WGAN(Objective):
         together = _compat.mixes_samples(self.critic)
         return self._score_both(real, fake)[1] if together else self._score(fake)
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         """What the critic maximises, from its scores and this rank's samples."""
         return f_real.mean() - f_fake.mean()
 
@@ -111,7 +141,7 @@ class WGAN(Objective):
                 f"have {tuple(real.shape[1:])}."
             )
         fake = fake.detach()
-        loss = -self._gap(*self._score_both(real, fake), real, fake)
+        loss = -self._critic_objective(*self._score_both(real, fake), real, fake)
         return loss + self.penalty * self._slope_penalty(real, fake) if self.penalty else loss
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
@@ -119,14 +149,21 @@ class WGAN(Objective):
 
 
 class RWGAN1(WGAN):
-    """The dual form: a critic of range 2 * lam, trained through the hinge.
+    """The robust GAN in its dual form, with a critic whose range is `2 * lam`. It maximises
 
-    A `BoundedCritic` with `activation="tanh"` is trained through that. `lam` is the critic's.
+        mean(min(f(real), lam)) - mean(max(f(fake), -lam))
 
-    The best critic is `lam` at a real sample beyond the cap of every fake, whatever it is at the
-    fakes. A network that is trained to be so slopes all the way, and leads the fakes there. With
-    `screen`, such a sample scores `lam` without the network, if it is also well farther from the
-    fakes than most of its batch is.
+    Args:
+        critic: A module from samples to one score each, or a `BoundedCritic`. One with
+            `activation="tanh"` is trained through that bound.
+        lam: Half the cap. It is the critic's own `lam`.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+        screen: Give the score `lam`, without the network, to a real sample that is beyond the cap
+            of every fake and much farther from them than most of its batch. Otherwise the network
+            slopes towards such samples, and leads the fakes there. Default: False.
+
+    Example:
+        >>> loss = RWGAN1(nn.Linear(2, 1), lam=1).critic_loss(torch.randn(8, 2), torch.randn(8, 2))
     """
 
     critic: BoundedCritic
@@ -162,12 +199,14 @@ class RWGAN1(WGAN):
         # A higher quantile would be an outlier's in some batches, and those few let them all in.
         return nearest > (_WELL_FARTHER * middle(nearest, 0)).clamp(min=2 * self.lam)
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         if self.screen:
             f_real = f_real.masked_fill(self._out_of_reach(real, fake), math.inf)
         self.rejected = (f_real >= self.lam).float().mean()
         if self.critic.activation == "clamp":
-            return hinge_gap(f_real, f_fake, self.lam)
+            return hinge_objective(f_real, f_fake, self.lam)
         return self.critic.bound(f_real).mean() - self.critic.bound(f_fake).mean()
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
@@ -194,7 +233,9 @@ class _Reweighted(WGAN):
     def _price(self, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         with torch.no_grad():
             weights = self._weights(real)
         self.rejected = (1 - weights).relu().mean()
@@ -206,7 +247,21 @@ class _Reweighted(WGAN):
 
 
 class RWGAN2(_Reweighted):
-    """The primal form: the weights pay `lam` times their L1 distance from uniform."""
+    """The robust GAN in its primal form, with learnt weights w of mean one on the real samples.
+
+    The critic f maximises this, and the generator and the weights minimise it:
+
+        mean(w * f(real)) - mean(f(fake)) + lam * mean(abs(w - 1))
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        weigher: A module from real samples (N, ...) to one logit each.
+        lam: Half the cap.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+
+    Example:
+        >>> objective = RWGAN2(nn.Linear(2, 1), nn.Linear(2, 1), lam=1)
+    """
 
     def __init__(
         self, critic: nn.Module, weigher: nn.Module, lam: float, *, penalty: float = 10
@@ -219,9 +274,20 @@ class RWGAN2(_Reweighted):
 
 
 class RWGANB(_Reweighted):
-    """Balaji et al. (2020): weights in a chi-squared ball that lets them drop `contamination`.
+    """The robust GAN of Balaji et al. (2020), with learnt weights w on the real samples.
 
-    They stay uniform for the first `warmup` calls of `generator_loss`.
+    The critic f maximises `mean(w * f(real)) - mean(f(fake))`. The weights minimise it within a
+    chi-squared ball around equal weights.
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        weigher: A module from real samples (N, ...) to one logit each.
+        contamination: The ball is just large enough to drop this share of the samples.
+        warmup: The weights stay equal for this many calls of `generator_loss`. Default: 200.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+
+    Example:
+        >>> objective = RWGANB(nn.Linear(2, 1), nn.Linear(2, 1), contamination=0.1)
     """
 
     calls: Tensor
@@ -250,9 +316,17 @@ class RWGANB(_Reweighted):
 
 
 class RWGANN(WGAN):
-    """Nietert et al. (2022): the critic pays `contamination` times its range over the batches.
+    """The robust GAN of Nietert et al. (2022). The generator has WGAN's loss, and f maximises
 
-    The generator's loss is WGAN's.
+        mean(f(real)) - mean(f(fake)) - contamination * (max(f(real)) - min(f(fake)))
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        contamination: The share of outliers to expect.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+
+    Example:
+        >>> objective = RWGANN(nn.Linear(2, 1), contamination=0.1)
     """
 
     def __init__(self, critic: nn.Module, contamination: float, *, penalty: float = 10) -> None:
@@ -260,24 +334,40 @@ class RWGANN(WGAN):
         self.contamination = _checks.share("contamination", contamination)
         self.rejected = torch.tensor(self.contamination, device="cpu")
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         return f_real.mean() - f_fake.mean() - self.contamination * (f_real.amax() - f_fake.amin())
 
 
 class RWGAND(WGAN):
-    """Dudley's distance: f = h / (1 + r), with h of slope one and within a learnt bound r."""
+    """A GAN on Dudley's bounded Lipschitz distance.
+
+    The critic is `h / (1 + r)`, where h has a slope of at most one and lies within a learnt bound
+    r.
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+
+    Example:
+        >>> objective = RWGAND(nn.Linear(2, 1))
+    """
 
     def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)
-        self.log_bound = nn.Parameter(next(critic.parameters()).new_zeros(()))
+        like = next(critic.parameters())
+        self.log_bound = nn.Parameter(torch.zeros((), dtype=like.dtype, device=like.device))
 
     def critic_parameters(self) -> list[nn.Parameter]:
         return [*self.critic.parameters(), self.log_bound]
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         bound = self.log_bound.exp()
         self.rejected = (f_real >= bound).float().mean()
-        return hinge_gap(f_real, f_fake, bound) / (1 + bound)
+        return hinge_objective(f_real, f_fake, bound) / (1 + bound)
 
     def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
         bound = self.log_bound.detach().exp()
@@ -288,13 +378,23 @@ class RWGANMatched(WGAN):
     """A WGAN whose critic sees only the real mass that an exact solve with the fake batch keeps.
 
     If nothing is kept it sees all of it, so a generator that is far from the data still moves.
+
+    Args:
+        critic: A module from samples (N, ...) to one score each.
+        lam: Half the cap of that solve.
+        penalty: The weight of the one-sided gradient penalty. Default: 10.
+
+    Example:
+        >>> objective = RWGANMatched(nn.Linear(2, 1), lam=1)
     """
 
     def __init__(self, critic: nn.Module, lam: float, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)
         self.lam = _checks.positive("lam", lam, infinite=True)
 
-    def _gap(self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    def _critic_objective(
+        self, f_real: Tensor, f_fake: Tensor, real: Tensor, fake: Tensor
+    ) -> Tensor:
         with torch.no_grad():
             result = solve(self._whole(real), self._whole(fake), self._lam(), flatten=True)
         self.rejected = result.rejected_x.mean()

@@ -25,6 +25,8 @@ class _Holder(nn.Module):
 
 
 class Phase:
+    _ddp: DistributedDataParallel | None = None
+
     def __init__(
         self, optimizer: Optimizer, device: torch.device, precision: torch.dtype | None, ranks: int
     ) -> None:
@@ -32,23 +34,22 @@ class Phase:
         self.parameters = [p for group in groups for p in group["params"] if p.requires_grad]
         self._optimizer, self._device, self._precision = optimizer, device, precision
         self._scaler = torch.amp.GradScaler(device.type, enabled=precision == torch.float16)
-        self._shared: DistributedDataParallel | None = None
         if ranks > 1:
             holder = _Holder(self.parameters)
-            self._shared = DistributedDataParallel(holder, find_unused_parameters=True)
+            self._ddp = DistributedDataParallel(holder, find_unused_parameters=True)
 
     def update(self, loss: Callable[[], Tensor]) -> Tensor:
         for parameter in self.parameters:
             parameter.grad = None
         with torch.autocast(self._device.type, self._precision, self._precision is not None):
-            value = loss() if self._shared is None else self._shared(loss)
+            value = loss() if self._ddp is None else self._ddp(loss)
         self._scaler.scale(value).backward(inputs=self.parameters)
         self._scaler.step(self._optimizer)
         self._scaler.update()
         return value.detach()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_shared": None}  # A process group does not outlive its process.
+        return self.__dict__ | {"_ddp": None}  # A process group does not outlive its process.
 
     def state_dict(self) -> dict[str, Any]:
         return {"optimizer": self._optimizer.state_dict(), "scaler": self._scaler.state_dict()}

@@ -1,14 +1,18 @@
 """Trying out a copy of a user's generator: the noise that it takes, and the range that it gives."""
 
 import copy
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torch_robot import _checks, _random
 
 Shape = tuple[int, ...]
+_LAZY_NOISE = 16  # A lazy first layer takes noise of any size.
 # By the names that autograd gives to operations.
 _RANGES = {"Sigmoid": (0.0, 1.0), "Tanh": (-1.0, 1.0)}
 _REARRANGING = (
@@ -23,19 +27,50 @@ _REARRANGING = (
 )
 
 
+def _is_lazy(module: nn.Module) -> bool:
+    return any(map(is_lazy, itertools.chain(module.parameters(), module.buffers())))
+
+
+def copy_of(module: nn.Module) -> nn.Module:
+    """A deep copy, also of what `copy.deepcopy` refuses.
+
+    That is lazy buffers, and the weights that the old `weight_norm` and `spectral_norm` compute.
+    """
+    copies: dict[int, Any] = {}
+    for layer in module.modules():
+        for value in (*vars(layer).values(), *layer.buffers(recurse=False)):
+            if isinstance(value, nn.UninitializedBuffer):
+                place: dict[str, Any] = {"device": value.device, "dtype": value.dtype}
+                copies[id(value)] = nn.UninitializedBuffer(**place)
+            elif isinstance(value, Tensor) and not value.is_leaf:
+                copies[id(value)] = value.detach().clone()
+    return copy.deepcopy(module, copies)
+
+
+@torch.no_grad()
+def materialise(module: nn.Module, inputs: Callable[[], Sequence[Tensor]]) -> None:
+    """Give any lazy layers their weights, by one call on `inputs()`."""
+    if _is_lazy(module):
+        was_training = module.training
+        module.eval()(*inputs())
+        module.train(was_training)
+
+
 def _candidates(generator: nn.Module, size: int | None) -> list[Shape]:
     """A first layer that convolves may want (z, 1, 1), unless the generator reshapes for it."""
     for layer in generator.modules():
-        if width := getattr(layer, "in_features", None) or getattr(layer, "in_channels", None):
-            axes = len(getattr(layer, "kernel_size", ()))
-            return list(dict.fromkeys([(size or width,), (size or width, *[1] * axes)]))
+        width = getattr(layer, "in_features", getattr(layer, "in_channels", None))
+        if width is not None:
+            width, axes = size or width or _LAZY_NOISE, len(getattr(layer, "kernel_size", ()))
+            return list(dict.fromkeys([(width,), (width, *[1] * axes)]))
     return [(size,)] if size else []
 
 
 def _tried(generator: nn.Module, noise: Shape) -> Tensor:
     like = next(generator.parameters(), torch.empty(0))
     with torch.enable_grad(), _random.seeded(0, like.device):
-        return copy.deepcopy(generator).eval()(like.new_zeros(2, *noise))
+        zeros = torch.zeros(2, *noise, dtype=like.dtype, device=like.device)
+        return copy_of(generator).eval()(zeros)
 
 
 def _output(generator: nn.Module, noise: Shape) -> Shape | Exception:

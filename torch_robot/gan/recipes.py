@@ -1,5 +1,6 @@
 """All that `fit` settles before training, and the trainer that follows from it."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -13,6 +14,7 @@ from torch_robot._devices import made_on_cpu
 from torch_robot.gan import networks as nets
 from torch_robot.gan.methods import TABLE, Parts
 from torch_robot.gan.phase import default_optimizer
+from torch_robot.gan.profile import Profile
 from torch_robot.gan.steering import Steering
 from torch_robot.gan.trainer import Trainer
 from torch_robot.gan.units import Units
@@ -24,7 +26,7 @@ class Recipe:
     """A checkpoint stores these fields, so a change to them needs a new format version."""
 
     method: str
-    shape: tuple[int, ...]  # Of one sample.
+    shape: tuple[int, ...]  # Of one sample, without any columns of categories.
     noise: tuple[int, ...]  # Of the generator's input for one sample.
     networks: str
     axes: int  # Of the generator's `Frame`, or zero if it has none,
@@ -54,6 +56,22 @@ class OwnNetworks(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, net in self._asdict().items() if net is not None)
 
+    def adapted(self, profile: Profile | None) -> "OwnNetworks":
+        """As networks that take a one-hot vector, if the data have categories."""
+        if profile is None or profile.conditions is None:
+            return self
+        classes = len(profile.schema.classes or ())
+        for role, net in self._asdict().items():
+            try:
+                if net is not None and classes:
+                    inspect.signature(net.forward).bind("samples", "labels")
+            except TypeError:
+                raise TypeError(
+                    f"With labels, {role} is called as {role}(x, labels), where labels (N,) holds "
+                    "the index of each class in sorted order. Give its forward that argument."
+                ) from None
+        return OwnNetworks(*(None if net is None else nets.Own(net, classes) for net in self))
+
 
 def _schedule(recipe: Recipe, trainer: Trainer) -> Callable[[int], float] | None:
     if recipe.lam is None or recipe.lam == math.inf:
@@ -64,16 +82,27 @@ def _schedule(recipe: Recipe, trainer: Trainer) -> Callable[[int], float] | None
 
 @made_on_cpu()
 def build(
-    recipe: Recipe, units: Units, own: OwnNetworks, device: torch.device, precision: str
+    recipe: Recipe,
+    units: Units,
+    profile: Profile | None,
+    own: OwnNetworks,
+    device: torch.device,
+    precision: str,
 ) -> Trainer:
-    def new_critic() -> nn.Module:
-        return nets.critic(layout).to(like.dtype)
+    def for_objective(critic: nn.Module) -> nn.Module:
+        return nets.Detaching(critic, recipe.shape) if levels else critic
 
-    layout = nets.Layout(recipe.shape, recipe.networks, recipe.axes, recipe.spanned)
+    def new_critic() -> nn.Module:
+        return for_objective(nets.critic(layout).to(like.dtype))
+
+    own, levels = own.adapted(profile), 0
+    if profile is not None and profile.conditions is not None:
+        levels = profile.conditions.levels
+    layout = nets.Layout(recipe.shape, recipe.networks, recipe.axes, recipe.spanned, levels)
     given = [parameter for net in own if net is not None for parameter in net.parameters()]
     like = given[0] if given else torch.empty(0)
     parts = Parts(
-        lambda: new_critic() if own.critic is None else own.critic,
+        lambda: new_critic() if own.critic is None else for_objective(own.critic),
         new_critic,
         (recipe.lam or 1) / units.scale.item(),
         recipe.screen,
@@ -90,7 +119,7 @@ def build(
     trainer = Trainer(
         generator,
         objective,
-        recipe.noise if len(recipe.noise) > 1 else recipe.noise[0],
+        recipe.noise if levels or len(recipe.noise) > 1 else recipe.noise[0],
         generator_optimizer=default_optimizer(generating, recipe.generator_rate),
         critic_optimizer=default_optimizer(objective.critic_parameters(), recipe.critic_rate),
         critic_steps=recipe.critic_steps,
@@ -99,6 +128,7 @@ def build(
         seed=recipe.seed,
         units=units,
         recipe=asdict(recipe),
+        profile=profile,
     )
     trainer.schedule = _schedule(recipe, trainer)
     return trainer

@@ -9,7 +9,7 @@ import math
 from torch_robot.gan.trainer import Trainer
 from torch_robot.nn import LambdaSchedule
 
-# lam changes once in this many steps, since reading the history makes a device wait.
+# lam changes once in this many steps, since reading the history synchronises the device.
 _STRIDE = 10
 # The change in log(lam) for each step and unit of excess in the rejected share.
 _GAIN = 0.05

@@ -15,17 +15,22 @@ from torch_robot import _checks, _compat, _distributed, _random
 from torch_robot._devices import widest_float
 from torch_robot._progress import progress_bar
 from torch_robot.gan import checkpoint as files
-from torch_robot.gan import signals
-from torch_robot.gan.batches import batches_of, in_twos_at_least
+from torch_robot.gan import review, signals
+from torch_robot.gan.batches import batches_of, for_each_row, in_twos_at_least
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
+from torch_robot.gan.conditions import Conditions
 from torch_robot.gan.history import NAMES, History, diverged
 from torch_robot.gan.objectives import Objective
 from torch_robot.gan.phase import Phase, default_optimizer
-from torch_robot.gan.probing import noise_shape
+from torch_robot.gan.probing import copy_of, materialise, noise_shape
+from torch_robot.gan.profile import Prepared, Profile
+from torch_robot.gan.sampling import ConditionalSampler, as_table, for_networks
+from torch_robot.gan.schema import Schema
 from torch_robot.gan.units import Units
 
 _PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _SAMPLE_CHUNK = 1024
+_TYPICAL_SAMPLES = 8192  # From these `sample_table` learns the distribution of each column.
 Callback = Callable[["Trainer"], Any]
 
 
@@ -39,27 +44,35 @@ def _is_true(answer: Any) -> bool:
 
 
 class Trainer:
-    """Trains `generator`, which maps normal noise to samples, on an objective.
+    """The training loop for a generator and an objective. `fit` builds one for you.
 
     Args:
+        generator: A module from standard normal noise to samples.
+        objective: What the generator and the critic minimise, such as `RWGAN1`.
         latent_dim: The noise for one sample: its size, or its shape, such as (100, 1, 1).
-        generator_optimizer: Over the generator and `objective.generator_parameters()`.
-        critic_optimizer: Over `objective.critic_parameters()`. Both default to Adam.
-        critic_steps: Critic updates for each generator update.
-        batch_size: For data given as a tensor, over all ranks. A loader brings its own.
-        schedule: Gives lam for each step, as a `LambdaSchedule` does.
-        average: The decay of the running average of the generator, which `sample` uses; 0 for none.
-        device: By default the generator's. `"auto"` takes an accelerator if there is one.
-        precision: `"float32"`, or `"bfloat16"` or `"float16"` for autocast.
-        seed: Of the trainer's own random stream. The caller's is left alone.
-        units, recipe: From `fit`: the map from the networks' units to the data's, and plain values
-            that checkpoints carry along.
+        generator_optimizer: Over the generator and `objective.generator_parameters()`. Default:
+            Adam.
+        critic_optimizer: Over `objective.critic_parameters()`. Default: Adam.
+        critic_steps: Critic updates for each generator update. Default: 2.
+        batch_size: Over all ranks. A loader brings its own. Default: 64.
+        schedule: A function from the step to lam, such as a `LambdaSchedule`. Default: None.
+        average: The decay of the generator's running average, which `sample` uses, or 0 for none.
+            Default: 0.995.
+        device: Where to train. `"auto"` takes an accelerator if there is one. Default: the
+            generator's.
+        precision: `"float32"`, or `"bfloat16"` or `"float16"` for autocast. Default: `"float32"`.
+        seed: Of the trainer's own random stream. Torch's global one is left alone. Default: 0.
+        units, recipe, profile: What `fit` passes on: the map from the networks' units to the
+            data's, the settings, and what is known of the data. Default: None.
 
-    Attributes:
-        step: Generator updates so far.
-        history: For each step, `"critic_loss"`, `"generator_loss"`, `"rejected"` and `"lam"`;
-            NaN where the objective has no such thing.
+    Example:
+        >>> from torch_robot.gan import Primal
+        >>> trainer = Trainer(nn.Linear(3, 2), Primal(lam=5), latent_dim=3)
+        >>> trainer.train(torch.randn(100, 2), steps=2, progress=False).sample(5).shape
+        torch.Size([5, 2])
     """
+
+    _profile: Profile | None = None
 
     def __init__(
         self,
@@ -78,6 +91,7 @@ class Trainer:
         seed: int = 0,
         units: Units | None = None,
         recipe: dict[str, Any] | None = None,
+        profile: Profile | None = None,
     ) -> None:
         if not isinstance(objective, Objective):
             raise TypeError(f"objective must be a torch_robot.gan.Objective; got {objective!r}.")
@@ -92,14 +106,10 @@ class Trainer:
         self.latent_dim, self.schedule = latent_dim, schedule
         self._noise_shape = noise_shape(generator, latent_dim)
         self.critic_steps = _checks.count("critic_steps", critic_steps)
-        self.batch_size, self._decay = (
-            _checks.count("batch_size", batch_size),
-            _checks.share("average", average),
-        )
+        self.batch_size = _checks.count("batch_size", batch_size)
+        self._decay = _checks.share("average", average)
         self._rank, ranks = _distributed.rank_and_size()
         objective.distributed = ranks > 1
-        self._phases = self._make_phases(generator_optimizer, critic_optimizer, precision, ranks)
-        self._averaged = copy.deepcopy(generator).eval().requires_grad_(False)
         self._seed, self._stream = seed, _random.Stream(seed, self.device)
         self._dtype = parameters[0].dtype
         self._units, self._recipe = units, recipe
@@ -110,8 +120,38 @@ class Trainer:
                 .to(widest_float(self.device) if wide else torch.float32)
                 .to(self.device)
             )
+        self._adopt(profile)
+        self._materialise()
+        self._phases = self._make_phases(generator_optimizer, critic_optimizer, precision, ranks)
+        self._averaged = copy_of(generator).eval().requires_grad_(False)
         self._position: dict[str, Any] = {}
         self._history = History()
+
+    @property
+    def _conditions(self) -> Conditions | None:
+        return None if self._profile is None else self._profile.conditions
+
+    def _adopt(self, profile: Profile | None) -> None:
+        self._profile = profile
+        if self._conditions is not None and self._units is not None:
+            self._conditions.to(self._units.centre.dtype).to(self.device)
+
+    def _materialise(self) -> None:
+        """Lazy layers get their weights before anything is copied or shared between ranks."""
+
+        def inputs() -> list[Tensor]:
+            if self._conditions is None:
+                return [self._noise(2)]
+            return [noise := self._noise(2), noise.new_zeros(2, self._conditions.levels)]
+
+        def fakes() -> list[Tensor]:
+            fake = copy_of(self.generator).eval()(*(given := inputs()))
+            return [fake if self._conditions is None else self._conditions.attach(fake, given[1])]
+
+        with _random.seeded(self._seed, self.device):
+            materialise(self.generator, inputs)
+            for network in self.objective.children():
+                materialise(network, fakes)
 
     def _make_phases(
         self,
@@ -141,10 +181,15 @@ class Trainer:
 
     @property
     def step(self) -> int:
+        """The number of generator updates so far."""
         return len(self._history)
 
     @property
     def history(self) -> dict[str, list[float]]:
+        """For each step, `"critic_loss"`, `"generator_loss"`, `"rejected"` and `"lam"`.
+
+        An entry is NaN where the objective has no such thing.
+        """
         return self._history.read()
 
     @history.setter
@@ -154,28 +199,95 @@ class Trainer:
     @property
     def sampler(self) -> nn.Module:
         """The averaged generator, from noise to samples in the data's units."""
-        return self._averaged if self._units is None else nn.Sequential(self._averaged, self._units)
+        if self._units is None:
+            return self._averaged
+        if self._conditions is None:
+            return nn.Sequential(self._averaged, self._units)
+        return ConditionalSampler(self._averaged, self._units, self._conditions)
 
     def _noise(self, size: int) -> Tensor:
         return torch.randn(size, *self._noise_shape, dtype=self._dtype, device=self.device)
 
+    @property
+    def _schema(self) -> Schema:
+        return Schema() if self._profile is None else self._profile.schema
+
     @torch.no_grad()
-    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
-        """`n` samples on the trainer's device. Without `seed`, torch's generator is drawn on."""
+    def sample(self, n: int, *, labels: Any = None, seed: int | None = None) -> Tensor:
+        """Draw samples from the averaged generator.
+
+        Args:
+            n: The number of samples.
+            labels: One class for all samples, or one for each, if `fit` was given labels. Default:
+                each class is as common as among the samples that the model kept.
+            seed: Default: None, which draws on torch's global generator.
+
+        Returns:
+            A tensor (n, ...) on the trainer's device. Text columns hold the codes of their
+            categories.
+        """
         n = _checks.count("n", n)
         if seed is not None:
             with _random.seeded(seed, self.device):
-                return self.sample(n)
-        return torch.cat([self.sampler(noise) for noise in self._noise(n).split(_SAMPLE_CHUNK)])
+                return self.sample(n, labels=labels)
+        inputs = [self._noise(n)]
+        if labels is not None:
+            if len(codes := self._schema.codes(labels)) not in (1, n):
+                raise ValueError(f"labels must be one class, or n={n} of them; got {len(codes)}.")
+            inputs.append(codes.expand(n))
+        sampler, chunks = self.sampler, (each.split(_SAMPLE_CHUNK) for each in inputs)
+        return torch.cat([sampler(*chunk) for chunk in zip(*chunks, strict=True)])
+
+    def sample_table(self, n: int, *, labels: Any = None, seed: int | None = None) -> Any:
+        """Draw rows as a DataFrame with the training table's column names and types.
+
+        Each column of numbers is moved to its distribution among the kept rows, by quantiles. So
+        integers stay integers, and values stay within the range of those rows.
+
+        Args:
+            n: The number of rows.
+            labels: One class for all rows, or one for each, as in `sample`. Default: None.
+            seed: Default: None, which draws on torch's global generator.
+
+        Raises:
+            ValueError: If the samples are images.
+        """
+        samples = self.sample(n, labels=labels, seed=seed)
+        typical = samples if samples.ndim > 2 else self.sample(_TYPICAL_SAMPLES, seed=0)
+        return as_table(samples, typical, self._profile)
+
+    def _judge(self) -> review.Judge:
+        self._history.read()  # It raises if the training has diverged.
+        return review.Judge(self._averaged, self._noise, self.objective, self._units, self._profile)
+
+    def left_out(self, data: Any, *, labels: Any = None) -> Tensor:
+        """Tell which samples the model treats as outliers.
+
+        Those are the samples that it generates nothing near to, and any that a `reference`
+        excluded.
+
+        Args:
+            data: Samples as `fit` takes them. They need not be the training data.
+            labels: Their classes, if `fit` was given labels. Default: None.
+
+        Returns:
+            Booleans (N,) on the CPU.
+        """
+        judge = self._judge()
+        return judge.left_out(for_each_row(self._schema.source(data, labels), judge.distances))
 
     def _loss(self, player: str, batch: Tensor) -> Tensor:
-        if self._units is not None:
-            batch = self._units.inverse(batch)
-        real = batch.to(self._dtype)
+        real, values = for_networks(batch, self._units, self._conditions)
+        real = real.to(self._dtype)
         # Ranks share one random stream, and each takes its part of the noise.
         noise = _distributed.shard(self._noise(len(real) * _distributed.rank_and_size()[1]))
         with torch.set_grad_enabled(player == "generator"):
-            fake = self.generator(noise)
+            if self._conditions is None or values is None:
+                fake = self.generator(noise)
+            else:
+                one_hot = self._conditions.categories.one_hot(values).to(self._dtype)
+                fake = self._conditions.attach(self.generator(noise, one_hot), one_hot)
+                real = self._conditions.attach(real, one_hot)
         try:
             return getattr(self.objective, f"{player}_loss")(real, fake)
         except ValueError as error:
@@ -190,15 +302,15 @@ class Trainer:
         return self._phases[player].update(lambda: self._loss(player, batch))
 
     @torch.no_grad()
-    def _update_average(self, sound: Tensor) -> None:
-        """A loss that is not finite may be read only later, so `sound` guards the average."""
+    def _update_average(self, all_finite: Tensor) -> None:
+        """A loss that is not finite may be read only later, so `all_finite` guards the average."""
         # Early on the average is shorter, so that it forgets the untrained generator.
         rate = 1 - min(self._decay, (self.step - 1) / (self.step + 8))
         means, generator = self._averaged, self.generator
         for mean, value in zip(means.parameters(), generator.parameters(), strict=True):
-            torch.where(sound, mean.lerp(value, rate), mean, out=mean)
+            torch.where(all_finite, mean.lerp(value, rate), mean, out=mean)
         for kept, buffer in zip(means.buffers(), generator.buffers(), strict=True):
-            torch.where(sound, buffer, kept, out=kept)
+            torch.where(all_finite, buffer, kept, out=kept)
 
     def _take_step(self, batches: Iterator[Tensor], unit: float) -> None:
         if self.schedule is not None:
@@ -223,32 +335,46 @@ class Trainer:
         data: Any,
         steps: int,
         *,
+        labels: Any = None,
         checkpoint: PathLike | None = None,
         checkpoint_every: int = 500,
         callbacks: Sequence[Callback] = (),
         progress: bool = True,
     ) -> "Trainer":
-        """Train until `self.step` is `steps`, so the same call finishes a run that was loaded.
+        """Train until `self.step` is `steps`, so that the same call finishes a run that was loaded.
 
-        `data` is a tensor (N, ...), a Dataset or a loader, whose items may be tuples or dicts that
-        start with the samples. Each callback gets the trainer after every step, and stops the
-        training by returning True. `checkpoint` is written every `checkpoint_every` steps, at the
-        end, and on Ctrl-C or SIGTERM.
+        Args:
+            data: A tensor (N, ...), a Dataset or a loader, whose items may be tuples or dicts that
+                hold the samples. A trainer from `fit` takes what `fit` did.
+            steps: The step at which to stop.
+            labels: The class of each sample, if `fit` was given labels. Default: None.
+            checkpoint: A file that is written regularly, at the end, and on Ctrl-C or SIGTERM.
+                Default: None.
+            checkpoint_every: The number of steps between saves. Default: 500.
+            callbacks: Functions that get the trainer after each step, and stop it by returning
+                True. Default: none.
+            progress: Show a progress bar. Default: True.
+
+        Returns:
+            The trainer itself.
+
+        Raises:
+            FloatingPointError: If a loss is not finite.
         """
-        steps, every = (
-            _checks.count("steps", steps),
-            _checks.count("checkpoint_every", checkpoint_every),
-        )
+        steps = _checks.count("steps", steps)
+        every = _checks.count("checkpoint_every", checkpoint_every)
         if self.batch_size % (ranks := _distributed.rank_and_size()[1]):
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
         like = next(self.generator.parameters()) if self._units is None else self._units.centre
-        batches = batches_of(data, self.batch_size, self._position, self._seed, like)
+        source, sample, places = self._prepared(data, labels)
+        reviewed = None if sample is None else review.reviewed_rows(sample)
+        batches = batches_of(source, places, self.batch_size, self._position, self._seed, like)
         if _compat.mixes_samples(self.generator) or _compat.mixes_samples(self.objective):
             batches = in_twos_at_least(batches)
         unit = 1.0 if self._units is None else self._units.scale.item()
         self.generator.train()
         self.objective.train()
-        shown = progress and self._rank == 0
+        shown, left_out = progress and self._rank == 0, None
         with (
             signals.deferred(checkpoint is not None) as interrupted,
             progress_bar(shown, total=steps, initial=self.step, desc="training") as show,
@@ -260,11 +386,23 @@ class Trainer:
                 show(self.step, **self._history.latest())
                 stop = self._call_back(callbacks, checkpoint)
                 stop = _distributed.on_any_rank(stop or bool(interrupted))
-                due = stop or self.step in (steps, 1) or not self.step % every
-                if checkpoint is not None and due:
+                last = stop or self.step == steps
+                due = checkpoint is not None and not self.step % every
+                if reviewed is not None and (last or due):
+                    left_out = review.review(self._judge(), reviewed)
+                if checkpoint is not None and (last or due or self.step == 1):
                     self.save(checkpoint)
         self._history.read()
+        if self._profile is not None and reviewed is not None and left_out is not None:
+            review.report(self._profile, reviewed, left_out)
         return self
+
+    def _prepared(self, data: Any, labels: Any) -> Prepared:
+        if isinstance(data, Prepared):
+            return data
+        if self._profile is None:
+            return Prepared(Schema().source(data, labels))
+        return self._profile.prepare(data, labels, self._seed)
 
     def _modules(self) -> dict[str, nn.Module]:
         modules = {
@@ -286,6 +424,7 @@ class Trainer:
             "random": self._stream.state,
             "position": self._position,
             "recipe": self._recipe,
+            "profile": None if self._profile is None else self._profile.stored(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -300,9 +439,10 @@ class Trainer:
         self.history = {name: state["history"][name].tolist() for name in NAMES}
         self.objective.lam, self._seed = state["lam"], state["seed"]
         self._stream.state, self._position = state["random"], state["position"]
+        self._adopt(None if state.get("profile") is None else Profile.from_stored(state["profile"]))
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint. Under `torch.distributed` all ranks call this, and rank 0 writes."""
+        """Write a checkpoint to `path`. All ranks must call this, and rank 0 writes."""
         self._history.read()
         parameters = [p for module in self._modules().values() for p in module.parameters()]
         if not torch.stack([p.isfinite().all() for p in parameters]).all():
@@ -313,11 +453,15 @@ class Trainer:
             torch.distributed.barrier()
 
     def load(self, path: PathLike) -> "Trainer":
-        """Take up a checkpoint of a trainer built like this one. On an error nothing changes."""
+        """Restore the checkpoint at `path`, from a trainer that was built like this one.
+
+        Raises:
+            CheckpointError: If it is damaged or does not fit. The trainer is then unchanged.
+        """
         return self.load_state_dict(files.read(path), path)
 
     def load_state_dict(self, state: dict[str, Any], origin: PathLike = "The state") -> "Trainer":
-        """The same from a `state_dict()`. Errors name its `origin`."""
+        """Restore the `state` from `state_dict`, as `load` does. Errors call it `origin`."""
         before = copy.deepcopy(self.state_dict())
         try:
             self._restore(state)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
+from torch_robot import _checks, _devices
 
 _log = logging.getLogger(__name__)
 # KeOps's running maximum turns -inf into NaN.
@@ -20,10 +20,25 @@ _PARTNERS = 16
 
 
 @contextlib.contextmanager
+def _on_default_stream(device: torch.device) -> Iterator[None]:
+    """KeOps launches on the default stream, so that must wait for the caller's, and it for that."""
+    if not _devices.is_cuda(device):
+        yield
+        return
+    cuda = torch.get_device_module(device)
+    current, default = cuda.current_stream(device), cuda.default_stream(device)
+    default.wait_stream(current)
+    try:
+        with _devices.made_current(device), cuda.stream(default):
+            yield
+    finally:
+        current.wait_stream(default)
+
+
+@contextlib.contextmanager
 def quietly(device: torch.device) -> Iterator[None]:
     """Send what KeOps prints on import and while compiling to the log. It runs on `device`."""
-    current = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-    with contextlib.redirect_stdout(io.StringIO()) as printed, current:
+    with contextlib.redirect_stdout(io.StringIO()) as printed, _on_default_stream(device):
         yield
     if printed.getvalue():
         _log.info(printed.getvalue())

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _repr
 from torch_robot.transport.checks.arguments import check_positive
+from torch_robot.transport.options import Options, check_options
 
 
 def check_reduction(reduction: Any) -> str:
@@ -32,8 +33,8 @@ class CappedModule(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("lam", "mass"):
             value = None if value is None else check_positive(name, value)
-            if not isinstance(value, nn.Parameter):
-                _compat.forget_parameter(self, name)
+        if name in ("lam", "mass", "eps", "projections") and not isinstance(value, nn.Parameter):
+            _compat.forget_parameter(self, name)
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -43,7 +44,14 @@ class CappedModule(nn.Module):
             if not hasattr(self, name):
                 setattr(self, name, default)
 
+    def checked_options(self) -> Options:
+        """The attributes that are options of the solver. A Parameter is not in `__dict__`."""
+        if "eps" in self.__dict__:
+            return check_options(self.__dict__)
+        return check_options({**self.__dict__, "eps": self.eps})
+
     def extra_repr(self) -> str:
         defaults = {"lam": None, **_defaults(type(self))}
         settings = {name: getattr(self, name) for name in defaults}
-        return _repr.arguments({k: value for k, value in settings.items() if value != defaults[k]})
+        changed = {k: v for k, v in settings.items() if isinstance(v, Tensor) or v != defaults[k]}
+        return _repr.arguments(changed)

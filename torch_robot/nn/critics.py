@@ -1,10 +1,12 @@
 """Critics of bounded range, and the two classic ways to keep a critic's slope in check."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_robot import _checks
 
@@ -20,18 +22,32 @@ def scores(net: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return values.reshape(-1).to(torch.promote_types(values.dtype, torch.float32))
 
 
-def hinge_gap(real: Tensor, fake: Tensor, lam: float | Tensor) -> Tensor:
+def hinge_objective(real: Tensor, fake: Tensor, lam: float | Tensor) -> Tensor:
     """mean min(real, lam) - mean max(fake, -lam), for unbounded scores."""
     return real.clamp(max=lam).mean() - fake.clamp(min=-lam).mean()
 
 
 class BoundedCritic(nn.Module):
-    """`net` plus a learnt offset, confined to [-lam, lam] with no gain in slope.
+    """A critic whose scores are confined to [-lam, lam], with no gain in slope.
 
-    If `net` is 1-Lipschitz, `critic(x).mean() - critic(y).mean()` is a lower bound on the robust
-    distance. Train it through `hinge`, which has the same supremum and does not saturate.
-    `activation` is `"clamp"`, which attains the hinge's value, or the smooth `"tanh"`.
-    `lam` can be set between steps, and is part of the state dict.
+        critic(x) = clamp(net(x) + offset, -lam, lam)
+
+    The offset is learnt. If `net` is 1-Lipschitz, `critic(x).mean() - critic(y).mean()` is a lower
+    bound on the robust distance. Train it through `hinge`, which has the same supremum and does not
+    saturate.
+
+    Args:
+        net: A module from samples (N, ...) to one score each.
+        lam: Half the cap. It can be set between steps, and is part of the state dict.
+        activation: `"clamp"`, or `"tanh"` for the smooth `lam * tanh(score / lam)`. Default:
+            `"clamp"`.
+
+    Shape:
+        (N, ...) -> (N,)
+
+    Example:
+        >>> BoundedCritic(nn.Identity(), lam=2)(torch.tensor([-9.0, 0.5, 9.0])).tolist()
+        [-2.0, 0.5, 2.0]
     """
 
     def __init__(self, net: nn.Module, lam: float, *, activation: str = "clamp") -> None:
@@ -39,7 +55,7 @@ class BoundedCritic(nn.Module):
         self.net, self.lam = net, lam
         self.activation = _checks.one_of("activation", activation, ("clamp", "tanh"))
         like = next(net.parameters(), torch.empty(0))
-        self.offset = nn.Parameter(like.new_zeros(()))
+        self.offset = nn.Parameter(torch.zeros((), dtype=like.dtype, device=like.device))
 
     @property
     def lam(self) -> float:
@@ -50,22 +66,31 @@ class BoundedCritic(nn.Module):
         self._lam = _checks.positive("lam", value, infinite=True)
 
     def unbounded(self, x: Tensor) -> Tensor:
-        """The score before the bound, on which to penalise the slope. Shapes: (N, ...) -> (N,)."""
+        """The scores (N,) of the samples `x` before the bound. Penalise the slope of these."""
         return scores(self.net, x) + self.offset
+
+    def _lam_for(self, score: Tensor) -> float | Tensor:
+        """The compiler takes a number in a product as an input, but in a clamp as a constant."""
+        return score.new_ones(()) * self.lam if torch.compiler.is_compiling() else self.lam
 
     def bound(self, score: Tensor) -> Tensor:
         """`score` confined to [-lam, lam]."""
+        lam = self._lam_for(score)
         if self.activation == "clamp" or self.lam == math.inf:
-            return score.clamp(-self.lam, self.lam)
-        return self.lam * (score / self.lam).tanh()
+            return score.clamp(-lam, lam)  # type: ignore[arg-type]
+        return lam * (score / lam).tanh()
 
     def forward(self, x: Tensor) -> Tensor:
-        """Shapes: (N, ...) -> (N,)."""
+        """The bounded scores (N,) of the samples `x`."""
         return self.bound(self.unbounded(x))
 
     def hinge(self, real: Tensor, fake: Tensor) -> Tensor:
-        """The objective to maximise: mean min(g(real), lam) - mean max(g(fake), -lam)."""
-        return hinge_gap(self.unbounded(real), self.unbounded(fake), self.lam)
+        """The objective to maximise, for batches of `real` and `fake` samples.
+
+        With the unbounded score g it is `mean(min(g(real), lam)) - mean(max(g(fake), -lam))`.
+        """
+        of_real = self.unbounded(real)
+        return hinge_objective(of_real, self.unbounded(fake), self._lam_for(of_real))
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.lam, dtype=torch.float64, device="cpu")
@@ -77,6 +102,16 @@ class BoundedCritic(nn.Module):
         return f"lam={self.lam:g}, activation={self.activation!r}"
 
 
+@contextlib.contextmanager
+def _twice_differentiable() -> Iterator[None]:
+    """Neither fused attention nor compiled code has a second derivative."""
+    if torch.compiler.is_compiling():
+        yield
+        return
+    with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
+        yield
+
+
 def penalty_between(
     critic: Callable[[Tensor], Tensor], real: Tensor, fake: Tensor, mix: Tensor, two_sided: bool
 ) -> tuple[Tensor, Tensor]:
@@ -84,7 +119,7 @@ def penalty_between(
     size, dtype = len(mix), torch.promote_types(real.dtype, fake.dtype)
     mix = mix.to(dtype).view(-1, *[1] * (real.ndim - 1))
     between = torch.lerp(real[:size].to(dtype), fake[:size].to(dtype), mix).detach()
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), _twice_differentiable():
         between = between.clone() if between.is_inference() else between
         total = scores(critic, between.requires_grad_()).sum()
         (slope,) = torch.autograd.grad(total, between, create_graph=True, materialize_grads=True)
@@ -96,9 +131,22 @@ def penalty_between(
 def gradient_penalty(
     critic: Callable[[Tensor], Tensor], real: Tensor, fake: Tensor, *, two_sided: bool = False
 ) -> Tensor:
-    """The mean squared excess of the critic's slope over 1, at random points between the samples.
+    """Penalise a critic's slope above one, at random points between real and fake samples.
 
-    `two_sided` also penalises slopes under 1. A `BoundedCritic` is measured before its bound.
+        penalty = mean(max(norm(grad critic(z)) - 1, 0) ** 2)
+
+    Args:
+        critic: A function from samples (N, ...) to one score each. A `BoundedCritic` is measured
+            before its bound.
+        real, fake: Two batches (N, ...) and (M, ...) of samples of one shape.
+        two_sided: Also penalise slopes below one, as WGAN-GP does. Default: False.
+
+    Returns:
+        A scalar, which is differentiable in the critic's parameters.
+
+    Example:
+        >>> gradient_penalty(lambda x: 3 * x.sum(1), torch.zeros(4, 1), torch.ones(4, 1)).item()
+        4.0
     """
     if real.shape[1:] != fake.shape[1:] or 0 in (len(real), len(fake)):
         raise ValueError(
@@ -114,7 +162,17 @@ def gradient_penalty(
 
 @torch.no_grad()
 def clip_weights(critic: nn.Module, limit: float) -> None:
-    """Clamp every parameter to [-limit, limit], as the first WGAN did. An offset is left free."""
+    """Clamp a critic's parameters in place, as the first WGAN did.
+
+    Args:
+        critic: The module. The offset of a `BoundedCritic` is left free.
+        limit: Each parameter ends up in [-limit, limit].
+
+    Example:
+        >>> clip_weights(critic := nn.Linear(2, 1), 0.01)
+        >>> bool(critic.weight.abs().max() <= 0.01)
+        True
+    """
     limit = _checks.positive("limit", limit)
     for module in critic.modules():
         if not isinstance(module, BoundedCritic):

@@ -101,13 +101,31 @@ class _Certified(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Half-precision products would break the bound by their rounding error.
+        """Apply the network to the batch `x`, in single precision at least."""
         dtype = next(self.parameters()).dtype
         with no_autocast(x.device):
             return self.layers(x.to(torch.promote_types(dtype, torch.float32))).to(dtype)
 
 
 class LipschitzMLP(_Certified):
-    """A 1-Lipschitz perceptron. Shapes: (..., in_features) -> (..., out_features)."""
+    """A perceptron that is 1-Lipschitz in the Euclidean norm, whatever its parameters.
+
+    Each linear layer is rescaled to a spectral norm of at most one, and the activation is
+    GroupSort.
+
+    Args:
+        in_features: The size of an input.
+        hidden: The widths of the hidden layers, which must be even. Default: (64, 64, 64).
+        out_features: The size of an output. Default: 1.
+
+    Shape:
+        (..., in_features) -> (..., out_features)
+
+    Example:
+        >>> net, (x, y) = LipschitzMLP(3), torch.randn(2, 3)
+        >>> bool((net(x) - net(y)).norm() <= (x - y).norm())
+        True
+    """
 
     def __init__(
         self, in_features: int, hidden: Sequence[int] = (64, 64, 64), out_features: int = 1
@@ -117,14 +135,27 @@ class LipschitzMLP(_Certified):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the network to the last axis of `x`."""
         values = super().forward(x.reshape(-1, x.shape[-1]))
         return values.view(*x.shape[:-1], values.shape[-1])
 
 
 class LipschitzConvNet(_Certified):
-    """A 1-Lipschitz convolutional network. Shapes: (N, C, H, W) -> (N, out_features).
+    """A convolutional network that is 1-Lipschitz in the Euclidean norm, whatever its parameters.
 
-    Each entry of `channels` is a stage that halves the height and width.
+    Args:
+        image_shape: The shape (C, H, W) of one image.
+        channels: The channels of each stage, which halves the height and width. They must be even.
+            Default: (16, 32).
+        hidden: The widths of the linear layers that follow, which must be even. Default: (128,).
+        out_features: The size of an output. Default: 1.
+
+    Shape:
+        (N, C, H, W) -> (N, out_features)
+
+    Example:
+        >>> LipschitzConvNet((1, 8, 8))(torch.rand(5, 1, 8, 8)).shape
+        torch.Size([5, 1])
     """
 
     def __init__(

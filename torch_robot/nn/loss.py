@@ -1,38 +1,120 @@
 """The robust Wasserstein distance as a loss module."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _distributed
+from torch_robot import _checks, _compat, _distributed
+from torch_robot._devices import send, widest_float
+from torch_robot.nn import auto_lam
 from torch_robot.nn.capped import CappedModule, check_reduction, reduced
 from torch_robot.transport import shortcut
-from torch_robot.transport.api import transport
-from torch_robot.transport.checks import arguments
+from torch_robot.transport.api import between_clouds, transport
+from torch_robot.transport.checks import arguments, column_order
+from torch_robot.transport.cost import build
 from torch_robot.transport.cost.pair import check_cost
-from torch_robot.transport.options import USUAL, check_options
-from torch_robot.transport.problem import CostFunction
+from torch_robot.transport.options import USUAL, refuse_debias
+from torch_robot.transport.problem import CostFunction, Problem
+from torch_robot.transport.result import rejected_share
+
+_AUTO_FLOOR = 0.5  # The share of the mass that "auto" always moves.
+_TOO_MUCH_REJECTED = 1 / 3  # The loss warns once it has rejected more than this share
+_PATIENCE = 100  # in this many calls in a row.
+
+
+def _is_auto(lam: Any) -> bool:
+    return isinstance(lam, str) and lam == "auto"
+
+
+def _lighter_total(problem: Problem) -> Tensor:
+    """The lesser (B,) of the two sides' masses, with its gradient in the weights."""
+    fixed = problem.totals(widest_float(problem.like.device))
+    of_x, of_y = (
+        total if weights is None else weights.where(weights > 0, 0).sum(1, dtype=total.dtype)
+        for weights, total in zip((problem.a, problem.b), fixed, strict=True)
+    )
+    return of_x.minimum(of_y)
+
+
+class _LastCall(NamedTuple):
+    """What `rejected` is made from when it is read, so that a call that ignores it pays nothing."""
+
+    share: Tensor | float
+    per_problem: bool
+    dtype: torch.dtype
+    device: torch.device
 
 
 class RobustWassersteinLoss(CappedModule):
-    """The least cost of moving one cloud onto another, with each move capped at `2 * lam`.
+    """The robust Wasserstein distance between two point clouds, as a loss.
 
-    `lam`, or `mass` in its place, can be set between steps, and may be a `Parameter`. `reduction`
-    is `"mean"`, `"sum"` or `"none"`, over the problems of a batch. With `distributed`, each cloud
-    is the union of those of all ranks, which share the work, and gradients are scaled for DDP's
-    averaging; weights sum to one on each rank, unless `unbalanced`. The other arguments are those
-    of `torch_robot.solve`.
+        loss(x, y) = min over plans P of  sum_ij P[i, j] * min(d(x[i], y[j]) ** p, 2 * lam)
+
+    Mass that would move further than the cap is rejected, and has no gradient. So outliers do not
+    affect a model, but neither do data that the model is still far from. A floor on the moved
+    `mass` cures that, and `"auto"` sets both the cap and the floor.
+
+    Args:
+        lam: Half the cap: a number, a tensor or a Parameter, which can be set between steps. With
+            `"auto"` the first call chooses it as `select_lambda` does, from the side that needs no
+            gradient. It is then logged, and is part of the state dict. In a process group, all
+            ranks must make that first call. Default: None, which needs `mass`.
+        mass: With `lam`, at least this share of the mass moves, even beyond the cap. Without `lam`,
+            exactly this share moves. Default: 0.5 for `"auto"`, and otherwise None.
+        unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
+            costs `lam`, and `mass` is in the units of the weights. Default: False.
+        cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable from points (N, D) and (M, D)
+            to distances (N, M). Default: `"euclidean"`.
+        p: The power of the distance. Default: 1.
+        flatten: Read inputs (N, ...) as N samples, as for images. Default: False.
+        reduction: `"mean"`, `"sum"` or `"none"`, over the problems of a batch. Default: `"mean"`.
+        solver: `"exact"`, `"sinkhorn"` or `"auto"`, which solves exactly up to 8192 x 8192 pairs
+            and to a small proven gap beyond. Default: `"auto"`.
+        backend: `"numba"`, `"torch"`, `"keops"`, `"geomloss"`, `"triton"` or `"auto"`. Default:
+            `"auto"`.
+        gap: Stop the exact solver once `upper - lower` is at most this share of both the value and
+            the cost of the kept mass. Default: None, which leaves it to `solver`, and is 1e-5 for
+            the auction on a GPU.
+        eps: Sinkhorn's temperature, in the units of the cost: a number, or a tensor that may be
+            learnt. Default: 1% of the typical difference between costs.
+        tol: The share of the mass that Sinkhorn's plan may misplace. Default: 5e-4.
+        max_iter: The most iterations. Sinkhorn warns if it reaches them, and `solver="exact"`
+            raises. With `backend="triton"` it limits the auction's steps, which also warns.
+            Default: 2000 for Sinkhorn, and no limit for the exact solver.
+        debias: Have Sinkhorn return the Sinkhorn divergence, which is zero between equal clouds.
+            Default: False.
+        validate: Check for NaN and for bad weights, which synchronises a GPU once. Without it,
+            `backend="triton"` can be captured in a CUDA graph. Default: True.
+        distributed: Take each cloud to be the union of those of all ranks, which share the work.
+            Gradients are scaled for DDP's averaging, and weights sum to one on each rank. Default:
+            False.
+
+    Shape:
+        x: (N, D), or (B, N, D) for a batch, or (N,) in 1-D. y: the same with M points.
+        Output: a scalar, or (B,) with `reduction="none"`.
+
+    Warns:
+        ZeroGradientWarning: If every pair is beyond the cap.
+        UserWarning: If over a third of the mass is rejected in 100 training calls in a row.
 
     Example:
         >>> loss = RobustWassersteinLoss(lam=3)
         >>> loss([[0.0, 0.0], [90.0, 0.0]], [[0.0, 1.0], [0.0, 2.0]]).item()
         3.5
+        >>> loss.rejected.item()
+        0.5
     """
+
+    # Modules that an earlier version pickled fall back on these.
+    _automatic = False
+    _last_call: _LastCall | None = None
+    _calls_rejecting_much = 0
 
     def __init__(
         self,
-        lam: float | Tensor | None = None,
+        lam: float | Tensor | str | None = None,
         *,
         mass: float | Tensor | None = None,
         unbalanced: bool = False,
@@ -43,7 +125,7 @@ class RobustWassersteinLoss(CappedModule):
         solver: str = "auto",
         backend: str = "auto",
         gap: float | None = None,
-        eps: float | None = None,
+        eps: float | Tensor | None = None,
         debias: bool = False,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -51,15 +133,89 @@ class RobustWassersteinLoss(CappedModule):
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        arguments.Terms(lam, mass, unbalanced).checked()
-        self.lam, self.mass, self.unbalanced = lam, mass, unbalanced
+        self.mass, self.unbalanced = mass, unbalanced
+        self.lam = lam
+        arguments.Terms(1.0 if _is_auto(lam) else lam, mass, unbalanced).checked()
         self.cost, self.p = check_cost(cost), _checks.positive("p", p)
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = check_reduction(reduction)
         self.solver, self.backend, self.eps, self.debias = solver, backend, eps, debias
         self.gap, self.tol, self.max_iter = gap, tol, max_iter
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
-        check_options(self.__dict__)
+        refuse_debias(self.checked_options(), self.mass, unbalanced)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "lam" or not isinstance(value, str):
+            return super().__setattr__(name, value)
+        if not _is_auto(value):
+            raise TypeError(f'lam must be a number, a tensor or "auto"; got {value!r}.')
+        super().__setattr__("lam", None)
+        self.__dict__.update(lam=value, _automatic=True)
+        if self.mass is None and not self.unbalanced:
+            self.mass = _AUTO_FLOOR
+
+    @property
+    def rejected(self) -> Tensor | None:
+        """The share of the mass that the last call rejected, as a detached tensor to log.
+
+        It is the mean over a batch, or (B,) with `reduction="none"`. With `unbalanced` it is a
+        share of the lighter side. It is None before the first call.
+        """
+        if (last := self._last_call) is None:
+            return None
+        if not isinstance(last.share, Tensor):
+            return torch.tensor(last.share, dtype=last.dtype, device=last.device)
+        share = last.share if last.per_problem else last.share.mean()
+        return send(share.to(last.dtype), last.device)
+
+    def _stores_lam(self) -> bool:
+        return self._automatic and not isinstance(self.lam, torch.nn.Parameter)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._stores_lam():
+            lam = math.nan if _is_auto(self.lam) or self.lam is None else self.lam
+            lam = lam.detach().cpu() if isinstance(lam, Tensor) else lam
+            destination[f"{prefix}lam"] = torch.as_tensor(lam, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        key, missing_keys = f"{prefix}lam", others[2]
+        if self._stores_lam() and key in state:
+            state = dict(state)
+            lam = state.pop(key)
+            self.lam = "auto" if lam.isnan().any() else lam.clone() if lam.ndim else lam.item()
+        elif self._stores_lam():
+            missing_keys.append(key)
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def _watch(self, share: float) -> None:
+        """Count the training calls in a row that reject much, and warn once when they are many."""
+        if (count := self._calls_rejecting_much) >= _PATIENCE or self.lam is None:
+            return
+        count = self.__dict__["_calls_rejecting_much"] = (count + 1) * (share > _TOO_MUCH_REJECTED)
+        if count == _PATIENCE:
+            _checks.warn(
+                f"The loss has rejected over a third of the mass in each of its last {count} "
+                f"calls, and {share:.0%} in this one. Rejected data give the model no gradient, so "
+                "it may never learn them. Unless that many are outliers, raise lam, or set a floor "
+                "such as mass=0.8. loss.rejected tells the share after each call."
+            )
+
+    def _record(self, share: Tensor | float, value: Tensor, per_problem: bool) -> None:
+        if torch.compiler.is_compiling():
+            if not _compat.is_transformed():
+                self._last_call = _LastCall(share, per_problem, value.dtype, value.device)
+            return
+        share = _compat.unwrapped(share) if isinstance(share, Tensor) else share
+        self.__dict__["_last_call"] = _LastCall(share, per_problem, value.dtype, value.device)
+        if not (self.validate and value.requires_grad):
+            return
+        if not isinstance(share, Tensor):
+            self._watch(share)
+        elif share.is_cpu and not _compat.is_stand_in(
+            value
+        ):  # Reading it needs no synchronisation.
+            self._watch(sum(share.tolist()) / max(len(share), 1))
 
     def _from_all_ranks(
         self, name: str, points: Any, weights: Any, device: torch.device | None
@@ -72,21 +228,37 @@ class RobustWassersteinLoss(CappedModule):
         ranks = 1 if self.unbalanced else _distributed.rank_and_size()[1]
         return everyone, _distributed.gather(weights, -1) / ranks
 
-    def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
-        """Shapes: (N, D), (M, D) -> (); or (B, N, D), (B, M, D) -> (B,) before the reduction."""
-        reduction = check_reduction(self.reduction)
-        options = check_options(self.__dict__)
-        usual = options is USUAL and a is None and b is None and self.cost == "euclidean"
-        usual = usual and self.mass is None and not self.unbalanced
-        if usual and isinstance(self.lam, float) and isinstance(self.p, float) and self.p > 0:
-            value = shortcut.euclidean_loss(x, y, self.lam, self.p)
-            if value is not None:
-                return value
+    def _problem(self, x: Any, y: Any, a: Any, b: Any) -> tuple[Problem, bool]:
         if self.distributed:
             device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
+            x = column_order.in_order_of("x", x, "y", column_order.column_names(y))
             x, a = self._from_all_ranks("x", x, a, device)
             y, b = self._from_all_ranks("y", y, b, device)
+        if _is_auto(self.lam):
+            terms = arguments.Terms(1.0, None, self.unbalanced)
+            raw = build.from_points(x, y, terms, a, b, "euclidean", 1, self.flatten)[0]
+            self.lam = auto_lam.choose(raw, self.cost, self.p)
         terms = arguments.Terms(self.lam, self.mass, self.unbalanced)
-        problem, batched = arguments.from_points(x, y, terms, a, b, self.cost, self.p, self.flatten)
-        value = transport(problem, batched, options).value
-        return reduced(value, reduction) if batched else value
+        problem, batched = between_clouds(x, y, terms, a, b, self.cost, self.p, self.flatten)
+        if self._automatic and self.unbalanced and self.mass is None:
+            problem = problem._replace(mass=_AUTO_FLOOR * _lighter_total(problem), floor=True)
+        return problem, batched
+
+    def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
+        """Compute the loss between the points `x` and `y`.
+
+        The weights `a` (N,) and `b` (M,) may have a batch axis too. They are equal by default, and
+        otherwise sum to one. A weight of zero marks padding.
+        """
+        reduction, options = check_reduction(self.reduction), self.checked_options()
+        plain = (
+            options is USUAL and a is b is None and self.cost == "euclidean" and not self.unbalanced
+        )
+        if plain and (found := shortcut.euclidean_loss(x, y, self.lam, self.p, self.mass)):
+            self._record(found[1], found[0], per_problem=False)
+            return found[0]
+        problem, batched = self._problem(x, y, a, b)
+        result = transport(problem, batched, options)
+        if (share := rejected_share(result)) is not None:
+            self._record(share, result.value, per_problem=batched and reduction == "none")
+        return reduced(result.value, reduction) if batched else result.value

@@ -7,11 +7,17 @@ from torch_robot import _checks
 
 @dataclass(frozen=True)
 class LambdaSchedule:
-    """Moves lam geometrically from `start` to `end` over `steps` steps, then stays there.
+    """Anneal lam geometrically, and then hold it.
 
-    Beyond the cap there is no gradient, so a model that starts far from the data never moves.
-    Start with a cap that covers the bulk of the data, and anneal early: over a number of
-    steps that does not grow with the run, since a model that has learnt the outliers keeps them.
+        schedule(step) = start * (end / start) ** min(step / steps, 1)
+
+    Beyond the cap there is no gradient, so start with a cap that covers the bulk of the data.
+    Anneal early, even in a long run, because a model that has learnt the outliers keeps them.
+
+    Args:
+        start: The value at step zero.
+        end: The final value.
+        steps: The number of steps from one to the other.
 
     Example:
         >>> schedule = LambdaSchedule(start=4, end=1, steps=100)

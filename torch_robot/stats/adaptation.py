@@ -1,6 +1,10 @@
-"""Domain adaptation, by transporting the joint law of features and labels."""
+"""Domain adaptation, by transporting the joint distribution of features and labels."""
 
+import copy
+import inspect
 import math
+import sys
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _scale
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot import _checks, _pair_costs, _samples, _spreads
+from torch_robot._types import Array
 from torch_robot.stats import learners, wrapper
 from torch_robot.transport import solve_cost
 
@@ -24,12 +28,12 @@ _FARTHEST = 3
 
 def _centre_and_radius(points: Tensor) -> tuple[Tensor, float]:
     """Nearly the mean, since the median of two clusters can lie anywhere between them."""
-    sample = _scale.subsample(points)
-    median = _scale.geometric_median(sample)
-    radii = _scale.distances_to(sample, median)
-    reach = _FARTHEST * _scale.bulk_radius(radii, 0.75)
+    sample = _samples.subsample(points)
+    median = _spreads.geometric_median(sample)
+    radii = _spreads.distances_to(sample, median)
+    reach = _FARTHEST * _spreads.bulk_radius(radii, 0.75)
     centre = median + (reach / radii).nan_to_num().clamp(max=1) @ (sample - median) / len(sample)
-    return centre, _scale.bulk_radius(_scale.distances_to(sample, centre), 0.5) or 1.0
+    return centre, _spreads.bulk_radius(_spreads.distances_to(sample, centre), 0.5) or 1.0
 
 
 class _JointCost(NamedTuple):
@@ -58,7 +62,7 @@ def _parts(n: int, m: int) -> list[tuple[Tensor, Tensor]]:
 
 def _some_distances(source: Tensor, target: Tensor) -> Tensor:
     rows, columns = _parts(len(source), len(target))[0]
-    return _scale.pair_costs(source[rows], target[columns])
+    return _pair_costs.pair_costs(source[rows], target[columns])
 
 
 def _free_of_units(x: Array, new: Array, spread: float, lam: float | None) -> _JointCost:
@@ -77,13 +81,13 @@ def _free_of_units(x: Array, new: Array, spread: float, lam: float | None) -> _J
 def _transported(cost: _JointCost, labels: Tensor, guesses: Tensor) -> tuple[Array, Array]:
     """The mean label (M, K) that reaches each target, or NaN, and the source's rejected shares."""
     carried = torch.cat([labels, torch.ones_like(labels[:, :1])], 1)
-    sums, rejected = (
-        labels.new_zeros(len(guesses), carried.shape[1]),
-        labels.new_zeros(2, len(labels)),
-    )
+    sums = labels.new_zeros(len(guesses), carried.shape[1])
+    rejected = labels.new_zeros(2, len(labels))
     for rows, columns in _parts(len(labels), len(guesses)):
-        matrix = _scale.pair_costs(cost.source[rows], cost.target[columns]).pow_(cost.power)
-        matrix += _scale.pair_costs(labels[rows], guesses[columns]).div_(cost.label_unit).square_()
+        matrix = _pair_costs.pair_costs(cost.source[rows], cost.target[columns]).pow_(cost.power)
+        matrix += (
+            _pair_costs.pair_costs(labels[rows], guesses[columns]).div_(cost.label_unit).square_()
+        )
         result = solve_cost(matrix, cost.lam, solver="exact")
         sums[columns] += result.apply_plan(carried[rows], transpose=True, kept=True)
         rejected[0, rows] += result.rejected_x
@@ -117,25 +121,76 @@ class _Classifying:
         return np.asarray(self.classifier.predict(features))[:, None] == self._classes
 
 
+class _WithNames:
+    """Gives an estimator DataFrames with these `names`, in place of arrays."""
+
+    def __init__(self, estimator: Any, names: list[Any]) -> None:
+        self.estimator, self._names = estimator, names
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.__dict__.get("estimator"), name)
+        if name not in ("fit", "predict", "predict_proba"):
+            return found
+        frame = _checks.require("pandas", "tables").DataFrame
+        return lambda features, *rest: found(frame(features, columns=self._names), *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
+
+
+def _warn_if_untransformed(adapter: Any) -> None:
+    """A scikit-learn Pipeline transforms only the source, unless it is told about the target."""
+    pipelines = sys.modules.get("sklearn.pipeline")
+    frame = inspect.currentframe() if pipelines else None
+    while pipelines and frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "fit" else None
+        if isinstance(caller, pipelines.Pipeline) and caller.steps[-1][1] is adapter:
+            transforms = any(step not in (None, "passthrough") for _, step in caller.steps[:-1])
+            if transforms and not getattr(caller, "transform_input", None):
+                _checks.warn(
+                    "The Pipeline transforms the source, but passes new_features on as they are. "
+                    "Call sklearn.set_config(enable_metadata_routing=True), give the Pipeline "
+                    "transform_input=['new_features'], and pass new_features= to its fit."
+                )
+            return
+        frame = frame.f_back
+
+
 @dataclass(eq=False)
 class DomainAdapter(wrapper.Wrapper):
-    """Learns on a target without labels from a source whose labels include outliers.
+    """Learn on a target domain without labels, from a source whose labels include outliers.
 
     Each round transports the source to the target at a capped cost, and fits f to the labels that
-    arrive. By default the cost is `|x - x'|^2 + |y - f(x')|^2`, with each domain centred and each
-    term divided by its typical size, so units do not matter. With `alpha` or a finite `lam` it is
-    the paper's, `alpha * |x - x'| + |y - f(x')|^2`, in the data's units.
+    arrive. By default each domain is centred, each term is divided by its typical size, and the
+    cost is
+
+        |x - x'| ** 2 + |y - f(x')| ** 2
+
+    With `alpha` or a finite `lam` it is the paper's `alpha * |x - x'| + |y - f(x')| ** 2`, in the
+    data's units.
 
     Args:
-        estimator: Anything with `fit` and `predict`, or a torch module. Kernel ridge by default.
-        lam: Half the cap on the paper's cost. `inf` is plain OT, with either cost.
-        alpha: The weight of the features in the paper's cost, 0.3 if only `lam` is given.
-        classify: Whether the targets are classes. By default they are if `estimator` is a
-            classifier, or if they are strings.
-        tol: It stops when predictions move by less than this share of the labels' spread.
+        estimator: Anything with `fit` and `predict`, or a torch module. It is copied. Default:
+            kernel ridge.
+        lam: Half the cap. `inf` is plain optimal transport, with either cost. Default: chosen from
+            the data.
+        alpha: The weight of the features in the paper's cost. Default: 0.3 if only `lam` is given.
+        classify: Whether the targets are classes. Default: if `estimator` is a classifier, or if
+            they are strings.
+        max_iter: The most rounds, at which it warns. Default: 100.
+        tol: It stops when predictions move by less than this share of the labels' spread. Default:
+            0.01.
 
-    After `fit`: `estimator_`, the source's mask `outliers_`, `lam_`, `n_iter_`, `converged_`, and
-    `classes_` if it classifies.
+    Attributes:
+        estimator_: The fitted copy.
+        outliers_: Booleans (N,) for the source rows that were rejected.
+        classes_: The classes, if it classifies.
+        lam_, n_iter_, converged_: Half the cap, the number of rounds, and whether they converged.
+
+    Example:
+        >>> x = np.arange(20.0)
+        >>> DomainAdapter(classify=True).fit(x, x > 9, x + 100).predict([101.0, 118.0]).tolist()
+        [False, True]
     """
 
     _: KW_ONLY
@@ -160,6 +215,8 @@ class DomainAdapter(wrapper.Wrapper):
                 f"shape {given.shape}."
             )
         classes, codes = np.unique(given, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError("targets has one class only. It needs two or more.")
         return wrapper.checked_targets("targets", np.eye(len(classes))[codes], size), classes
 
     def _cost(self, x: Array, new: Array, spread: float) -> _JointCost:
@@ -172,7 +229,14 @@ class DomainAdapter(wrapper.Wrapper):
         return _JointCost(source, target, 1, 1, lam, 0)
 
     def fit(self, features: Any, targets: Any, new_features: Any) -> "DomainAdapter":
-        """The source (N, ...) with its `targets` (N,) or (N, K), and `new_features` (M, ...)."""
+        """Fit to the target domain, and return the adapter.
+
+        Args:
+            features: The source (N, ...).
+            targets: Its labels, (N,) or (N, K).
+            new_features: The target domain (M, ...).
+        """
+        _warn_if_untransformed(self)
         x = wrapper.checked_features("features", features, least=4)
         y, classes = self._labels(targets, len(x))
         new = wrapper.checked_features("new_features", new_features, least=4)
@@ -184,9 +248,15 @@ class DomainAdapter(wrapper.Wrapper):
         labels, tol = torch.from_numpy(y).reshape(len(y), -1), _checks.positive("tol", self.tol)
         spread = 1.0
         if classes is None:
-            spread = _scale.bulk_radius(_scale.distances_to(labels, labels.median(0).values), 0.5)
+            spread = _spreads.bulk_radius(
+                _spreads.distances_to(labels, labels.median(0).values), 0.5
+            )
+            spread = spread or 1.0
         cost, model = self._cost(x, new, spread), self._fresh_estimator(learners.KernelRidge())
-        if classes is not None and _is_classifier(model):
+        own, classifies = model, classes is not None and _is_classifier(model)
+        if self._needs_names(features, x, _as_array(targets) if classifies else y):
+            model = _WithNames(model, list(features.columns))
+        if classes is not None and classifies:
             model = _Classifying(model, classes)
         model.fit(x, y)
         history = [learners.predictions(model, new + cost.shift, y)]
@@ -208,16 +278,52 @@ class DomainAdapter(wrapper.Wrapper):
             self.classes_ = classes
         self._remember(features, x, y)
         self._finish(model, len(history) - 1, converged)
-        self.estimator_ = model.classifier if isinstance(model, _Classifying) else self.estimator_
+        self.estimator_ = self.estimator_ if model is own else own
         return self
 
     def predict(self, features: Any) -> Array:
-        """A NumPy array like the targets: numbers (N,) or (N, K), or classes (N,)."""
+        """Predict from `features`, as a NumPy array like the targets: numbers or classes."""
         values = super().predict(features)
         return self.classes_[values.argmax(1)] if hasattr(self, "classes_") else values
 
+    @property
+    def predict_proba(self) -> Callable[[Any], Array]:
+        """`predict_proba(features)` gives the probability (N, K) of each of the `classes_`.
+
+        As in scikit-learn, only an adapter that classifies has this method.
+        """
+        if not self._classifies:
+            raise AttributeError("predict_proba is for classes. Pass classify=True.")
+        return self._predict_proba
+
+    def _predict_proba(self, features: Any) -> Array:
+        shares = super().predict(features).clip(min=1e-12)  # A regressor may overshoot.
+        return shares / shares.sum(1, keepdims=True)
+
+    @property
+    def _classifies(self) -> bool:
+        return bool(self.classify) or hasattr(self, "classes_") or _is_classifier(self.estimator)
+
+    def get_metadata_routing(self) -> Any:
+        """A Pipeline passes on `new_features` without being asked to."""
+        if hasattr(self, "_metadata_request"):
+            return copy.deepcopy(self._metadata_request)
+        request = super().get_metadata_routing()
+        request.fit.add_request(param="new_features", alias=True)
+        return request
+
+    def set_fit_request(self, *, new_features: bool | str = True) -> "DomainAdapter":
+        """For scikit-learn's metadata routing: the name under which `new_features` will arrive."""
+        request = self.get_metadata_routing()
+        request.fit.add_request(param="new_features", alias=new_features)
+        self._metadata_request: Any = request  # scikit-learn's `clone` copies it by this name.
+        return self
+
     def score(self, features: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy if it classifies, and else R squared."""
+        """The accuracy on `features` and the true `y` if it classifies, and otherwise R squared.
+
+        `sample_weight` (N,) weighs the rows, which are equal by default.
+        """
         if not hasattr(self, "classes_"):
             return super().score(features, y, sample_weight)
         guess, truth = self.predict(features), _as_array(y)
@@ -227,7 +333,7 @@ class DomainAdapter(wrapper.Wrapper):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        if self.classify or hasattr(self, "classes_") or _is_classifier(self.estimator):
+        if self._classifies:
             from sklearn.utils import ClassifierTags
 
             tags.estimator_type, tags.regressor_tags = "classifier", None

@@ -1,11 +1,11 @@
-"""How far the distance between a sample and its law strays from its mean, and that mean's rate."""
+"""Concentration bounds on the distance between a sample and its distribution."""
 
 import math
 from typing import Any
 
 import torch
 
-from torch_robot import _checks, _scale
+from torch_robot import _checks, _samples
 
 _PAIRED_POINTS = 2048
 
@@ -24,14 +24,22 @@ def concentration_bound(
     confidence: float = 0.95,
     around: str = "mean",
 ) -> float:
-    """With probability `confidence`, W(law, sample of n) lies this close to a centre.
+    """Bound how far the distance from a sample to its distribution strays from its mean.
 
-    `around` names that: its own `"mean"`; the mean for the `"inliers"` alone, times their share; or
-    the mean for a `"clean"` sample of n. Outliers add half as much to the last two.
+    With `t = log(2 / (1 - confidence))` and a contamination c, the default bound is
 
-    `contamination` is the share of the sample that is arbitrary. `sigma` is the root of
-    E min(d(X, X'), 2 lam)^2 for two clean points, which `capped_spread` estimates. Its default,
-    2 * lam, holds for every law.
+        sigma * sqrt(2 * t * (1 - c) / n) + 4 * lam * (t / n + c)
+
+    Args:
+        n: The size of the sample.
+        lam: Half the cap.
+        sigma: The root mean square of the capped distance between two clean points, which
+            `capped_spread` estimates. Default: `2 * lam`, which holds for every distribution.
+        contamination: The share of the sample that is arbitrary. Default: 0.
+        confidence: The probability with which the bound holds. Default: 0.95.
+        around: The centre: the distance's own `"mean"`; the mean for the `"inliers"` alone, times
+            their share; or the mean for a `"clean"` sample. Outliers add half as much to the last
+            two. Default: `"mean"`.
 
     Example:
         >>> round(concentration_bound(1000, lam=1), 3)
@@ -48,28 +56,59 @@ def concentration_bound(
 
 
 def talagrand_bound(n: int, alpha: float, *, confidence: float = 0.95) -> float:
-    """With probability `confidence`, W(law, clean sample of n) is below this, for large n.
+    """Bound the distance from a large clean sample to its distribution, for any lam.
 
-    The law must obey W1(law, other)^2 <= 2 KL(other, law) / a for some a above `alpha`, as a normal
-    law does with a = 1 / variance. It holds for any lam. How large n must be is not known, and it
-    grows as the bound to the power -(dimension + 2): the bound shows a rate, and certifies nothing.
+        bound = sqrt(-2 * log(1 - confidence) / (alpha * n))
+
+    How large n must be is not known, and grows quickly with the dimension. So the bound shows a
+    rate, and certifies nothing.
+
+    Args:
+        n: The size of the sample.
+        alpha: The distribution must obey Talagrand's inequality `W1 ** 2 <= 2 * KL / a` for some a
+            above this. For a normal distribution, a is one over the variance.
+        confidence: The probability with which the bound holds. Default: 0.95.
+
+    Example:
+        >>> round(talagrand_bound(1000, alpha=0.5), 3)
+        0.109
     """
     n, alpha = _checks.count("n", n), _checks.positive("alpha", alpha)
     return math.sqrt(-2 * math.log1p(-_checks.share("confidence", confidence)) / (alpha * n))
 
 
 def capped_spread(x: Any, lam: float) -> float:
-    """The root of the mean of min(d, 2 lam)^2 over pairs of points of `x` (N, ...)."""
+    """Estimate the `sigma` of `concentration_bound`: the root mean square of capped distances.
+
+    Args:
+        x: The sample (N, ...). At most 2048 of its points are paired.
+        lam: Half the cap.
+
+    Example:
+        >>> capped_spread([0.0, 90.0], lam=1)
+        2.0
+    """
     cap = 2 * _checks.positive("lam", lam, infinite=True)
-    points = _scale.subsample(_scale.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
+    points = _samples.subsample(_samples.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
     return torch.pdist(points).clamp(max=cap).square().mean().sqrt().item()
 
 
 def mean_rate(n: int, dim: int, radius: float, lam: float = math.inf) -> float:
-    """The shape of the bound on E W(law, sample of n), for a law in a ball of `dim` dimensions.
+    """The rate at which the mean distance from a sample to its distribution falls.
 
-    The bound is this times a constant that is not known. In the plane the logarithm is taken to be
-    one at least, since the paper's expression turns negative for n below radius^2.
+    It is `sqrt(radius * min(radius, lam) / n)` in 1-D, `radius * log(sqrt(n) / radius) / sqrt(n)`
+    in 2-D, and `radius / n ** (1 / dim)` beyond. The bound is this times a constant that is not
+    known. The logarithm counts as one at least, since it turns negative for small n.
+
+    Args:
+        n: The size of the sample.
+        dim: The dimension.
+        radius: Of a ball that holds the distribution.
+        lam: Half the cap. Default: `inf`.
+
+    Example:
+        >>> mean_rate(100, dim=1, radius=1)
+        0.1
     """
     n, dim = _checks.count("n", n), _checks.count("dim", dim)
     radius, lam = _checks.positive("radius", radius), _checks.positive("lam", lam, infinite=True)

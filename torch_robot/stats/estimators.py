@@ -16,15 +16,15 @@ from tqdm import trange
 from torch_robot import _checks, _random
 from torch_robot._devices import in_double, made_on_cpu, widest_float
 from torch_robot._repr import Brief
-from torch_robot._scale import checked_sample
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._samples import checked_sample
+from torch_robot._types import Array
 from torch_robot.stats.models import Model, Portable, Quantiles, Simulated, Simulator, suppressing
 from torch_robot.stats.search import Search
 from torch_robot.stats.selection import select_lambda
 from torch_robot.transport.checks.arguments import as_tensor, common_device
 
-# Random starts without bounds lie about this many unit steps from `init`, or as far as zero does.
-_SCATTER, _DRAWS_A_START = 4, 20
+_SCATTER = 4  # Random starts without bounds lie about this many unit steps from `init`.
+_DRAWS_PER_START = 20
 
 
 class _Task(NamedTuple):
@@ -41,7 +41,15 @@ class _Task(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Brief):
-    """`theta`, shaped like `init`, and the `distance` from its model to the data at `lam`."""
+    """The result of `merwe` or `mrwe`. `bootstrap` takes it.
+
+    Attributes:
+        theta: The fitted parameters, shaped like `init`.
+        distance: The robust distance from the fitted model to the data.
+        lam: Half the cap that was used.
+        converged: Whether the search ended at a minimum within reach of the data.
+        evaluations: How often the distance was computed.
+    """
 
     theta: Tensor
     distance: float
@@ -53,7 +61,13 @@ class Estimate(Brief):
 
 @dataclass(frozen=True, repr=False)
 class Interval(Brief):
-    """A percentile interval for each parameter, and the `estimates` (R, ...) behind it."""
+    """The result of `bootstrap`: a percentile interval for each parameter.
+
+    Attributes:
+        low, high: The ends of the intervals, shaped like theta.
+        estimates: The fits (R, ...) to the resamples.
+        converged: Whether all of those converged.
+    """
 
     low: Tensor
     high: Tensor
@@ -109,14 +123,15 @@ def _scattered(task: _Task, start: Tensor, count: int, seed: int) -> list[Tensor
     spread[np.isfinite(high - low)] = math.inf
     low, high = low.clip(min=search.theta - 2 * spread), high.clip(max=search.theta + 2 * spread)
     found: list[Tensor] = []
-    for shares in np.random.default_rng(seed).random((_DRAWS_A_START * count, len(low))):
+    for shares in np.random.default_rng(seed).random((_DRAWS_PER_START * count, len(low))):
         theta = start.new_tensor(low + shares * (high - low)).view_as(start)
         with suppressing(ValueError, RuntimeError, ArithmeticError):
-            found += [theta] * bool(task.model.unpacked()(theta).isfinite().all())
+            if task.model.unpacked()(theta).isfinite().all():
+                found.append(theta)
         if len(found) == count:
             return found
     raise ValueError(
-        f"The model runs at only {len(found)} of {_DRAWS_A_START * count} random starts. Give "
+        f"The model runs at only {len(found)} of {_DRAWS_PER_START * count} random starts. Give "
         "bounds within which it is defined, or a list of starts."
     )
 
@@ -185,29 +200,44 @@ def merwe(
     seed: int = 0,
     max_evaluations: int = 2000,
 ) -> Estimate:
-    """The theta whose simulations are nearest to `data` (N, ...) in mean robust distance.
+    """Fit a simulator by the minimum expected robust Wasserstein estimator.
+
+        theta = argmin  mean over replications of  W(data, simulate(theta, m))
 
     Args:
-        simulate: `simulate(theta, m)` draws m points with torch. It gets the same random numbers
-            at every theta. Its gradient is used if it has one.
+        data: The sample (N, ...).
+        simulate: `simulate(theta, m)` draws m points with torch. It gets the same random numbers at
+            every theta. Its gradient is used if it has one.
         init: Where to start: a number or a tensor.
-        lam: By default `select_lambda(data)`. `inf` gives the plain estimator, MEWE.
-        m: Points in a simulation. By default 1000 on the line, and else N, up to 500.
-        replications: Simulations that the distance is averaged over, solved as one batch.
-        bounds: (low, high), each a number, None, or shaped like `init`.
+        lam: Half the cap. `inf` gives the plain estimator, MEWE. Default: `select_lambda(data)`.
+        m: The points in one simulation. Default: 1000 in 1-D, and otherwise N, up to 500.
+        replications: The simulations that the distance is averaged over. Default: 20.
+        bounds: (low, high), each a number, None, or shaped like `init`. Default: none.
         starts: How many searches to take the best of. The first is from `init`, and the others from
             random points within `bounds`, or else around `init`. Or such further points, (S, ...).
-        max_evaluations: Of the distance, for each start.
+            Default: 1.
+        seed: For the simulations and the random starts. Default: 0.
+        max_evaluations: Of the distance, for each start. Default: 2000.
+
+    Returns:
+        An `Estimate`.
+
+    Warns:
+        ConvergenceWarning: If the search finds no minimum within reach of the data.
+
+    Example:
+        >>> data = torch.cat([torch.linspace(4, 6, 50), torch.full((5,), 900.0)])
+        >>> fit = merwe(data, lambda theta, m: theta + torch.randn(m) / 2, init=0.0, m=100)
+        >>> round(fit.theta.item())
+        5
     """
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     start, dim = _start(init, data), data[0].numel()
     m = (1000 if dim == 1 else min(len(data), 500)) if m is None else _checks.count("m", m)
     shape = (_checks.count("replications", replications), m, dim)
     model = Simulated(simulate, start, shape, seed)
-    task, first = (
-        _task(model, data, start, lam, bounds, max_evaluations),
-        _runs_at(model, "init", [start]),
-    )
+    task = _task(model, data, start, lam, bounds, max_evaluations)
+    first = _runs_at(model, "init", [start])
     return _best(task, first + _runs_at(model, "starts", _more_starts(task, start, starts, seed)))
 
 
@@ -221,10 +251,29 @@ def mrwe(
     bounds: tuple[Any, Any] | None = None,
     max_evaluations: int = 2000,
 ) -> Estimate:
-    """The theta whose law `model(theta)` is nearest to `data` (N,) in robust distance.
+    """Fit a 1-D distribution by the minimum robust Wasserstein estimator.
 
-    The law needs a quantile function, `icdf`, and stands in as `m` evenly spaced quantiles. The
-    other arguments are those of `merwe`.
+        theta = argmin  W(data, model(theta))
+
+    Args:
+        data: The sample (N,).
+        model: A function from theta to a `torch.distributions.Distribution` that has `icdf`.
+        init: Where to start: a number or a tensor.
+        lam: Half the cap. Default: `select_lambda(data)`.
+        m: The number of evenly spaced quantiles that stand for the distribution. Default: 4000.
+        bounds: (low, high), each a number, None, or shaped like `init`. Default: none.
+        max_evaluations: Of the distance. Default: 2000.
+
+    Returns:
+        An `Estimate`.
+
+    Warns:
+        ConvergenceWarning: If the search finds no minimum within reach of the data.
+
+    Example:
+        >>> data = torch.cat([torch.linspace(4, 6, 50), torch.full((5,), 900.0)])
+        >>> round(mrwe(data, lambda mean: torch.distributions.Normal(mean, 0.5), 0.0).theta.item())
+        5
     """
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     if data[0].numel() != 1:
@@ -243,7 +292,27 @@ def bootstrap(
     seed: int = 0,
     progress: bool = False,
 ) -> Interval:
-    """Refit to `resamples` resamples of the data, at the same lam. It shows spread, not bias."""
+    """Find percentile intervals by fitting again to resamples of the data, at the same lam.
+
+    The intervals show the estimator's spread, and not its bias.
+
+    Args:
+        estimate: A result of `merwe` or `mrwe`.
+        confidence: The coverage of each interval. Default: 0.95.
+        resamples: The number of fits. Default: 200.
+        seed: For the resampling. Default: 0.
+        progress: Show a progress bar. Default: False.
+
+    Returns:
+        An `Interval`.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> fit = mrwe(torch.linspace(4, 6, 50), lambda mean: Normal(mean, 1), 5.0)
+        >>> interval = bootstrap(fit, resamples=5)
+        >>> bool(4 < interval.low < interval.high < 6)
+        True
+    """
     tail, task = (1 - _checks.share("confidence", confidence)) / 2, estimate._task
     data = task.data
     with _random.seeded(seed), made_on_cpu():

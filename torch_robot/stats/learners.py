@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _random, _scale
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot import _random, _samples, _spreads
+from torch_robot._types import Array
 
 _RIDGE, _LANDMARKS, _ROWS_AT_ONCE = 1e-3, 1000, 8192
 # Up to this many columns, each is taken to have units of its own.
@@ -22,9 +22,9 @@ class Regressor(Protocol):
 
 def column_units(features: Array) -> Array:
     """What to divide each column by: its spread in a table, and one where they are like pixels."""
-    sample = _scale.subsample(torch.from_numpy(features))
-    mixed = sample.shape[1] <= _NARROW_TABLE or _scale.ruling_column(sample) is not None
-    return _scale.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
+    sample = _samples.subsample(torch.from_numpy(features))
+    mixed = sample.shape[1] <= _NARROW_TABLE or _spreads.dominant_column(sample) is not None
+    return _spreads.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
 
 
 def predictions(estimator: Regressor, features: Array, like: Array) -> Array:
@@ -64,14 +64,12 @@ class KernelRidge:
 
     def fit(self, features: Array, targets: Array) -> None:
         self._units, self._level = column_units(features), targets.mean(0)
-        sample = _scale.subsample(points := self._points(features))[:_LANDMARKS]
+        sample = _samples.subsample(points := self._points(features))[:_LANDMARKS]
         self._centre = sample.mean(0)
         self._landmarks = sample - self._centre
-        self._width = _scale.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
-        system, wanted = (
-            _RIDGE * len(points) * self._kernel(sample),
-            torch.from_numpy(targets - self._level),
-        )
+        self._width = _spreads.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
+        system = _RIDGE * len(points) * self._kernel(sample)
+        wanted = torch.from_numpy(targets - self._level)
         system.diagonal().add_(1e-10 * len(points))
         sums = wanted.new_zeros(len(sample), *wanted.shape[1:])
         for rows, values in zip(

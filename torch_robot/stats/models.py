@@ -56,20 +56,27 @@ class Simulated:
 
 
 class Quantiles:
-    """Stands in for a law on the line with `m` evenly spaced quantiles."""
+    """Stands in for a distribution in 1-D with `m` evenly spaced quantiles."""
 
-    def __init__(self, law: Callable[[Tensor], Distribution], m: int, like: Tensor) -> None:
-        self._law = law
+    def __init__(
+        self, distribution: Callable[[Tensor], Distribution], m: int, like: Tensor
+    ) -> None:
+        self._law = distribution
         self._levels = ((torch.arange(m, dtype=torch.float64, device="cpu") + 0.5) / m).to(like)
 
     def __call__(self, theta: Tensor) -> Tensor:
-        law = self._law(theta)
-        if not isinstance(law, Distribution) or (law.batch_shape + law.event_shape).numel() != 1:
-            raise TypeError(f"model must give one torch distribution on the line; got {law!r}.")
+        distribution = self._law(theta)
+        if (
+            not isinstance(distribution, Distribution)
+            or (distribution.batch_shape + distribution.event_shape).numel() != 1
+        ):
+            raise TypeError(f"model must give one torch distribution in 1-D; got {distribution!r}.")
         try:
-            return law.icdf(self._levels).view(1, -1, 1)
+            return distribution.icdf(self._levels).view(1, -1, 1)
         except NotImplementedError:
-            raise TypeError(f"model gives {law!r}, which has no icdf. Use merwe.") from None
+            raise TypeError(
+                f"model gives {distribution!r}, which has no icdf. Use merwe."
+            ) from None
 
 
 class Portable:

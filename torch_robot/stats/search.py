@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _scale
+from torch_robot import _spreads
 from torch_robot._devices import in_double
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
 from torch_robot.stats.models import Model, suppressing
 from torch_robot.stats.steps import Steps, steps_at
 from torch_robot.transport import solve
@@ -24,8 +24,8 @@ _STEP = 0.3
 _NARROWING = 4
 # Evaluations for finding the floor of a valley.
 _ACROSS = 6
-# The search has converged when steps of these lengths gain less than this share of the radius.
-_CHECKS, _GAIN = (0.05, 0.3, 1.0), 1e-4
+_CHECKS = (0.05, 0.3, 1.0)  # The search has converged when steps of these lengths
+_GAIN = 1e-4  # gain less than this share of the radius.
 
 
 class OutOfEvaluationsError(Exception):
@@ -62,7 +62,7 @@ class Search:
     def _bulk(points: Tensor) -> tuple[Tensor, float]:
         points = points.detach().cpu().double()
         centre = points.median(0).values
-        return centre, _scale.bulk_radius(_scale.distances_to(points, centre), 0.5)
+        return centre, _spreads.bulk_radius(_spreads.distances_to(points, centre), 0.5)
 
     def _tensor(self, theta: Array) -> Tensor:
         return self._like.new_tensor(theta).view_as(self._like)
@@ -180,19 +180,19 @@ class Search:
         self._evaluate(self.theta)
 
     @torch.no_grad()
-    def _gap(self) -> float:
+    def _offset(self) -> float:
         """How far the bulk of the model's points is from that of the data, in place and in size."""
         centre, radius = self._bulk(self._model(self._tensor(self.theta))[0])
         return float((centre - self._centre).norm()) + abs(radius - self._radius)
 
     def _approach(self, lam: float) -> None:
         """Come within about a radius of the data, then narrow the cap to `lam`."""
-        gap = math.inf
-        while (last := gap) / 1.5 > (gap := self._gap()) > 2 * self._radius:
-            self._begin(max(gap + self._radius, lam))
-            self._probe(np.diag(self.steps(_STEP * gap).lengths), (0.25, 0.5, 1, 2, 4, 8))
-            self._descend(self.steps(_STEP * gap), gap, self._differentiable, 1e-2)
-        wide = min(gap, last) + self._radius
+        offset = math.inf
+        while (last := offset) / 1.5 > (offset := self._offset()) > 2 * self._radius:
+            self._begin(max(offset + self._radius, lam))
+            self._probe(np.diag(self.steps(_STEP * offset).lengths), (0.25, 0.5, 1, 2, 4, 8))
+            self._descend(self.steps(_STEP * offset), offset, self._differentiable, 1e-2)
+        wide = min(offset, last) + self._radius
         while wide > 2 * lam:
             self._begin(wide)
             self._descend(self.steps(), wide, self._differentiable, 1e-2)

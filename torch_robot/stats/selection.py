@@ -7,17 +7,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _scale
+from torch_robot import _checks, _default_lam, _pair_costs, _samples, _spreads
 from torch_robot._repr import Brief
 from torch_robot.stats.bounds import deviation
 from torch_robot.transport.cost.pair import check_cost
 
-_GRID, _BATCH = 1000, 256
+_GRID = 1000  # Values of lam on which the paper's rule is evaluated.
+_BATCH = 256  # The default batch size.
 
 
 @dataclass(frozen=True, repr=False)
 class ConcentrationCurves(Brief):
-    """The paper's rule on a grid `lam` (K,): the ratio `q`, its absolute `slope`, the choice."""
+    """The result of `concentration_curves`.
+
+    Attributes:
+        lam: The grid (K,).
+        q: The ratio Q at each value.
+        slope: The absolute slope of Q there.
+        tolerance: The slope that counts as flat.
+        selected: The lam that the rule chooses.
+    """
 
     lam: Tensor
     q: Tensor
@@ -29,18 +38,34 @@ class ConcentrationCurves(Brief):
 def concentration_curves(
     x: Any, contamination: float = 0.1, *, t: float = 1.0, tolerance: float = 1e-3
 ) -> ConcentrationCurves:
-    """Q, the clean concentration bound over the contaminated one, as lam grows.
+    """Apply the paper's rule for lam, and return the curves behind it.
 
-    The rule selects the least lam beyond which the slope of Q stays within `tolerance`. That is in
-    inverse units of the data, so the choice does not scale with them. The bounds are those that
-    fail with probability 2 exp(-t).
+    Q(lam) is the concentration bound for clean data over that for contaminated data. The rule
+    selects the least lam beyond which Q is flat.
+
+    Args:
+        x: The sample (N, ...).
+        contamination: The share of outliers to expect. Default: 0.1.
+        t: The bounds fail with probability `2 * exp(-t)`. Default: 1.
+        tolerance: The slope that counts as flat. It is in inverse units of the data, so the choice
+            does not scale with them. Default: 1e-3.
+
+    Returns:
+        `ConcentrationCurves`, which `plot.lambda_selection` draws.
+
+    Raises:
+        ValueError: If `x` has fewer than four points, is constant, or is not finite.
+
+    Example:
+        >>> concentration_curves(torch.linspace(0, 1, 100)).q.shape
+        torch.Size([1000])
     """
-    points = _scale.checked_sample("x", x, least=4, varied=True)
+    points = _samples.checked_sample("x", x, least=4, varied=True)
     contamination = _checks.positive("contamination", _checks.share("contamination", contamination))
     t, tolerance = _checks.positive("t", t), _checks.positive("tolerance", tolerance)
-    sample = _scale.subsample(points)
-    radii = _scale.distances_to(sample, _scale.geometric_median(sample))
-    radius = _scale.bulk_radius(radii, 0.5) or 1.0
+    sample = _samples.subsample(points)
+    radii = _spreads.distances_to(sample, _spreads.geometric_median(sample))
+    radius = _spreads.bulk_radius(radii, 0.5) or 1.0
     # Q stays between 0 and 1, so its slope has died down long before the end of this grid.
     ends = min(radius, 1 / tolerance) / 100, 10 * max(radius, 1 / tolerance)
     lam = torch.from_numpy(np.geomspace(*ends, _GRID + 1))
@@ -66,26 +91,39 @@ def select_lambda(
     method: str = "bulk",
     *,
     batch_size: int | None = None,
-    cost: _scale.Cost = "euclidean",
+    cost: _pair_costs.Cost = "euclidean",
     p: float = 1,
 ) -> float:
-    """A value of lam for `x` (N, ...), of which `contamination` may be bad.
+    """Choose lam from one sample, which may be contaminated.
 
-    Give it the `cost` and `p` that the loss will have. `"bulk"` makes the cap just wide enough for
-    the bulk of the data, when they are compared `batch_size` points at a time (256 by default). It
-    scales with the data. `"concentration"` is the paper's rule, which does not, and is for the
-    Euclidean distance alone: see `concentration_curves`.
+    Args:
+        x: The sample (N, ...).
+        contamination: The share of outliers to expect, below one half. Default: 0.1.
+        method: `"bulk"` makes the cap just wide enough for the bulk of the data, and scales with
+            them. `"concentration"` is the paper's rule, as in `concentration_curves`. Default:
+            `"bulk"`.
+        batch_size: For `"bulk"`, how many points the loss will compare at a time. Default: 256.
+        cost: For `"bulk"`, the cost that the loss will have. Default: `"euclidean"`.
+        p: For `"bulk"`, the power that the loss will have. Default: 1.
+
+    Returns:
+        Half the cap, as a float.
+
+    Raises:
+        ValueError: If `x` has fewer than four points, is constant, or is not finite.
+
+    Example:
+        >>> round(select_lambda(torch.cat([torch.linspace(-1, 1, 95), torch.full((5,), 900.0)])), 1)
+        0.4
     """
     cost, p = check_cost(cost), _checks.positive("p", p)
     if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
-        points = _scale.checked_sample("x", x, least=4, varied=True)
+        points = _samples.checked_sample("x", x, least=4, varied=True)
         if not callable(cost):
-            _scale.warn_if_ruled(points, "Divide each column by its spread first.")
-        size, cost = (
-            _BATCH if batch_size is None else batch_size,
-            _scale.on_subsamples(cost, points),
-        )
-        return _scale.suitable_lam(_scale.subsample(points), contamination, size, cost, p)
+            _spreads.warn_if_dominated(points, "Divide each column by its spread first.")
+        size = _BATCH if batch_size is None else batch_size
+        cost = _pair_costs.on_subsamples(cost, points)
+        return _default_lam.suitable_lam(_samples.subsample(points), contamination, size, cost, p)
     if (batch_size, cost, p) != (None, "euclidean", 1):
         raise ValueError(
             "batch_size, cost and p have no meaning for method='concentration'. Leave them out."

@@ -14,10 +14,11 @@ class Reparametrised(ABC):
 
     @abstractmethod
     def noise(self, theta: Tensor, m: int) -> Tensor:
-        """Noise (m, ...) that depends on the shape, type and device of `theta` alone."""
+        """The noise for `m` draws. It depends on the shape, type and device of `theta` alone."""
 
     @abstractmethod
-    def transform(self, theta: Tensor, noise: Tensor) -> Tensor: ...
+    def transform(self, theta: Tensor, noise: Tensor) -> Tensor:
+        """The draws that `noise` gives at `theta`."""
 
     def __call__(self, theta: Tensor | float, m: int) -> Tensor:
         theta = torch.as_tensor(theta)
@@ -29,7 +30,17 @@ class Reparametrised(ABC):
 
 @dataclass(frozen=True)
 class LognormalSum(Reparametrised):
-    """Sums (m,) of `terms` log-normals. theta is the log-mean, or (log-mean, log-deviation)."""
+    """A simulator of sums of log-normal variables, for `merwe`.
+
+    Call it as `simulate(theta, m)` for m sums. theta is the log-mean, or (log-mean, log-deviation).
+
+    Args:
+        terms: The number of variables in each sum. Default: 10.
+
+    Example:
+        >>> LognormalSum()(0.0, 5).shape
+        torch.Size([5])
+    """
 
     terms: int = 10
 
@@ -43,9 +54,17 @@ class LognormalSum(Reparametrised):
 
 @dataclass(frozen=True)
 class Stable(Reparametrised):
-    """Stable variables (m,) of index `alpha` and skew `beta`, moved and scaled by theta.
+    """A simulator of stable variables, for `merwe`.
 
-    theta is the location, or (location, scale).
+    Call it as `simulate(theta, m)` for m draws. theta is the location, or (location, scale).
+
+    Args:
+        alpha: The index, above 0 and at most 2. One gives the Cauchy distribution.
+        beta: The skew, from -1 to 1. Default: 0.
+
+    Example:
+        >>> Stable(alpha=1.5)(0.0, 5).shape
+        torch.Size([5])
     """
 
     alpha: float

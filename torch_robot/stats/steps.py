@@ -1,4 +1,4 @@
-"""Steps in a model's parameters, sized by how far they move the law of its points.
+"""Steps in a model's parameters, sized by how far they move the distribution of its points.
 
 Points are compared after sorting along a few directions. One by one they would always seem far
 apart, if the simulator is a rejection sampler and falls out of step under its fixed seed.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
 
 _TRIALS, _GROWTH, _DIRECTIONS = 14, 8, 8
 # A valley's step is at most one over this times as long as the steps that it combines.
@@ -20,7 +20,7 @@ _NARROWEST = 0.1
 
 class Steps(NamedTuple):
     lengths: Array  # (P,): along each parameter.
-    valleys: Array  # (P, P): rows of combined steps, which move the law in unrelated ways.
+    valleys: Array  # (P, P): rows of combined steps, which move the distribution in unrelated ways.
     # The first runs along the flattest valley, and the last across the steepest.
 
 
@@ -49,7 +49,7 @@ def _step(move: Callable[[float], Array], length: float, reach: float) -> tuple[
 def steps_at(
     model: Callable[[Array], Tensor | None], theta: Array, bounds: Array, reach: float
 ) -> Steps:
-    """Steps from `theta` that move the law by about `reach`. `model` is None where undefined."""
+    """Steps from `theta` that move the points by about `reach`. `model` is None if undefined."""
     points = model(theta)
     assert points is not None
     here, lengths, effects = _profile(points), np.empty_like(theta), []
@@ -60,7 +60,7 @@ def steps_at(
             moves = np.full_like(here, math.inf) if there is None else _profile(there) - here
             return moves.clip(-_GROWTH * reach, _GROWTH * reach)
 
-        # The law may level off on one side, as Student's does in its degrees of freedom.
+        # The distribution may level off on one side, as Student's does in its degrees of freedom.
         sides = (1, -1) if bounds[1, k] - theta[k] >= theta[k] - bounds[0, k] else (-1, 1)
         found = []
         for side in sides:

@@ -7,11 +7,13 @@ go on to the end.
 
 import numpy as np
 
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
 
-_SUBSETS, _FINALISTS, _MOST_STEPS = 500, 10, 20
-# The search uses at most this many rows, and subsets are dropped to stay within that much work.
-_MOST_ROWS, _MOST_WORK = 1500, 2e8
+_SUBSETS = 500  # Random starts of the search.
+_FINALISTS = 10  # This many of the best starts run to the end.
+_MOST_STEPS = 20
+_MOST_ROWS = 1500  # The search uses at most this many rows.
+_MOST_WORK = 2e8  # Subsets are dropped to stay within this many operations.
 _RECENTRINGS, _LEAST_SPREAD = 3, 0.05
 
 
@@ -30,11 +32,14 @@ def _best_half(design: Array, y: Array, fits: Array, half: int) -> tuple[Array, 
     return rows, np.take_along_axis(squares, rows, 1).sum(1)
 
 
+def _sizes(values: Array) -> Array:
+    deviations = abs(values - np.median(values, 0))
+    sizes = np.where((usual := np.median(deviations, 0)) > 0, usual, deviations.max(0))
+    return np.where(sizes > 0, sizes, 1)
+
+
 def _standard(values: Array) -> Array:
-    centred = values - np.median(values, 0)
-    sizes = np.quantile(abs(centred), 0.5, 0)
-    sizes = np.where(sizes > 0, sizes, abs(centred).max(0))
-    return (centred / np.where(sizes > 0, sizes, 1)).clip(-1e8, 1e8)
+    return ((values - np.median(values, 0)) / _sizes(values)).clip(-1e8, 1e8)
 
 
 def _from_densest_half(values: Array) -> Array:
@@ -66,13 +71,13 @@ def _trimmed_fit(design: Array, y: Array, central: Array) -> Array:
 
 
 def resistant_residuals(features: Array, y: Array) -> list[Array]:
-    """Residuals (N,), in units of their own, of two fits; none if the rows are too few.
+    """Residuals (N,) of two fits; none if the rows are too few.
 
     One is the trimmed fit. The other is to the half with the most central features, because where
     a feature has a weak effect, a line through far rows can fit a half better than the true one.
     """
     design = np.column_stack([np.ones(len(y)), _standard(features.reshape(len(y), -1))])
-    y, width = _standard(y), design.shape[1]
+    y, unit, width = _standard(y), _sizes(y), design.shape[1]
     some = np.random.default_rng(0).permutation(len(y))[: max(_MOST_ROWS, 10 * width)]
     if len(some) < 3 * width:
         return []
@@ -80,7 +85,8 @@ def resistant_residuals(features: Array, y: Array) -> list[Array]:
     remoteness = (_from_densest_half(design[some]) ** 4).sum(1)
     rows = some[remoteness.argsort()[: (len(some) + width + 1) // 2]]
     for _ in range(_RECENTRINGS):
-        gaps = (design[some] - design[rows].mean(0)) / design[rows].std(0).clip(_LEAST_SPREAD)
-        rows = some[np.square(gaps).sum(1).argsort()[: len(rows)]]
+        deviations = (design[some] - design[rows].mean(0)) / design[rows].std(0).clip(_LEAST_SPREAD)
+        rows = some[np.square(deviations).sum(1).argsort()[: len(rows)]]
     central = _fits(design, y, rows[None])
-    return [y - design @ fit for fit in (_trimmed_fit(design[some], y[some], central), central[0])]
+    fits = _trimmed_fit(design[some], y[some], central), central[0]
+    return [unit * (y - design @ fit) for fit in fits]

@@ -5,16 +5,19 @@ import dataclasses
 import functools
 import math
 import sys
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
-from torch_robot import _checks, _scale
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot import _checks, _frames, _samples
+from torch_robot._types import Array
 from torch_robot.stats.learners import ModuleRegressor, Regressor, predictions
 
 Self = TypeVar("Self", bound="Wrapper")
+_FEW_LEVELS = 12
+_TRIED_ROWS = 256
 
 
 @functools.cache
@@ -46,8 +49,35 @@ def check_columns(name: str, table: Any, expected: Any) -> None:
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
-    points = _scale.checked_sample(name, values, least).cpu().double().numpy(force=True)
+    points = _samples.checked_sample(name, values, least).cpu().double().numpy(force=True)
     return points[:, None] if points.ndim == 1 else points
+
+
+def as_table(features: Any) -> Any:
+    """`features` as a DataFrame, a Series or an array, whose rows a mask can select."""
+    if hasattr(features, "iloc") or isinstance(features, np.ndarray):
+        return features
+    return (
+        features.numpy(force=True) if isinstance(features, Tensor) else np.array(features, object)
+    )
+
+
+def numbers_in(table: Any) -> Array:
+    """A stand-in (N, D) for a table with text or missing values, for the linear fits to start from.
+
+    Gaps are filled with the median. Text of few different values is one-hot, and else left out.
+    """
+    found = []
+    for column in np.asarray(table, object).reshape(len(table), -1).T:
+        try:
+            numbers = column.astype(float)
+        except (TypeError, ValueError):
+            levels, codes = np.unique(column.astype(str), return_inverse=True)
+            found += [codes == k for k in range(1, len(levels)) if len(levels) <= _FEW_LEVELS]
+        else:
+            if (finite := np.isfinite(numbers)).any():
+                found.append(np.where(finite, numbers, np.median(numbers[finite])))
+    return np.column_stack(found or [np.zeros(len(table))]).astype(float)
 
 
 def checked_targets(name: str, values: Any, size: int, to_fit: bool = True) -> Array:
@@ -55,7 +85,7 @@ def checked_targets(name: str, values: Any, size: int, to_fit: bool = True) -> A
         raise ValueError(
             f"{name} is missing: this requires y to be passed, but the target y is None."
         )
-    targets = _scale.checked_sample(name, values, least=4 if to_fit else 1, varied=to_fit)
+    targets = _samples.checked_sample(name, values, least=4 if to_fit else 1)
     if len(targets) != size or targets.ndim > 2:
         raise ValueError(
             f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
@@ -70,6 +100,24 @@ class Wrapper:
 
     estimator: Any = None
     lam: float | None = None
+    _as_given = False  # Whether the fitted estimator gets the user's own table, and not an array.
+
+    @property
+    def _takes_tables(self) -> bool:
+        return self.estimator is not None and not isinstance(self.estimator, nn.Module)
+
+    def _needs_names(self, features: Any, x: Array, y: Array) -> bool:
+        """Whether `features` is a DataFrame, and the estimator refuses its numbers `x` alone."""
+        if not (self._takes_tables and _frames.is_frame(features)):
+            return False
+        some = slice(None, None, len(x) // _TRIED_ROWS + 1)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                copy.deepcopy(self.estimator).fit(x[some], y[some])
+        except Exception:  # Estimators say so with any kind of exception.
+            return True
+        return False
 
     def _fresh_estimator(self, default: Regressor) -> Regressor:
         if self.estimator is None:
@@ -82,13 +130,14 @@ class Wrapper:
             )
         return copy.deepcopy(self.estimator)
 
-    def _remember(self, given: Any, features: Array, targets: Array) -> None:
+    def _remember(self, given: Any, features: Array, targets: Array, table: Any = None) -> None:
         """What `predict` must be given, and what it must return."""
-        self._shape, self._like, self.n_features_in_ = (
-            features.shape[1:],
-            targets[:0],
-            features.shape[1],
-        )
+        self._shape = features.shape[1:]
+        self._like = targets[:0]
+        self.n_features_in_ = features.shape[1]
+        self._as_given = table is not None
+        if table is not None:
+            self.n_features_in_ = math.prod(table.shape[1:])
         self.__dict__.pop("feature_names_in_", None)
         if (names := _column_names(given)) is not None:
             self.feature_names_in_ = np.array(names, object)
@@ -103,10 +152,12 @@ class Wrapper:
                 _checks.ConvergenceWarning,
             )
 
-    def _rows(self, features: Any) -> Array:
+    def _rows(self, features: Any) -> Any:
         if not self.__sklearn_is_fitted__():
             raise _not_fitted(f"This {type(self).__name__} has not been fitted. Call fit first.")
         check_columns("features", features, getattr(self, "feature_names_in_", None))
+        if self._as_given:
+            return as_table(features)
         rows = checked_features("features", features)
         if rows.shape[1:] != self._shape:
             raise ValueError(
@@ -117,24 +168,27 @@ class Wrapper:
         return rows
 
     def predict(self, features: Any) -> Array:
-        """A NumPy array (N,) or (N, K), like the targets."""
+        """Predict from `features`, as a NumPy array (N,) or (N, K) like the targets."""
         rows = self._rows(features)
         return predictions(self._fitted, rows, self._like)
 
     def score(self, features: Any, y: Any, sample_weight: Any = None) -> float:
-        """R squared, averaged over the targets' columns. Outliers in `y` count in full."""
+        """R squared on `features` and the true `y`, averaged over the targets' columns.
+
+        Outliers in `y` count in full. `sample_weight` (N,) weighs the rows, which are equal by
+        default.
+        """
         guess = self.predict(features)
         truth = checked_targets("y", y, len(guess), to_fit=False).reshape(len(guess), -1)
         mean = functools.partial(np.average, axis=0, weights=sample_weight)
-        missed, total = (
-            mean((truth - guess.reshape(truth.shape)) ** 2),
-            mean((truth - mean(truth)) ** 2),
-        )
+        missed = mean((truth - guess.reshape(truth.shape)) ** 2)
+        total = mean((truth - mean(truth)) ** 2)
         return float(
             np.where(total > 0, 1 - missed / np.where(total, total, 1), missed == 0).mean()
         )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings by name. With `deep`, those of `estimator` too, as `estimator__name`."""
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         inner = (
             self.estimator.get_params() if deep and hasattr(self.estimator, "get_params") else {}
@@ -142,12 +196,21 @@ class Wrapper:
         return own | {f"estimator__{name}": value for name, value in inner.items()}
 
     def set_params(self: Self, **settings: Any) -> Self:
+        """Change the `settings` that `get_params` names, and return the wrapper."""
         for name, value in sorted(settings.items()):
             if _checks.one_of("The setting", name, self.get_params()).startswith("estimator__"):
                 self.estimator.set_params(**{name.removeprefix("estimator__"): value})
             else:
                 setattr(self, name, value)
         return self
+
+    def get_metadata_routing(self) -> Any:
+        """What scikit-learn may pass on to `fit` and `score`. Only it calls this."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")

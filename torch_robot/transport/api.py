@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_robot import _checks, _compat
-from torch_robot.transport import dispatch, route
+from torch_robot.transport import dispatch, feedback, route
 from torch_robot.transport.autograd import envelope, traced
-from torch_robot.transport.checks import arguments
-from torch_robot.transport.cost import pair
+from torch_robot.transport.autograd.learnt_eps import with_number_for_eps
+from torch_robot.transport.checks.arguments import Terms
+from torch_robot.transport.cost import build, pair
 from torch_robot.transport.options import Options, check_options
-from torch_robot.transport.problem import CostFunction, Problem
+from torch_robot.transport.problem import INPUTS, CostFunction, Problem
 from torch_robot.transport.result import Transport, Unsolved
 from torch_robot.transport.solution import Solution, Wanted
 
@@ -26,7 +27,10 @@ def _has_tangent(tensor: Tensor | None) -> bool:
 def _wanted(problem: Problem, tracing: bool) -> Wanted:
     inputs = problem.inputs()
     if _compat.in_forward_mode() and any(map(_has_tangent, inputs)):
-        raise RuntimeError("The robust distance has no forward-mode derivative. Use backward mode.")
+        raise RuntimeError(
+            "The robust distance has no forward-mode derivative. Use backward mode, as in "
+            "jacrev(jacrev(f)) for a Hessian."
+        )
     if not torch.is_grad_enabled():
         return Wanted()
     wanted = Wanted._make([t is not None and traced.needs_gradient(t, tracing) for t in inputs])
@@ -51,32 +55,68 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Tensor | N
     return init._solution.potentials()[1]
 
 
+def _solve_eagerly(
+    problem: Problem, batched: bool, options: Options, start: Tensor | None
+) -> tuple[Tensor, Solution]:
+    wanted, solution = _wanted(problem, tracing=False), dispatch.solve(problem, options, start)
+    inputs, (value, *gradients) = problem.inputs(), dispatch.evaluate(solution, problem, wanted)
+    links: envelope.Links = {
+        name: (tensor, gradient)
+        for name, tensor, gradient in zip(INPUTS, inputs, gradients, strict=True)
+        if tensor is not None and gradient is not None
+    }
+    if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
+        cost = solution.callable_cost(problem)
+        if cost.requires_grad:
+            links["cost"] = cost, torch.ones_like(cost)
+    if options.warns_if_stuck and (wanted.x or wanted.y or wanted.matrix or "cost" in links):
+        feedback.warn_if_stuck(solution, problem)
+    if _compat.is_view(value):
+        value = value.clone()  # A view could not be changed in place, as by `loss += penalty`.
+    if not batched:
+        value.squeeze_(0)  # In place, because autograd is slower with a view.
+    return envelope.attach(value, links, lambda: (problem, options, start), inputs), solution
+
+
+def _solve_traced(
+    problem: Problem, batched: bool, options: Options
+) -> tuple[Tensor, Tensor | None]:
+    value, share, gradients = traced.run(problem, options, _wanted(problem, tracing=True))
+    inputs = problem.named_inputs()
+    links = {name: (inputs[name], gradient) for name, gradient in gradients.items()}
+    value = value if batched else value.squeeze(0)
+    return envelope.attach_traced(value, links, problem, options), share
+
+
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
     tracing = _compat.is_stand_in(problem.like)
     # Debiasing calls the cost on other pairs of clouds too, and ranks call it on their own rows.
     if not options.debias and (tracing or not options.distributed):
         problem = pair.with_small_matrix(problem, route.LIMITS.callable_pairs)
-    start, wanted = _starting_point(init, problem, options), _wanted(problem, tracing)
+    start = _starting_point(init, problem, options)
+    problem, options, factor = with_number_for_eps(problem, options)
     solved: Solution | Unsolved
-    links: list[envelope.Link] = []
     if tracing:
-        value, *gradients = traced.run(problem, options, wanted)
+        if start is not None:
+            _checks.warn(
+                "init has no effect under torch.compile, vmap or torch.func. Leave it out."
+            )
+        value, share = _solve_traced(problem, batched, options)
         solved = (tuple(problem), tuple(options))
     else:
-        solved = dispatch.solve_problem(problem, options, start)
-        value, *gradients = dispatch.evaluate(solved, problem, wanted)
-        if problem.matrix is None and problem.function is not None and torch.is_grad_enabled():
-            cost = solved.callable_cost(problem)
-            links += [(cost, torch.ones_like(cost))] if cost.requires_grad else []
-        moves_points = wanted.x or wanted.y or wanted.matrix or bool(links)
-        dispatch.warn_if_stuck(solved, options, moves_points)
-    pairs = zip(problem.inputs(), gradients, strict=True)
-    links += [
-        (tensor, slope) for tensor, slope in pairs if tensor is not None and slope is not None
-    ]
-    value = envelope.attach(value, links, batched, tracing)
-    return Transport(value, solved, problem, batched)
+        (value, solved), share = _solve_eagerly(problem, batched, options, start), None
+    return Transport(value if factor is None else value * factor, solved, problem, batched, share)
+
+
+def between_clouds(
+    x: Any, y: Any, terms: Terms, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
+) -> tuple[Problem, bool]:
+    """`build.from_points`, with a warning for shapes that look like a mistake."""
+    problem, batched = build.from_points(x, y, terms, a, b, cost, p, flatten)
+    if batched and not flatten and a is b is None and not _compat.is_stand_in(problem.like):
+        feedback.warn_of_misread_shape(getattr(x, "shape", ()), getattr(y, "shape", ()))
+    return problem, batched
 
 
 def solve(
@@ -94,7 +134,7 @@ def solve(
     solver: str = "auto",
     backend: str = "auto",
     gap: float | None = None,
-    eps: float | None = None,
+    eps: float | Tensor | None = None,
     debias: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -102,31 +142,64 @@ def solve(
     progress: bool = False,
     validate: bool = True,
 ) -> Transport:
-    """Transport x to y at the cost `min(d(x, y) ** p, 2 * lam)`. No root is taken.
+    """Solve the robust optimal transport problem between two point clouds.
+
+    The cost of each move is capped at `2 * lam`, so a far outlier adds a constant and no gradient:
+
+        W(x, y) = min over plans P of  sum_ij P[i, j] * min(d(x[i], y[j]) ** p, 2 * lam)
+
+    The rows of P sum to `a` and its columns to `b`. No root is taken. Mass that moves at the cap is
+    said to be rejected.
 
     Args:
-        x, y: Points (N, D) and (M, D), batched (B, N, D), or (N,) on the line. A side without a
-            batch axis is shared by all problems.
+        x, y: The points, as tensors, arrays, lists or DataFrames.
         lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
-        mass: In place of `lam`, the share of the mass to move, uncapped and at the least cost. A
-            number, or a tensor () or (B,). The result tells the `lam` that it amounts to.
-        unbalanced: Take weights of any totals. Unmoved mass on either side costs `lam` a unit, and
-            a `mass` is in the weights' units.
-        a, b: Weights (N,) and (M,), or batched, that sum to one. Zero weights mark padding.
-        cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable (N, D), (M, D) -> (N, M).
-        p: The power of the distance.
-        flatten: Read (N, ...) as N samples, as for images.
-        solver: `"auto"`, `"exact"` or `"sinkhorn"`.
-        backend: `"auto"`, `"numba"`, `"torch"`, `"keops"`, `"geomloss"` or `"triton"`.
-        gap: Stop the exact solver once `upper - lower` is at most this share of `lower`.
-        eps: Sinkhorn's temperature, in cost units. The default scales with the data and `lam`.
-        debias: Have Sinkhorn return the Sinkhorn divergence.
-        tol: The mass that Sinkhorn's plan may put in the wrong place.
-        max_iter: A limit on Sinkhorn's iterations, at which it warns. With `solver="exact"` it
-            limits that solver's steps, and reaching it raises.
-        init: An earlier result of the same sizes, for Sinkhorn to start from.
-        progress: Show a progress bar during long solves.
-        validate: Check the numbers in the tensors, which costs a GPU one wait.
+            Default: None, which needs `mass`.
+        mass: A share of the mass: a number, or a tensor () or (B,). Without `lam`, exactly that
+            much moves, at the least cost. With `lam` it is a floor: at least that much moves, even
+            beyond the cap. Default: None.
+        unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
+            costs `lam`, and `mass` is in the units of the weights. Default: False.
+        a, b: The weights of the two sides, which sum to one. A weight of zero marks padding, which
+            may be NaN. Default: equal weights.
+        cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable from points (N, D) and (M, D)
+            to distances (N, M). Default: `"euclidean"`.
+        p: The power of the distance. Default: 1.
+        flatten: Read inputs (N, ...) as N samples, as for images. Default: False.
+        solver: `"exact"`, `"sinkhorn"` or `"auto"`, which solves exactly up to 8192 x 8192 pairs
+            and to a small proven gap beyond. Default: `"auto"`.
+        backend: `"numba"`, `"torch"`, `"keops"`, `"geomloss"`, `"triton"` or `"auto"`. Default:
+            `"auto"`.
+        gap: Stop the exact solver once `upper - lower` is at most this share of both the value and
+            the cost of the kept mass. Default: None, which leaves it to `solver`, and is 1e-5 for
+            the auction on a GPU.
+        eps: Sinkhorn's temperature, in the units of the cost: a number, or a tensor that may be
+            learnt. Default: 1% of the typical difference between costs.
+        tol: The share of the mass that Sinkhorn's plan may misplace. Default: 5e-4.
+        max_iter: The most iterations. Sinkhorn warns if it reaches them, and `solver="exact"`
+            raises. With `backend="triton"` it limits the auction's steps, which also warns.
+            Default: 2000 for Sinkhorn, and no limit for the exact solver.
+        debias: Have Sinkhorn return the Sinkhorn divergence, which is zero between equal clouds.
+            Default: False.
+        init: An earlier result of the same sizes, for Sinkhorn to start from. Default: None.
+        progress: Show a progress bar during long solves. Default: False.
+        validate: Check for NaN and for bad weights, which synchronises a GPU once. Without it,
+            `backend="triton"` can be captured in a CUDA graph. Default: True.
+
+    Shape:
+        x: (N, D), or (B, N, D) for a batch, or (N,) in 1-D. y: the same with M points.
+        a: (N,) or (B, N). b: (M,) or (B, M). An input without a batch axis serves all problems.
+
+    Returns:
+        A `Transport`. Its `value` is differentiable in the points, the weights, `lam` and `mass`.
+
+    Raises:
+        ValueError: If the shapes do not fit, a point with weight is not finite, the weights are
+            invalid, or two options contradict each other.
+
+    Warns:
+        ZeroGradientWarning: If a gradient is wanted and every pair is beyond the cap.
+        ConvergenceWarning: If Sinkhorn does not reach `tol`.
 
     Example:
         >>> solve([0.0, 1.0, 1e30], [0.0, 1.0, 2.0], lam=1.5).value.item()
@@ -135,17 +208,8 @@ def solve(
         tensor(0.5000, dtype=torch.float64)
     """
     options = check_options(locals())
-    problem, batched = arguments.from_points(
-        x,
-        y,
-        arguments.Terms(lam, mass, unbalanced),
-        a,
-        b,
-        cost,
-        p,
-        _checks.flag("flatten", flatten),
-    )
-    return transport(problem, batched, options, init)
+    terms, flatten = Terms(lam, mass, unbalanced), _checks.flag("flatten", flatten)
+    return transport(*between_clouds(x, y, terms, a, b, cost, p, flatten), options, init)
 
 
 def solve_cost(
@@ -159,7 +223,7 @@ def solve_cost(
     solver: str = "auto",
     backend: str = "auto",
     gap: float | None = None,
-    eps: float | None = None,
+    eps: float | Tensor | None = None,
     debias: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -167,10 +231,54 @@ def solve_cost(
     progress: bool = False,
     validate: bool = True,
 ) -> Transport:
-    """Transport at the cost `min(cost_matrix, 2 * lam)`, differentiably in the matrix.
+    """Solve the robust optimal transport problem for a given matrix of costs.
 
-    The matrix is (N, M) or (B, N, M). Other arguments are those of `solve`; `debias` must stay
-    off, because a matrix does not give the costs within each cloud.
+        W = min over plans P of  sum_ij P[i, j] * min(cost_matrix[i, j], 2 * lam)
+
+    The rows of P sum to `a` and its columns to `b`.
+
+    Args:
+        cost_matrix: The costs, of any sign. `inf` forbids a pair if `lam` is finite.
+        lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
+            Default: None, which needs `mass`.
+        mass: A share of the mass: a number, or a tensor () or (B,). Without `lam`, exactly that
+            much moves, at the least cost. With `lam` it is a floor: at least that much moves, even
+            beyond the cap. Default: None.
+        unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
+            costs `lam`, and `mass` is in the units of the weights. Default: False.
+        a, b: The weights of the two sides, which sum to one. A weight of zero marks padding, which
+            may be NaN. Default: equal weights.
+        solver: `"exact"`, `"sinkhorn"` or `"auto"`, which solves exactly up to 8192 x 8192 pairs
+            and to a small proven gap beyond. Default: `"auto"`.
+        backend: `"numba"`, `"torch"`, `"keops"`, `"geomloss"`, `"triton"` or `"auto"`. Default:
+            `"auto"`.
+        gap: Stop the exact solver once `upper - lower` is at most this share of both the value and
+            the cost of the kept mass. Default: None, which leaves it to `solver`, and is 1e-5 for
+            the auction on a GPU.
+        eps: Sinkhorn's temperature, in the units of the cost: a number, or a tensor that may be
+            learnt. Default: 1% of the typical difference between costs.
+        tol: The share of the mass that Sinkhorn's plan may misplace. Default: 5e-4.
+        max_iter: The most iterations. Sinkhorn warns if it reaches them, and `solver="exact"`
+            raises. With `backend="triton"` it limits the auction's steps, which also warns.
+            Default: 2000 for Sinkhorn, and no limit for the exact solver.
+        debias: It must stay False, because a matrix does not give the costs within each cloud.
+        init: An earlier result of the same sizes, for Sinkhorn to start from. Default: None.
+        progress: Show a progress bar during long solves. Default: False.
+        validate: Check for NaN and for bad weights, which synchronises a GPU once. Without it,
+            `backend="triton"` can be captured in a CUDA graph. Default: True.
+
+    Shape:
+        cost_matrix: (N, M) or (B, N, M). a: (N,) or (B, N). b: (M,) or (B, M).
+
+    Returns:
+        A `Transport`. The gradient of its `value` in the matrix is the kept plan.
+
+    Raises:
+        ValueError: If a cost between points with weight is NaN, or the weights are invalid.
+
+    Example:
+        >>> solve_cost([[1.0, 9.0], [9.0, 9.0]], lam=2).value.item()
+        2.5
     """
     options = check_options(locals())
     if options.debias:
@@ -178,5 +286,5 @@ def solve_cost(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "
             "Use solve with points and a callable cost."
         )
-    terms = arguments.Terms(lam, mass, unbalanced)
-    return transport(*arguments.from_matrix(cost_matrix, terms, a, b), options, init)
+    terms = Terms(lam, mass, unbalanced)
+    return transport(*build.from_matrix(cost_matrix, terms, a, b), options, init)

@@ -1,69 +1,79 @@
 """From a `Problem` to its value and gradients, along the route that suits it."""
 
 import functools
+import logging
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
-from torch_robot._devices import move_together
-from torch_robot.transport import cap_search, partial
+from torch_robot._devices import move_together, refuse_if_capturing
+from torch_robot.transport import feedback
 from torch_robot.transport import route as routing
-from torch_robot.transport.checks.numbers import check_values
+from torch_robot.transport.checks.numbers import check_values, explain, explain_terms
 from torch_robot.transport.checks.self_test import UntrustedError
 from torch_robot.transport.cost.near_pairs import TooManyPairsError
-from torch_robot.transport.entropic import solve_entropic
-from torch_robot.transport.exact import solve_exact
-from torch_robot.transport.exact.triton_assignment import TooWideError, TritonAssignment
-from torch_robot.transport.options import Options, asks_for_sinkhorn
+from torch_robot.transport.cost.pair import with_finite_padding
+from torch_robot.transport.cost.rounded_cap import with_rounded_cap
+from torch_robot.transport.entropic.solver import TOL, default_eps, solve_entropic
+from torch_robot.transport.exact.batch_solver import HOST_METHODS, solve_exact
+from torch_robot.transport.exact.device.auction import UnfinishedError, solve_by_auction
+from torch_robot.transport.limits import Limits
+from torch_robot.transport.options import USUAL, Options, refuse_debias
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.route import Costs, Limits, Route
+from torch_robot.transport.reductions import cap_search, partial
+from torch_robot.transport.reductions.empty import Empty
+from torch_robot.transport.reductions.floor import Floored
+from torch_robot.transport.reductions.unbalanced import solve_unbalanced
+from torch_robot.transport.route import Method, Route
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
-from torch_robot.transport.unbalanced import Unbalanced
 
-_TOLERATED_ERROR = 0.05
+_log = logging.getLogger(__name__)
+_BRACKET_GAP = 1e-2
+_CAPTURED = (
+    "This call may read from the GPU. Pass backend='triton' and validate=False, and no mass. For "
+    "weighted or unequal clouds, or over 4096 points, add solver='sinkhorn' and a max_iter."
+)
 
 
-def _was_not_asked_for(options: Options, start: Tensor | None) -> bool:
-    """Whether nothing but its size can have led a problem to Sinkhorn."""
-    return options.solver == "auto" and start is None and not asks_for_sinkhorn(options)
+def _exactly(
+    problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
+) -> Solution:
+    if options.validate and route.method is not Method.FETCHED_MATRIX:  # `fetch` checks by itself.
+        check_values(problem)
+    return solve_exact(problem, options, route, limits)
 
 
-def _warn_if_far_off(solution: Solution, limits: Limits) -> None:
-    """For an entropic value that stands in for the distance without having been asked for."""
-    value, (lower, upper) = solution.evaluate(Wanted()).value, solution.bracket()
-    error = torch.maximum(value - lower, upper - value)
-    if not (error <= _TOLERATED_ERROR * lower.abs()).all():
-        k = (error / lower.abs()).argmax()
-        _checks.warn(
-            f"Beyond {limits.gap_side:,} points a side solver='auto' runs Sinkhorn, whose value "
-            f"{value[k]:.4g} may be more than {_TOLERATED_ERROR:.0%} off: the distance is between "
-            f"{lower[k]:.4g} and {upper[k]:.4g}. Pass gap=1e-3 for the exact solver, or "
-            "solver='sinkhorn' to accept this.",
-            _checks.ConvergenceWarning,
-        )
+def _on_device(
+    problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
+) -> Solution:
+    return solve_by_auction(problem, options, route)
+
+
+def _on_host(
+    problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
+) -> Solution:
+    on_host = options._replace(solver="exact", backend="numba", gap=route.gap or options.gap)
+    max_iter = options.max_iter if options.solver == "exact" else None
+    return solve_problem(on_cpu(problem), on_host._replace(max_iter=max_iter), None, limits)
+
+
+_SOLVERS = {
+    **dict.fromkeys([*HOST_METHODS, Method.FETCHED_MATRIX], _exactly),
+    Method.DEVICE_AUCTION: _on_device,
+    Method.ON_HOST: _on_host,
+    Method.STORED_SINKHORN: solve_entropic,
+    Method.STREAMED_SINKHORN: solve_entropic,
+    Method.LISTED_SINKHORN: solve_entropic,
+}
 
 
 def _follow(
     route: Route, problem: Problem, options: Options, limits: Limits, start: Tensor | None
 ) -> Solution:
-    if route[:3] == ("exact", "triton", Costs.STORED):
-        return TritonAssignment.checked(problem, options.validate)
-    if route.costs is Costs.SENT:
-        on_host = options._replace(solver="exact", backend="numba", gap=route.gap or options.gap)
-        max_iter = options.max_iter if options.solver == "exact" else None
-        return solve_problem(on_cpu(problem), on_host._replace(max_iter=max_iter), None, limits)
-    if route.solver == "sinkhorn" and route.backend == "numba":
-        problem = on_cpu(problem)
-    if options.validate and route.costs is not Costs.FETCHED:  # That check comes with the matrix.
-        check_values(problem)
-    if route.solver == "exact":
-        return solve_exact(problem, options, route, limits)
-    solution = solve_entropic(problem, options, route, limits, start)
-    if _was_not_asked_for(options, start):
-        _warn_if_far_off(solution, limits)
-    return solution
+    if _log.isEnabledFor(logging.DEBUG):
+        _log.debug("Solving %s by %s. %s", problem.shape, route.method.value, route.why)
+    return _SOLVERS[route.method](problem, options, route, limits, start)
 
 
 def _solve_unchecked(
@@ -72,28 +82,53 @@ def _solve_unchecked(
     return solve_problem(problem, options._replace(validate=False), start, limits)
 
 
+def exact_bracket(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Bounds on the exact value. An entropic plan that must move a given mass proves none."""
+    return solve_problem(problem, Options("exact", gap=_BRACKET_GAP, validate=False)).bracket()
+
+
+def _solve_unbalanced(
+    problem: Problem, options: Options, start: Tensor | None, limits: Limits
+) -> Solution:
+    def solve_balanced(balanced: Problem, start: Tensor | None, lighter_share: float) -> Solution:
+        own = options
+        if routing.choose(balanced, options, limits, start is not None).solver == "sinkhorn":
+            # The surplus can be nearly all of the mass, so it must not set the tolerance or eps.
+            eps = default_eps(with_finite_padding(problem)) if own.eps is None else own.eps
+            own = own._replace(eps=eps, tol=(own.tol or TOL) * lighter_share)
+        return _solve_unchecked(limits, balanced, own, start)
+
+    return solve_unbalanced(problem, start, solve_balanced)
+
+
 def _reduce(problem: Problem, options: Options, start: Tensor | None, limits: Limits) -> Solution:
     """Solve a problem with a mass, or with unequal totals, through ones that have neither."""
-    if options.debias:
-        raise ValueError("debias=True goes with neither mass nor unbalanced=True. Leave it out.")
+    solve = functools.partial(_solve_unchecked, limits)
+    if 0 in problem.shape:
+        if options.validate:
+            explain(problem)
+        return Empty(problem, "sinkhorn" if options.solver == "sinkhorn" else "exact")
+    if problem.floor:
+        return Floored(
+            problem,
+            lambda part: solve_problem(part, options, start, limits),
+            exact_bracket,
+            explain_terms if options.validate else None,
+        )
     warm = start is not None
     route = None if problem.mass is None else routing.choose(problem, options, limits, warm)
-    if route is not None and route.costs is Costs.FETCHED:
+    if route is not None and route.method is Method.FETCHED_MATRIX:
         return partial.from_one(problem, _follow(route, problem, options, limits, None))
     if options.validate:
         check_values(problem)
-    solve = functools.partial(_solve_unchecked, limits)
     if route is None:
-        return Unbalanced(problem, start, lambda inner, start: solve(inner, options, start))
-    solution = cap_search.search(problem, options, route, start, solve)
-    if route.solver == "sinkhorn" and _was_not_asked_for(options, start):
-        _checks.warn(
-            f"Beyond {limits.gap_side:,} points a side solver='auto' runs Sinkhorn, whose value "
-            "lies above the distance. Pass gap=1e-3 for the exact solver, or solver='sinkhorn' to "
-            "accept this.",
-            _checks.ConvergenceWarning,
-        )
-    return solution
+        return _solve_unbalanced(problem, options, start, limits)
+    return cap_search.search(problem, options, route, start, solve, exact_bracket)
+
+
+def _misses_gap(solution: Solution, gap: float) -> bool:
+    lower, upper = solution.bracket()
+    return bool((upper - lower > gap * lower.abs()).any())
 
 
 def solve_problem(
@@ -105,14 +140,21 @@ def solve_problem(
     """
     limits = limits or routing.LIMITS
     if problem.mass is not None or problem.unbalanced:
-        return _reduce(problem, options, start, limits)
+        refuse_debias(options, problem.mass, problem.unbalanced)
+        if options.backend == "triton" or not problem.like.is_cpu:
+            limits = replace(limits, allows_no_waits=False)
+        solution = _reduce(problem, options, start, limits)
+        # Negative costs can cancel the price of unmoved mass, which leaves a value near zero.
+        if options.gap and not problem.is_metric and _misses_gap(solution, options.gap):
+            return _reduce(problem, options._replace(gap=0.0), start, limits)
+        return solution
     route = routing.choose(problem, options, limits, warm=start is not None)
     try:
         return _follow(route, problem, options, limits, start)
     except TooManyPairsError:  # The sample missed most of the pairs under the cap.
         limits = replace(limits, listed_pairs=0)
-    except TooWideError:
-        limits = replace(limits, triton_side=0, triton_largest_side=0)
+    except UnfinishedError:
+        limits = replace(limits, device_side=0)
     except UntrustedError as untrusted:
         if options.backend != "auto":
             raise untrusted.explained() from untrusted.__cause__
@@ -120,6 +162,18 @@ def solve_problem(
         others = tuple(name for name in limits.compiled if name != untrusted.backend)
         limits = replace(limits, compiled=others)
     return solve_problem(problem, options, start, limits)
+
+
+def solve(problem: Problem, options: Options, start: Tensor | None = None) -> Solution:
+    """Solve a user's problem, and warn if that did not go as the options say."""
+    if not problem.like.is_cpu and not routing.never_waits(problem, options, routing.LIMITS):
+        refuse_if_capturing(problem.like.device, _CAPTURED)
+    solution = solve_problem(with_rounded_cap(problem), options, start)
+    if options is not USUAL or start is not None:
+        feedback.warn_of_unused_options(solution, options, start is not None)
+    if solution.solver == "sinkhorn" and start is None:
+        feedback.warn_of_unasked_sinkhorn(solution, options, routing.LIMITS.gap_side)
+    return solution
 
 
 def _in_weights(potential: Tensor | None, weights: Tensor | None, shares: bool) -> Tensor | None:
@@ -146,13 +200,3 @@ def evaluate(solution: Solution, problem: Problem, wanted: Wanted) -> Evaluation
     if not like.is_cpu:
         tensors = move_together(tensors, like.device)
     return Evaluation._make(tensors)
-
-
-def warn_if_stuck(solution: Solution, options: Options, moves_points: bool) -> None:
-    if moves_points and options.validate and not options.may_stall and solution.all_rejected():
-        _checks.warn(
-            "Every pair of points is beyond the cap 2 * lam, so the distance is 2 * lam and its "
-            "gradient is zero. Raise lam, or anneal it from a larger value with "
-            "torch_robot.nn.LambdaSchedule.",
-            _checks.ZeroGradientWarning,
-        )

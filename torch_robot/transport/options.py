@@ -1,8 +1,9 @@
 """The options that choose and steer a solver. Only the public signatures repeat them."""
 
+import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -19,7 +20,7 @@ class Options(NamedTuple):
 
     solver: str = "auto"
     backend: str = "auto"
-    eps: float | Tensor | None = None  # Only the library itself passes a tensor, of shape (B,).
+    eps: float | Tensor | None = None  # A user's tensor has no axis; the library's own is (B,).
     debias: bool = False
     tol: float | None = None
     max_iter: int | None = None
@@ -28,6 +29,10 @@ class Options(NamedTuple):
     gap: float | None = None
     distributed: bool = False  # Whether all ranks hold this problem, and share the work on it.
     may_stall: bool = False  # Whether a zero gradient is usual, and not worth a warning.
+
+    @property
+    def warns_if_stuck(self) -> bool:
+        return self.validate and not self.may_stall
 
 
 USUAL = Options()
@@ -39,47 +44,70 @@ def asks_for_sinkhorn(options: Options) -> bool:
     return options.eps is not None or options.tol is not None or bool(options.debias)
 
 
+def _checked_eps(name: str, eps: Any) -> float | Tensor:
+    if not isinstance(eps, Tensor):
+        return _checks.positive(name, eps)
+    if eps.numel() != 1:
+        raise ValueError(f"eps must be one number; got a tensor of shape {tuple(eps.shape)}.")
+    return eps.reshape(())
+
+
+def refuse_debias(options: Options, mass: Any, unbalanced: bool) -> None:
+    if options.debias and (mass is not None or unbalanced):
+        raise ValueError(
+            'debias=True goes with neither mass, which lam="auto" sets, nor unbalanced=True. '
+            "Leave it out."
+        )
+
+
+def _optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+# Each takes an option's name and its value, and returns the value that the solvers get.
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "solver": functools.partial(_checks.one_of, choices=SOLVERS),
+    "backend": functools.partial(_checks.one_of, choices=BACKENDS),
+    "eps": _optional(_checked_eps),
+    "tol": _optional(_checks.positive),
+    "max_iter": _optional(_checks.count),
+    "gap": _optional(functools.partial(_checks.share, below=math.inf)),
+    **dict.fromkeys(["debias", "progress", "validate", "distributed", "may_stall"], _checks.flag),
+}
+if _unchecked := DEFAULTS.keys() - _CHECKS.keys():
+    raise TypeError(f"The options {sorted(_unchecked)} need an entry in _CHECKS.")
+
+
+def _consistent(options: Options) -> Options:
+    """`options`, if they go together. A back end without an exact solver selects Sinkhorn."""
+    solver, backend = options.solver, options.backend
+    entropic = solver == "sinkhorn" or backend == "geomloss" or asks_for_sinkhorn(options)
+    if options.gap is not None and entropic:
+        raise ValueError(
+            "gap is for the exact solver, so it does not go with solver='sinkhorn', eps, tol, "
+            "debias or backend='geomloss'. Leave one of them out."
+        )
+    has_exact = backend in _EXACT_BACKENDS or options.gap is not None
+    if solver == "exact" and not has_exact:
+        raise ValueError(
+            f"backend={backend!r} has no exact solver without a gap. Give one, or use "
+            f"solver='sinkhorn', or one of {', '.join(map(repr, _EXACT_BACKENDS))}."
+        )
+    if solver == "exact" and (options.eps is not None or options.tol is not None):
+        raise ValueError(
+            f"{'tol' if options.eps is None else 'eps'} has no meaning for solver='exact'. "
+            "Leave it out, or use solver='sinkhorn'."
+        )
+    return options if has_exact else options._replace(solver="sinkhorn")
+
+
 def check_options(arguments: Mapping[str, Any]) -> Options:
     """The options among `arguments`, checked. Those that are missing get their defaults."""
     if all(map(operator.is_, map(arguments.get, DEFAULTS, DEFAULTS.values()), DEFAULTS.values())):
         return USUAL
     changed = {
-        name: arguments[name]
+        name: _CHECKS[name](name, arguments[name])
         for name, default in DEFAULTS.items()
         if arguments.get(name, default) is not default
     }
-    given = Options(**changed)
-    solver = _checks.one_of("solver", given.solver, SOLVERS)
-    backend = _checks.one_of("backend", given.backend, BACKENDS)
-    gap = None if given.gap is None else _checks.share("gap", given.gap, below=math.inf)
-    if gap is not None and (
-        solver == "sinkhorn" or backend == "geomloss" or asks_for_sinkhorn(given)
-    ):
-        raise ValueError(
-            "gap is for the exact solver, so it does not go with solver='sinkhorn', eps, tol, "
-            "debias or backend='geomloss'. Leave one of them out."
-        )
-    has_exact = backend in _EXACT_BACKENDS or gap is not None
-    if solver == "exact":
-        if not has_exact:
-            raise ValueError(
-                f"backend={backend!r} has no exact solver without a gap. Give one, or use "
-                f"solver='sinkhorn', or one of {', '.join(map(repr, _EXACT_BACKENDS))}."
-            )
-        if given.eps is not None or given.tol is not None:
-            raise ValueError(
-                f"{'tol' if given.eps is None else 'eps'} has no meaning for solver='exact'. "
-                "Leave it out, or use solver='sinkhorn'."
-            )
-    return Options(
-        solver if has_exact else "sinkhorn",
-        backend,
-        None if given.eps is None else _checks.positive("eps", given.eps),
-        _checks.flag("debias", given.debias),
-        None if given.tol is None else _checks.positive("tol", given.tol),
-        None if given.max_iter is None else _checks.count("max_iter", given.max_iter),
-        _checks.flag("progress", given.progress),
-        _checks.flag("validate", given.validate),
-        gap,
-        _checks.flag("distributed", given.distributed),
-    )
+    return _consistent(Options(**changed))

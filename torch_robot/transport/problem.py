@@ -1,7 +1,8 @@
 """The one form in which every solver receives its input."""
 
+import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torch import Tensor
 from torch_robot._devices import CPU, move_together, no_autocast, send, widest_float
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
-# The fields that can need a gradient. A problem with a `mass` has that in the place of lam.
-INPUTS = ("x", "y", "matrix", "a", "b", "lam")
+# The fields that can need a gradient.
+INPUTS = ("x", "y", "matrix", "a", "b", "lam", "mass")
 
 
 def _part(tensor: Tensor | None, axis: int, index: Tensor | slice) -> Tensor | None:
@@ -40,9 +41,13 @@ class Problem(NamedTuple):
     p: float = 1.0
     # A callable sees no padding, so x and y have it replaced. These are the points before that.
     given: tuple[Tensor, Tensor] | None = None
-    # Solvers know neither of these. `dispatch` reduces such a problem to ones without them.
+    # Solvers know none of these. `dispatch` reduces such a problem to ones without them.
     mass: float | Tensor | None = None  # (B,). Only so much is moved, and lam is infinite.
     unbalanced: bool = False  # The weights count as they are, and not as shares.
+    floor: bool = False  # At least `mass` is moved, under a cap of 2 * lam.
+    # What new points must go through to be compared with y.
+    cosine: bool = False  # The points have been put on a sphere.
+    columns: list[Any] | None = None  # The names of the coordinates, if they came from a table.
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
@@ -67,8 +72,20 @@ class Problem(NamedTuple):
 
     @property
     def is_sortable(self) -> bool:
-        """Whether the order of the points on the line leads to the plan."""
+        """Whether the order of the points in 1-D leads to the plan."""
         return self.p >= 1 and self.is_metric and self.dimension == 1
+
+    @property
+    def is_uncapped(self) -> bool:
+        """Whether some problem of the batch has no cap. It reads a lam that is a tensor."""
+        return (
+            bool(self.lam.isinf().any()) if isinstance(self.lam, Tensor) else self.lam == math.inf
+        )
+
+    @property
+    def has_fixed_mass(self) -> bool:
+        """Whether `mass` is given in the place of lam, and not as a floor beside it."""
+        return self.mass is not None and not self.floor
 
     def support(self) -> tuple[int, int]:
         """The most points with mass that a problem has, in x and in y."""
@@ -80,22 +97,20 @@ class Problem(NamedTuple):
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
-        last = self.lam if self.mass is None else self.mass
-        return (
-            self.x,
-            self.y,
-            self.matrix,
-            self.a,
-            self.b,
-            last if isinstance(last, Tensor) else None,
-        )
+        lam = self.lam if isinstance(self.lam, Tensor) else None
+        mass = self.mass if isinstance(self.mass, Tensor) else None
+        return self.x, self.y, self.matrix, self.a, self.b, lam, mass
+
+    def named_inputs(self) -> dict[str, Tensor]:
+        pairs = zip(INPUTS, self.inputs(), strict=True)
+        return {name: tensor for name, tensor in pairs if tensor is not None}
 
     def with_inputs(self, tensors: Iterable[Tensor | None]) -> "Problem":
-        x, y, matrix, a, b, last = tensors
-        changed = self._replace(x=x, y=y, matrix=matrix, a=a, b=b)
-        if last is None:
-            return changed
-        return changed._replace(lam=last) if self.mass is None else changed._replace(mass=last)
+        """The problem with other `inputs`. A lam or a mass that is a number stays."""
+        x, y, matrix, a, b, lam, mass = tensors
+        terms: dict[str, Any] = {"lam": self.lam if lam is None else lam}
+        terms["mass"] = self.mass if mass is None else mass
+        return self._replace(x=x, y=y, matrix=matrix, a=a, b=b, **terms)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
         return self.with_inputs([None if t is None else change(t) for t in self.inputs()])
@@ -107,11 +122,9 @@ class Problem(NamedTuple):
     def converted(self, dtype: torch.dtype) -> "Problem":
         """The problem with its costs in `dtype`. A callable still gets the type that it did."""
         x, y, matrix = (None if t is None else t.to(dtype) for t in (self.x, self.y, self.matrix))
-        converted, function, before = (
-            self._replace(x=x, y=y, matrix=matrix),
-            self.function,
-            self.like.dtype,
-        )
+        converted = self._replace(x=x, y=y, matrix=matrix)
+        function = self.function
+        before = self.like.dtype
         if function is None or dtype == before:
             return converted
         return converted._replace(function=lambda x, y: function(x.to(before), y.to(before)))
@@ -158,13 +171,13 @@ class Problem(NamedTuple):
     def totals(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The mass (B,) of x and of y."""
         one = self.like.new_ones(self.shape[0], dtype=dtype)
-        of_x, of_y = (
-            one * weights.detach().sum(1, dtype=dtype)
-            if self.unbalanced and weights is not None
-            else one
-            for weights in (self.a, self.b)
-        )
-        return of_x, of_y
+
+        def total(weights: Tensor | None, size: int) -> Tensor:
+            if self.unbalanced and weights is not None:
+                return one * weights.detach().sum(1, dtype=dtype)
+            return one if size else torch.zeros_like(one)
+
+        return total(self.a, self.shape[1]), total(self.b, self.shape[2])
 
     def caps(self, dtype: torch.dtype) -> Tensor:
         """Twice lam, of shape (B,)."""

@@ -4,48 +4,92 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _repr
 from torch_robot._devices import send
-from torch_robot.transport import dispatch
+from torch_robot.transport import dispatch, stored
 from torch_robot.transport.checks.arguments import as_tensor
+from torch_robot.transport.cost.rounded_cap import with_rounded_cap
+from torch_robot.transport.coupling import LinearMap, draw_pairs, heaviest_columns
+from torch_robot.transport.critic import Critic
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.sampling import draw_pairs
-from torch_robot.transport.solution import Coupling, Solution
+from torch_robot.transport.solution import Outcome, Solution
+from torch_robot.transport.stored.form import Unsolved
 
-# The fields of a Problem and its Options. Torch 2.9 cannot carry named tuples over a graph break.
-Unsolved = tuple[tuple[Any, ...], tuple[Any, ...]]
+
+def _watched(problem: Problem) -> tuple[Problem, dict[str, list[int]]]:
+    return problem, {name: _compat.versions([t]) for name, t in problem.named_inputs().items()}
 
 
 class Transport:
-    """A solved problem, as `solve` and `solve_cost` return it.
+    """A solved transport problem, as `solve` and `solve_cost` return it.
 
     Shapes are given for one problem, and gain a leading axis B for a batch. Only `value` is
-    differentiable in the inputs, unless a method is asked to be. The other fields are computed when
-    first asked for. With `mass` or `unbalanced`, rejected mass stays put, and is in no plan.
+    differentiable in the inputs, unless a method is given `differentiable=True`. The other fields
+    are computed when they are first read. With `mass` or `unbalanced`, rejected mass stays where it
+    is, and is in no plan.
+
+    A result can be pickled or saved, and opens with `torch.load(path, weights_only=True)`.
+
+    Example:
+        >>> from torch_robot import solve
+        >>> t = solve([0.0, 90.0], [1.0, 2.0], lam=3)
+        >>> t.value.item(), t.rejected_x.tolist(), t.plan(kept=True).tolist()
+        (3.5, [0.0, 1.0], [[0.5, 0.0], [0.0, 0.0]])
     """
 
     def __init__(
-        self, value: Tensor, solved: Solution | Unsolved, problem: Problem, batched: bool
+        self,
+        value: Tensor,
+        solved: Outcome | Unsolved,
+        problem: Problem,
+        batched: bool,
+        rejected_share: Tensor | None = None,
     ) -> None:
         self._value, self._solved, self._batched = value, solved, batched
         self._shape, lam = problem.shape, problem.lam if problem.mass is None else None
         self._lam = lam.detach().clone() if isinstance(lam, Tensor) else lam
-        # An entropic plan can be differentiated later, if its inputs are still as they were.
-        entropic = isinstance(solved, Solution) and solved.solver != "exact"
-        self._inputs = (problem, _compat.versions(problem.inputs())) if entropic else None
+        self._rejected_share = rejected_share
+        # Some methods read the inputs again later, if they are still as they were.
+        self._inputs = _watched(problem) if isinstance(solved, Outcome) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        solved, inputs = self._solution, self._inputs and self._inputs[0]
+        own = self._value, solved, self._shape, self._batched, self._lam
+        return stored.stored_form(stored.Contents(*own, inputs, self._changed_inputs()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        contents = (stored.from_stored_form if "version" in state else stored.from_earlier_form)(
+            state
+        )
+        self._value, self._solved, self._shape, self._batched, self._lam, inputs, changed = contents
+        self._inputs, self._rejected_share = None, None
+        if inputs is not None:  # A tensor's count of changes starts again when it is loaded.
+            self._inputs = inputs, _watched(inputs)[1] | {name: [-1] for name in changed}
+
+    def __copy__(self) -> "Transport":
+        """A shallow copy keeps the graph, which the stored form has not."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def _changed_inputs(self) -> set[str]:
+        if self._inputs is None:
+            return set()
+        problem, before = self._inputs
+        return {name for name, now in _watched(problem)[1].items() if now != before[name]}
 
     @property
-    def _solution(self) -> Solution:
+    def _solution(self) -> Outcome:
         # The operator returns only what autograd needs, so other fields take a second solve.
-        if not isinstance(self._solved, Solution):
+        if not isinstance(self._solved, Outcome):
             if _compat.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
             problem, options = Problem(*self._solved[0]), Options(*self._solved[1])
-            self._solved = dispatch.solve_problem(problem, options)
-            self._inputs = problem, _compat.versions(problem.inputs())
+            self._solved = dispatch.solve(problem, options)
+            self._inputs = _watched(problem)
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
@@ -72,6 +116,8 @@ class Transport:
     def method(self) -> str:
         """What ran: `"line"`, `"assignment"`, `"simplex"`, `"shortlist"` or `"sinkhorn"`.
 
+        The exact solver that stays on a GPU is `"auction"`.
+
         If the problems of a padded batch took different ones, they are joined by `" and "`.
         """
         return self._solution.method
@@ -89,7 +135,8 @@ class Transport:
     def lam(self) -> float | Tensor:
         """Half the cap: a number, or (B,) for a batch that was given a tensor or a `mass`.
 
-        With a `mass` it is a `lam` at which this plan is the kept part of an optimal one.
+        With a `mass` it is a `lam` at which this plan is the kept part of an optimal one. So it is
+        the given `lam` while a floor is idle, and larger otherwise.
         """
         lam = self._solution.lam if self._lam is None else self._lam
         assert lam is not None
@@ -97,7 +144,7 @@ class Transport:
 
     @property
     def iterations(self) -> int:
-        """What `max_iter` counts, for the problem that took most."""
+        """What `max_iter` counts, for the problem that took most. For the auction, its steps."""
         return self._solution.iterations()
 
     @property
@@ -139,46 +186,122 @@ class Transport:
         """An upper bound on the exact distance, converged or not, up to rounding. Shape: ()."""
         return self._bracket[1]
 
-    def _coupling(self, differentiable: bool) -> Coupling:
+    def _coupling(self, differentiable: bool) -> LinearMap:
         solution = self._solution
-        if not _checks.flag("differentiable", differentiable) or self._inputs is None:
-            return solution
-        problem, versions = self._inputs
-        if _compat.versions(problem.inputs()) != versions:
+        if not _checks.flag("differentiable", differentiable) or solution.solver == "exact":
+            return solution.coupling()
+        if self._inputs is None:  # A stored result with no points on one side.
+            return solution.coupling()
+        if self._changed_inputs():
             raise RuntimeError(
                 "An input has been changed in place since this solve, so differentiable=True would "
                 "give wrong gradients. Solve again."
             )
-        return solution.following(problem)
+        return solution.following(with_rounded_cap(self._inputs[0]))
 
-    def plan(self, *, differentiable: bool = False) -> Tensor:
-        """The mass moved between each pair, rejected mass included. Shape: (N, M).
+    def plan(self, *, kept: bool = False, differentiable: bool = False) -> Tensor:
+        """The mass that moves between each pair of points, as a tensor (N, M).
 
-        A `differentiable` plan passes gradients to costs, points, weights and `lam`, in memory that
-        does not depend on the iterations. It must be entropic.
+        Args:
+            kept: Leave out the rejected mass. Default: False.
+            differentiable: Pass gradients to the costs, the points, the weights and `lam`, by
+                implicit differentiation. Default: False.
+
+        Raises:
+            ValueError: If an exact plan is asked to be differentiable.
         """
         if differentiable and self.solver == "exact":
             raise ValueError(
                 "differentiable=True needs an entropic plan, since small changes of the costs "
                 "leave an exact one as it is. Solve with solver='sinkhorn'."
             )
-        return self._present(self._coupling(differentiable).plan())
+        return self._present(self._coupling(differentiable).plan(_checks.flag("kept", kept)))
+
+    def log_plan(self, *, kept: bool = False, differentiable: bool = False) -> Tensor:
+        """The logarithm of an entropic plan, as a tensor (N, M).
+
+        It is computed in the log domain, so it is finite wherever the plan has mass, even if that
+        mass is too small for a float. Pairs without mass, such as padding, have `-inf`.
+
+        Args:
+            kept: Leave out the rejected mass. Default: False.
+            differentiable: Pass gradients on, as `plan` does. Default: False.
+
+        Raises:
+            ValueError: If the solve was exact.
+        """
+        if self.solver == "exact":
+            raise ValueError(
+                "log_plan needs an entropic plan, since an exact one is zero for nearly all pairs. "
+                "Solve with solver='sinkhorn'."
+            )
+        return self._present(self._coupling(differentiable).log_plan(_checks.flag("kept", kept)))
+
+    def assignment(self) -> Tensor:
+        """For each point of x, the point of y that gets most of its kept mass. Shape: (N,).
+
+        It is -1 for a point that keeps no mass, and the first of several that tie.
+
+        Example:
+            >>> from torch_robot import solve
+            >>> solve([0.0, 5.0, 90.0], [5.5, 0.5, 9.0], lam=2).assignment().tolist()
+            [1, 0, -1]
+        """
+        columns = heaviest_columns(self._solution.coupling().merged_pieces(), self._shape)
+        return send(columns if self._batched else columns[0], self._value.device)
+
+    def critic(self) -> nn.Module:
+        """The optimal dual potential f as a module, which scores any points (K, D) -> (K,).
+
+        It is `f(z) = min_j (min(cost(z, y[j]), 2 * lam) - g[j])`, and a soft minimum after
+        Sinkhorn. On x it gives `potentials[0]`, and it is highest far from y. Its range is at most
+        `2 * lam`. If the cost is a metric it is 1-Lipschitz, and for an exact solve its mean over x
+        less its mean over y is the distance. It is differentiable in the points that it scores.
+
+        Example:
+            >>> from torch_robot import solve
+            >>> x, y = [0.0, 1.0, 90.0], [0.5, 1.5, 2.5]
+            >>> f = (t := solve(x, y, lam=2)).critic()
+            >>> bool((f(x).mean() - f(y).mean()).isclose(t.value))
+            True
+        """
+        solution = self._solution
+        if self._inputs is None or self._inputs[0].y is None:
+            raise ValueError(
+                "critic needs points, and this result has none: it is from solve_cost, or was "
+                "stored without them. Use potentials, or solve again."
+            )
+        if self._changed_inputs() & {"y", "b", "lam"}:
+            raise RuntimeError(
+                "y, b or lam has been changed in place since this solve. Call critic() before "
+                "that, or solve again."
+            )
+        return Critic(self._inputs[0], solution, self._batched)
 
     def sparse_plan(self) -> Tensor:
         """`plan()` as a coalesced COO tensor.
 
         An exact plan has at most N + M - 1 entries. One that stopped at a gap may have a few more.
         """
-        return self._present(self._solution.sparse_plan()).coalesce()
+        return self._present(self._solution.coupling().sparse_plan()).coalesce()
 
     def sample_pairs(
         self, n: int, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Rows (n,) and columns (n,) of pairs drawn from the kept plan, with replacement.
+        """Draw pairs of points from the kept plan, with replacement. Outliers are never drawn.
 
-        Rejected mass is never drawn, so neither are outliers.
+        Args:
+            n: The number of pairs.
+            generator: The source of random numbers. Default: torch's global generator.
+
+        Returns:
+            The indices (n,) into x and the indices (n,) into y.
+
+        Raises:
+            ValueError: If no mass is kept.
         """
-        pieces, shape = self._solution.pieces(), (self._shape[0], _checks.count("n", n, least=0))
+        pieces = self._solution.coupling().pieces()
+        shape = (self._shape[0], _checks.count("n", n, least=0))
         rows, columns = send(draw_pairs(pieces, shape, generator), self._value.device)
         return (rows, columns) if self._batched else (rows[0], columns[0])
 
@@ -206,11 +329,18 @@ class Transport:
         kept: bool = False,
         differentiable: bool = False,
     ) -> Tensor:
-        """`plan() @ values` without the dense plan. Shapes: (M, ...) -> (N, ...).
+        """Compute `plan() @ values` without forming the dense plan.
 
-        `transpose` carries values from x to y instead. `kept` leaves out rejected mass. With
-        `differentiable`, gradients reach `values`, and through an entropic plan its inputs too.
-        In a batch, values whose first two axes are (B, M) are each problem's own.
+        Args:
+            values: One value for each point of y.
+            transpose: Carry values from x to y instead. Default: False.
+            kept: Leave out the rejected mass. Default: False.
+            differentiable: Pass gradients to `values`, and through an entropic plan to its inputs.
+                Default: False.
+
+        Shape:
+            (M, ...) -> (N, ...). In a batch, values whose first two axes are (B, M) are each
+            problem's own.
         """
         values, each = self._carried(values, transpose, differentiable)
         moved = self._present(self._coupling(differentiable).apply(values, transpose, kept))
@@ -224,10 +354,19 @@ class Transport:
         kept: bool = False,
         differentiable: bool = False,
     ) -> Tensor:
-        """For each point, the mean of `values` over where its mass goes; NaN if there is none.
+        """For each point of x, the mean of `values` over where its mass goes.
 
-        Arguments and shapes are those of `apply_plan`. With `values=y` it maps x onto y. Points
-        with NaN pass on no gradient.
+        With `values=y` this maps x onto y. A point that moves no mass gets NaN, and passes on no
+        gradient.
+
+        Args:
+            values: One value for each point of y.
+            transpose: Map the points of y instead. Default: False.
+            kept: Leave out the rejected mass. Default: False.
+            differentiable: Pass gradients on, as `apply_plan` does. Default: False.
+
+        Shape:
+            (M, ...) -> (N, ...), as for `apply_plan`.
         """
         values, each = self._carried(values, transpose, differentiable)
         values = torch.nn.functional.pad(values, (0, 1), value=1)
@@ -238,7 +377,7 @@ class Transport:
 
     def __repr__(self) -> str:
         shown: dict[str, Any] = {"value": self._value, "lam": self._lam}
-        if isinstance(self._solved, Solution):  # Else the other fields would take a solve.
+        if isinstance(self._solved, Outcome):  # Else the other fields would take a solve.
             shown |= {"lam": self.lam} if self._lam is None else {}
             shown |= {"method": self.method, "backend": self.backend}
             shown |= {} if self.eps is None else {"eps": self.eps}
@@ -248,6 +387,15 @@ class Transport:
         return f"Transport({_repr.arguments(shown)})"
 
 
-def kept_plan(result: Transport) -> Tensor:
-    """The differentiable plan of the mass that moves under the cap."""
-    return result._present(result._coupling(differentiable=True).plan(kept=True))
+torch.serialization.add_safe_globals([Transport])  # So that weights_only=True opens it.
+
+
+def rejected_share(result: Transport) -> Tensor | None:
+    """The share (B,) of the mass that was not kept, on any device. None in an exported program."""
+    solved = result._solved
+    return solved.rejected_share() if isinstance(solved, Solution) else result._rejected_share
+
+
+def solution_of(result: Transport) -> Solution:
+    assert isinstance(result._solution, Solution)
+    return result._solution

@@ -14,13 +14,18 @@ from torch import Tensor
 
 from torch_robot import _compat
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import detail, distances, square
-from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.plan import COUNT, LOST
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.assignment import square
+from torch_robot.kernels.cpu.geometry import distances
+from torch_robot.kernels.cpu.support import detail
+from torch_robot.kernels.cpu.support.record import COUNT, LOST
 from torch_robot.transport import route
 from torch_robot.transport.autograd import envelope
 from torch_robot.transport.cost.numba_matrix import product_costs, subtracts
+from torch_robot.transport.exact.plan_cost import add_cost_of_points
 from torch_robot.transport.exact.plans import blank_plans
+from torch_robot.transport.options import USUAL, Options
+from torch_robot.transport.problem import Problem
 
 
 def _suits(x: Any, y: Any) -> bool:
@@ -35,14 +40,12 @@ def _suits(x: Any, y: Any) -> bool:
         and x.dtype in (torch.float32, torch.float64)
         and len(shape := x.shape) == 2
         and shape == y.shape
-        and shape[1] > 1
-        and 0 < shape[0] <= route.LIMITS.shortcut_side
-        and route.LIMITS.is_small(shape[0], shape[0])
+        and route.takes_shortcut(*shape)
     )
 
 
 @functools.cache
-def _even_units(n: int) -> Array:
+def _even_quanta(n: int) -> Array:
     """No kernel writes to them."""
     return np.full((1, 2 * n), n)
 
@@ -56,15 +59,19 @@ def _costs(x: Array, y: Array, p: float) -> Array | None:
     return costs if product_costs(x, y, p, costs) else None
 
 
-def euclidean_loss(x: Any, y: Any, lam: float, p: float) -> Tensor | None:
-    """For two clouds (N, D) of one size on the CPU, with no weights and no options."""
-    if not _suits(x, y):
+def euclidean_loss(x: Any, y: Any, lam: Any, p: Any, floor: Any) -> tuple[Tensor, float] | None:
+    """The value and the rejected share, if at least the mass `floor` moves under the cap.
+
+    It is for two clouds (N, D) of one size on the CPU, with no weights and no options.
+    """
+    numbers = isinstance(lam, float) and isinstance(p, float) and not isinstance(floor, Tensor)
+    if not (numbers and p > 0 and _suits(x, y)):
         return None
     left, right = as_array(x)[None], as_array(y)[None]
     if (costs := _costs(left, right, p)) is None:
         return None
-    (_, n, dim), dtype = left.shape, left.dtype
-    plans, total = blank_plans(_even_units(n), 2 * lam), np.empty(1)
+    n, dtype = left.shape[1], left.dtype
+    plans, total = blank_plans(_even_quanta(n), 2 * lam), np.empty(1)
     if (
         square.solve_dense(costs, True, *plans)
         or detail.find_unseen(costs, plans.summary, False, costs.itemsize == 4, total)
@@ -72,10 +79,16 @@ def euclidean_loss(x: Any, y: Any, lam: float, p: float) -> Tensor | None:
     ):
         return None
     lost, tracked = plans.summary.item(LOST), torch.is_grad_enabled()
+    if floor is not None and 1 - lost < floor:
+        return None
     total[0] = lost and lost * 2 * lam
-    grad_x = np.zeros((int(tracked and x.requires_grad), n, dim), dtype)
-    grad_y = np.zeros((int(tracked and y.requires_grad), n, dim), dtype)
-    distances.pair_costs(left, right, plans.pairs, plans.real, 2, p, total, grad_x, grad_y, 0, 1)
+    of_x, of_y = tracked and x.requires_grad, tracked and y.requires_grad
+    grad_x, grad_y = add_cost_of_points(total, left, right, plans, 2, p, of_x, of_y)
     value = torch.from_numpy(np.array(total.item(), dtype))
-    links = [(t, torch.from_numpy(s[0])) for t, s in ((x, grad_x), (y, grad_y)) if len(s)]
-    return envelope.attach(value, links, batched=True, traced=False)
+    sides = (("x", x, grad_x), ("y", y, grad_y))
+    links = {name: (points, torch.from_numpy(grad[0])) for name, points, grad in sides if len(grad)}
+
+    def origin() -> tuple[Problem, Options, None]:
+        return Problem((1, n, n), lam, x=x[None], y=y[None], p=p), USUAL, None
+
+    return envelope.attach(value, links, origin, (x, y)), lost

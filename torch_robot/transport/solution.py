@@ -1,12 +1,13 @@
 """What every solver returns: a solved batch with no gradient attached."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_robot.transport.cost.curvature import Direction, PlanCurvature
+from torch_robot.transport.coupling import Coupling, LinearMap
 from torch_robot.transport.problem import Problem
 
 
@@ -19,6 +20,7 @@ class Wanted(NamedTuple):
     a: bool = False
     b: bool = False
     lam: bool = False
+    mass: bool = False
 
 
 class Evaluation(NamedTuple):
@@ -31,48 +33,20 @@ class Evaluation(NamedTuple):
     a: Tensor | None = None
     b: Tensor | None = None
     lam: Tensor | None = None
+    mass: Tensor | None = None
 
 
-class Piece(NamedTuple):
-    """Entries (B, E) of a plan. Those without mass may point at anything."""
-
-    row: Tensor
-    column: Tensor
-    mass: Tensor
-
-
-class Coupling(ABC):
-    """A plan. With `kept` it is only the part that moves under the cap."""
-
-    @abstractmethod
-    def plan(self, kept: bool = False) -> Tensor: ...
-
-    @abstractmethod
-    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
-        """The plan times `values`. Shapes: (B, M, K) -> (B, N, K)."""
-
-
-class Solution(Coupling):
-    """Tensors have a batch axis, and are on any device and of any float type."""
+class Outcome(ABC):
+    """What a `Transport` shows. Tensors have a batch axis, and any device and float type."""
 
     solver: str
     backend: str
     method: str
     converged: bool = True
     eps: Tensor | None = None  # (B,)
-    lam: Tensor | None = None  # (B,), if the problem had a mass in its place.
-
-    @abstractmethod
-    def evaluate(self, wanted: Wanted) -> Evaluation:
-        """The gradients in the weights are the potentials, before allowing for normalisation."""
-
-    @abstractmethod
-    def callable_cost(self, problem: Problem) -> Tensor:
-        """A value (B,) with the gradient of ours, through a callable that has no matrix."""
-
-    @abstractmethod
-    def all_rejected(self) -> bool:
-        """Whether, in some problem, every pair is beyond the cap."""
+    lam: Tensor | None = None  # (B,): for a problem with a mass, the lam that it amounts to.
+    mass_decides: bool = False  # Whether a given mass, and not the cap, decides how much moves.
+    bracket_takes_a_solve: bool = False
 
     @abstractmethod
     def iterations(self) -> int:
@@ -88,11 +62,34 @@ class Solution(Coupling):
     def bracket(self) -> tuple[Tensor, Tensor]: ...
 
     @abstractmethod
-    def sparse_plan(self) -> Tensor: ...
+    def coupling(self) -> Coupling: ...
+
+    def following(self, problem: Problem) -> LinearMap:
+        """The plan as a differentiable function of `problem`. An exact plan is constant."""
+        return self.coupling()
+
+
+class Solution(Outcome):
+    """An outcome straight from a solver, which also gives the value and its derivatives."""
 
     @abstractmethod
-    def pieces(self) -> Iterator[Piece]:
-        """The kept plan, in pieces that fit in memory."""
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        """The gradients in the weights are the potentials, before allowing for normalisation."""
+
+    @abstractmethod
+    def callable_cost(self, problem: Problem) -> Tensor:
+        """A value (B,) with the gradient of ours, through a callable that has no matrix."""
+
+    @abstractmethod
+    def all_rejected(self) -> bool:
+        """Whether, in some problem, every pair is beyond the cap."""
+
+    @abstractmethod
+    def rejected_share(self) -> Tensor:
+        """The share (B,) of the lighter side's mass that is not kept.
+
+        It never synchronises: the result is on the CPU only if it was known there already.
+        """
 
     def kept(self, cap: Tensor) -> tuple[Tensor, Tensor]:
         """What the kept mass adds to the value, and that mass. All are (B,), doubles on the CPU."""
@@ -101,6 +98,6 @@ class Solution(Coupling):
         value, twice_lost = torch.stack([found.value, found.lam.to(found.value)]).cpu().double()
         return value - cap * twice_lost / 2, 1 - twice_lost / 2
 
-    def following(self, problem: Problem) -> Coupling:
-        """The plan as a differentiable function of `problem`. An exact plan is constant."""
-        return self
+    def hessian_product(self, problem: Problem, direction: Direction) -> Direction:
+        """How each problem's gradients change along `direction`. An exact plan stays as it is."""
+        return PlanCurvature(problem, self.coupling().pieces, direction).product()

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
-from torch_robot.transport.autograd import marginals
 from torch_robot.transport.cost import tiles
+from torch_robot.transport.entropic import marginals
 
 PRECISE = {"solver": "sinkhorn", "eps": 0.4, "tol": 1e-12}
 
@@ -140,9 +140,9 @@ def test_wrong_gradients_are_refused():
     (slope,) = torch.autograd.grad(
         result.plan(differentiable=True).square().sum(), x, create_graph=True
     )
-    with pytest.raises(RuntimeError, match="differentiate twice"):
+    with pytest.raises(RuntimeError, match="no second derivative"):
         slope.sum().backward()
-    with pytest.raises(ValueError, match="does not go with mass"):
+    with pytest.raises(ValueError, match="does not go with a mass"):
         tr.solve(x, y, mass=0.5, solver="sinkhorn").plan(differentiable=True)
     x.detach().add_(1)
     with pytest.raises(RuntimeError, match="changed in place"):

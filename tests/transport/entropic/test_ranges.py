@@ -177,3 +177,11 @@ def test_a_massless_point_has_the_potential_of_a_very_light_one():
         return sinkhorn(x, y, 1, a=w, b=w, eps=0.3, tol=1e-10).potentials
 
     assert_close(potentials(0), potentials(1e-14))
+
+
+def test_a_divergence_has_not_converged_if_a_cloud_against_itself_has_not():
+    x, y = torch.randn(40, 2), torch.zeros(1, 2)  # Against one point, one iteration is enough.
+    options = {"solver": "sinkhorn", "eps": 0.5, "max_iter": 1, "tol": 1e-6}
+    assert tr.solve(x.double(), y, 9, **options).converged
+    with pytest.warns(tr.ConvergenceWarning):
+        assert not tr.solve(x.double(), y, 9, debias=True, **options).converged

@@ -16,7 +16,7 @@ from torch_robot.kernels import keops
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost import tiles
 from torch_robot.transport.entropic.backends import geomloss
-from torch_robot.transport.entropic.backends.near import Near
+from torch_robot.transport.entropic.backends.listed_pairs import Near
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ from tests.reference import (
     seeds,
     uniform,
 )
-from torch_robot.transport.cost.search import host as search
+from torch_robot.transport.exact.multiscale import host_search as search
 from torch_robot.transport.exact.watch import Watch
 
 lams = st.sampled_from([0.05, 0.5, 1, 3, 1e7, math.inf])
@@ -53,6 +53,8 @@ def assert_within_gap(result, costs, a, b, gap):
     assert f @ a + g @ b >= lower - noise
     assert lower - noise <= emd(costs, a, b) <= upper + noise
     assert upper - lower <= gap * abs(lower) + 1e-15 * abs(upper)
+    kept_cost = (plan * costs)[costs < 2 * result.lam].sum()
+    assert upper - lower <= gap * abs(kept_cost) + 1e-15 * abs(upper)
 
 
 @settings(max_examples=150)

@@ -13,9 +13,10 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import assert_optimal, capped, seeds
-from torch_robot.kernels.cpu import distances, favourites, square
+from torch_robot.kernels.cpu.assignment import candidates, square
+from torch_robot.kernels.cpu.geometry import distances
 from torch_robot.transport import route, shortcut
-from torch_robot.transport.exact import duplicates, matrix
+from torch_robot.transport.exact import dense, duplicates
 from torch_robot.transport.exact.plans import blank_plans
 
 MATRICES = {
@@ -47,7 +48,7 @@ def test_square_matrices_agree_with_scipy(kind, seed, n, lam):
 
 
 def test_rows_of_all_sizes_are_each_optimal_in_one_solve(monkeypatch):
-    monkeypatch.setattr(matrix, "_sharpen", None)
+    monkeypatch.setattr(dense, "sharpen", None)
     costs = np.random.default_rng(0).random((12, 12)) * 1e-40 ** np.linspace(0, 4, 12)[:, None]
     expected, free = [], list(range(12))
     for row in costs:  # Each row outweighs all that follow.
@@ -60,7 +61,7 @@ def test_rows_of_all_sizes_are_each_optimal_in_one_solve(monkeypatch):
 
 @numba.njit
 def _relist(costs, cap, g, lists):
-    favourites.relist(costs, cap, g, 0, lists)
+    candidates.relist(costs, cap, g, 0, lists)
 
 
 @given(seeds, st.sampled_from([3, 40, 10**9]), st.sampled_from([0.02, 0.5, math.inf]))
@@ -70,7 +71,7 @@ def test_a_list_holds_every_column_under_its_bound(seed, levels, cap):
     costs[::32] *= seed % 2  # One lane with more good columns than a list has room for.
     g[:1000] = -random.integers(2, size=1000) / 7
     column, count = np.zeros((1, 16), np.uint32), np.zeros(1, np.uint32)
-    lists = favourites.Favourites(column, np.zeros((1, 16)), count, np.zeros(1), np.zeros(1024))
+    lists = candidates.Candidates(column, np.zeros((1, 16)), count, np.zeros(1), np.zeros(1024))
     _relist(costs, cap, g, lists)
     listed, limited = column[0, : count[0]], np.minimum(costs, cap)
     assert lists.cost[0, : count[0]].tolist() == limited[listed].tolist()
@@ -118,12 +119,12 @@ def test_a_batch_of_short_and_long_paths():
 
 @given(seeds, st.integers(1, 5), st.booleans(), st.sampled_from([0.4, math.inf]))
 def test_equal_points_are_merged(seed, levels, weighted, lam):
-    random, calls, hand_down = np.random.default_rng(seed), [], duplicates._hand_down
+    random, calls, record = np.random.default_rng(seed), [], duplicates._record
     x = torch.from_numpy(random.integers(levels, size=(60, 2))).double()
     y = torch.from_numpy(random.normal(size=(45, 2)).round(seed % 2))
     a, b = (torch.from_numpy(random.dirichlet(np.ones(n))) if weighted else None for n in (60, 45))
     with route.overridden(merged_from=0), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(duplicates, "_hand_down", lambda *given: calls.append(hand_down(*given)))
+        patch.setattr(duplicates, "_record", lambda *given: calls.append(record(*given)))
         result = tr.solve(x, y, lam, a=a, b=b)
     assert calls
     assert_optimal(result, capped(x, y, lam), a, b)
@@ -134,7 +135,10 @@ def test_equal_points_are_merged(seed, levels, weighted, lam):
 def test_the_shortcut_gives_the_general_numbers(n, dim, p, dtype):
     x, y = (torch.rand(dim, n, dtype=dtype).T.requires_grad_() for _ in range(2))
     far = torch.cat([x[:-1], x[-1:] + 50 * (n > 1)])
-    quick, general = shortcut.euclidean_loss(far, y, 4.0, p), tr.solve(far, y, 4, p=p).value
+    quick, general = (
+        shortcut.euclidean_loss(far, y, 4.0, float(p), None)[0],
+        tr.solve(far, y, 4, p=p).value,
+    )
     assert_close(quick, general, rtol=0, atol=0)
     slopes = [
         torch.autograd.grad(3 * value, (x, y), retain_graph=True) for value in (quick, general)

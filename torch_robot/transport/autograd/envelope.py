@@ -2,70 +2,103 @@
 
 By the envelope theorem the gradient of the value is that of the objective with the optimal plan
 and potentials held fixed. Solvers supply these gradients, and this step hands them to autograd.
-The plan itself moves with the inputs, so differentiating a second time is refused.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_robot import _compat
+from torch_robot.transport.autograd import hessian
+from torch_robot.transport.checks.refusal import WHEN_COMPILED, first_order_only
+from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Problem
 
-# An input, and each problem's gradient in it.
-Link = tuple[Tensor, Tensor]
-
-
-class _FirstOrderOnly(torch.autograd.Function):
-    """Passes on a gradient that depends on `inputs` in a way that is not known."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(gradient: Tensor, *inputs: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        raise RuntimeError(
-            "The robust Wasserstein distance has no second derivative here: the plan changes with "
-            "the inputs. Detach the first gradient, or take finite differences of it."
-        )
+# By the name of an input: that input, and each problem's gradient in it.
+Links = dict[str, tuple[Tensor, Tensor]]
+# What was solved, and how: the problem, the options and Sinkhorn's start.
+Origin = Callable[[], tuple[Problem, Options, Tensor | None]]
 
 
-def chain(upstream: Tensor, saved: Sequence[Tensor]) -> list[Tensor]:
-    """The chain rule. `saved` holds the inputs, and then each problem's gradient in each."""
-    inputs, gradients = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+def chain(upstream: Tensor, inputs: Iterable[Tensor], gradients: Iterable[Tensor]) -> list[Tensor]:
+    """The chain rule, from each problem's `gradients` in the `inputs`."""
     results = []
     for tensor, gradient in zip(inputs, gradients, strict=True):
         scale = upstream.reshape(-1, *[1] * (gradient.ndim - 1)) if upstream.ndim else upstream
         result = gradient * scale
         if result.shape[0] != tensor.shape[0]:
             result = result.sum(0, keepdim=True)
-        results.append(
-            _FirstOrderOnly.apply(result, *inputs) if torch.is_grad_enabled() else result
-        )
+        results.append(result)
     return results
+
+
+def _halves(saved: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    return saved[: len(saved) // 2], saved[len(saved) // 2 :]
+
+
+def _with_graph(ctx: Any, inputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Any:
+    """For `_Envelope`. The shortcut's tensors lack the batch axis that those of a problem have."""
+    names, origin, watched, versions = ctx.source
+    problem, options, start = origin()
+    recipe, known = hessian.Recipe(problem, options, start), problem.named_inputs()
+    recipe.is_stale = _compat.versions(watched) != versions
+    linked = known | {name: t for name, t in zip(names, inputs, strict=True) if name not in known}
+    batched = {
+        name: gradient if gradient.ndim == linked[name].ndim else gradient[None]
+        for name, gradient in zip(names, gradients, strict=True)
+    }
+    found = hessian.differentiable(recipe, linked, batched).values()
+    return [new.view_as(old) for new, old in zip(found, gradients, strict=True)]
 
 
 class _Envelope(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, results: tuple[Tensor, list[Tensor]], *inputs: Tensor) -> Tensor:
-        ctx.save_for_backward(*inputs, *results[1])
-        return results[0]
+    def forward(ctx: Any, results: tuple[Tensor, list[Tensor], Any], *inputs: Tensor) -> Tensor:
+        value, gradients, ctx.source = results
+        ctx.save_for_backward(*inputs, *gradients)
+        return value
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        return None, *chain(upstream[0], ctx.saved_tensors)
+        inputs, gradients = _halves(ctx.saved_tensors)
+        if torch.is_grad_enabled():
+            gradients = _with_graph(ctx, inputs, gradients)
+        if not _compat.keeps_graph():
+            ctx.source = None  # As autograd frees the saved tensors.
+        return None, *chain(upstream[0], inputs, gradients)
 
 
-class _TracedEnvelope(torch.autograd.Function):
-    """The same in the form that transforms need, which costs more for each call."""
+class _TransformedEnvelope(torch.autograd.Function):
+    """The same in the form that vmap and torch.func need, which costs more for each call.
+
+    It takes the value, then all the problem's inputs, and then the gradients in some of them.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(layout: hessian.Layout, value: Tensor, *tensors: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.layout = inputs[0]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> Any:
+        inputs, gradients = ctx.layout.split(ctx.saved_tensors)
+        if torch.is_grad_enabled():
+            gradients = hessian.differentiable(ctx.layout.recipe, inputs, gradients)
+        results = chain(upstream[0], [inputs[name] for name in gradients], gradients.values())
+        by_name = dict(zip(gradients, results, strict=True))
+        return None, None, *map(by_name.get, inputs), *[None] * len(gradients)
+
+
+class _CompiledEnvelope(torch.autograd.Function):
+    """The same for a transform that is compiled. The compiler has no second derivatives."""
 
     generate_vmap_rule = True
 
@@ -79,19 +112,62 @@ class _TracedEnvelope(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        results = chain(upstream[0], ctx.saved_tensors)
+        inputs, gradients = _halves(ctx.saved_tensors)
+        results = chain(upstream[0], inputs, gradients)
         return None, *results, *[None] * len(results)
 
 
-def attach(value: Tensor, links: list[Link], batched: bool, traced: bool) -> Tensor:
-    """`value` (B,), without its axis unless it is `batched`, joined to the inputs in `links`."""
-    if not traced and _compat.is_view(value):
-        value = value.clone()  # A view could not be changed in place, as by `loss += penalty`.
-    if not batched:  # In place where that is allowed, because autograd is slower with a view.
-        value = value.squeeze(0) if traced else value.squeeze_(0)
+@torch.library.custom_op("torch_robot::envelope", mutates_args=())
+def _operator(value: Tensor, inputs_then_gradients: list[Tensor]) -> Tensor:
+    """The same for other compiled code, where a Function could not tell that a graph is wanted."""
+    return value.clone()
+
+
+@_operator.register_fake
+def _(value: Tensor, inputs_then_gradients: list[Tensor]) -> Tensor:
+    return torch.empty_like(value)
+
+
+def _save_tensors(ctx: Any, inputs: tuple[Tensor, list[Tensor]], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[1])
+
+
+def _first_order(ctx: Any, upstream: Tensor) -> Any:
+    if torch.is_grad_enabled():  # As with backend="eager", which leaves this pass uncompiled.
+        raise RuntimeError(WHEN_COMPILED)
+    inputs, gradients = _halves(ctx.saved_tensors)
+    results = chain(first_order_only(upstream), inputs, gradients)
+    return None, [*results, *[None] * len(gradients)]
+
+
+_operator.register_autograd(_first_order, setup_context=_save_tensors)
+
+
+def attach(value: Tensor, links: Links, origin: Origin, watched: Iterable[Tensor | None]) -> Tensor:
+    """`value` joined to the inputs in `links`. `watched` are all the inputs of the problem."""
     if not links:
         return value
-    inputs, gradients = [link[0] for link in links], [link[1] for link in links]
-    if traced:
-        return _TracedEnvelope.apply(value, *inputs, *gradients)
-    return _Envelope.apply((value, gradients), *inputs)
+    inputs, gradients = zip(*links.values(), strict=True)
+    source = tuple(links), origin, watched, _compat.versions(watched)
+    return _Envelope.apply((value, gradients, source), *inputs)
+
+
+def attach_traced(value: Tensor, links: Links, problem: Problem, options: Options) -> Tensor:
+    """The same under a tracer or a transform."""
+    if not links:
+        return value
+    gradients = [link[1] for link in links.values()]
+    if torch.compiler.is_compiling():
+        tensors = [link[0] for link in links.values()] + gradients
+        if _compat.nests_gradients():
+            raise RuntimeError(WHEN_COMPILED)
+        if _compat.is_transformed():
+            return _CompiledEnvelope.apply(value, *tensors)
+        return _operator(value, tensors)
+    # A constant is copied, so that its owner may change it before the backward pass.
+    inputs = {
+        name: tensor if name in links else tensor.detach().clone()
+        for name, tensor in problem.named_inputs().items()
+    }
+    layout = hessian.Layout(hessian.Recipe(problem, options), list(inputs), list(links))
+    return _TransformedEnvelope.apply(layout, value, *inputs.values(), *gradients)

@@ -3,24 +3,28 @@
 Plain calls skip the dispatcher, whose overhead would show on small problems.
 """
 
+import functools
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_robot import _compat
-from torch_robot._devices import widest_float
-from torch_robot.transport import dispatch
-from torch_robot.transport.autograd import envelope
+from torch_robot._devices import send, widest_float
+from torch_robot.transport import dispatch, feedback, route
+from torch_robot.transport.autograd import envelope, hessian
 from torch_robot.transport.options import DEFAULTS, Options
 from torch_robot.transport.problem import INPUTS, Problem
-from torch_robot.transport.solution import Evaluation, Wanted
+from torch_robot.transport.solution import Wanted
 
-_SCHEMA_TYPES = {str: "str", bool: "bool", int | None: "int?"}
-# The inputs, which of them want a gradient, the cost, the options, and the kind of problem.
+_SCHEMA_TYPES = {str: "str", bool: "bool", int: "int", float: "float", int | None: "int?"}
+# The tensors, which of them want a gradient, the cost, the options, and the kind of problem.
+# Exported programs hold these calls, so the order is fixed. The last tensor is lam (B,), or the
+# mass (B,) of a `partial` problem, or lam and a floor on the mass as (B, 2).
 _ARGUMENTS = ", ".join(
-    [f"Tensor? {name}" for name in INPUTS]
+    [f"Tensor? {name}" for name in INPUTS[:6]]
     + ["bool[] wanted", "int norm", "float p"]
     + [
         f"{_SCHEMA_TYPES.get(kind, 'float?')} {name}={DEFAULTS[name]!r}"
@@ -28,8 +32,6 @@ _ARGUMENTS = ", ".join(
     ]
     + ["*", "bool partial=False", "bool unbalanced=False"]
 )
-# The solvers wait for the host, which a CUDA graph cannot replay.
-_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
 def needs_gradient(tensor: Tensor, tracing: bool) -> bool:
@@ -49,38 +51,46 @@ def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
     return batch, x.shape[1], y.shape[1]
 
 
-@torch.library.custom_op(
-    "torch_robot::transport", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor[]"
-)
-def transport(*args: Any, partial: bool = False, unbalanced: bool = False) -> list[Tensor]:
-    """The value (B,), then each problem's gradient in each of the inputs that is wanted.
-
-    A `partial` problem has its mass in the place of lam.
-    """
+def _unpacked(
+    args: Sequence[Any], partial: bool = False, unbalanced: bool = False
+) -> tuple[Problem, Options, Wanted]:
     x, y, matrix, a, b, last, flags, norm, p, *settings = args
-    shape, (lam, mass) = (
-        _shape([x, y, matrix, a, b, last]),
-        (math.inf, last) if partial else (last, None),
-    )
-    problem = Problem(shape, lam, a, b, x, y, matrix, None, norm, p, None, mass, unbalanced)
-    options, wanted = Options(*settings), Wanted(*flags)
-    solution = dispatch.solve_problem(problem, options)
-    results = dispatch.evaluate(solution, problem, wanted)
-    dispatch.warn_if_stuck(solution, options, wanted.x or wanted.y or wanted.matrix)
-    return [t.clone(memory_format=torch.contiguous_format) for t in results if t is not None]
+    floor, shape = last.ndim == 2, _shape([x, y, matrix, a, b, last])
+    lam, mass = last.unbind(1) if floor else (math.inf, last) if partial else (last, None)
+    problem = Problem(shape, lam, a, b, x, y, matrix, None, norm, p, None, mass, unbalanced, floor)
+    of_last = flags[5] and not partial, flags[5] and mass is not None
+    return problem, Options(*settings), Wanted._make([*flags[:5], *of_last])
 
 
-@transport.register_fake
-def _(*args: Any, **kind: bool) -> list[Tensor]:
+def _packed(gradients: Mapping[str, Tensor | None]) -> list[Tensor]:
+    """The gradients that are there, by their names, in the form of the operator's tensors."""
+    found = {name: gradient for name, gradient in gradients.items() if gradient is not None}
+    if "lam" in found and "mass" in found:
+        found["lam"] = torch.stack([found["lam"], found.pop("mass")], 1)
+    return list(found.values())
+
+
+def _solved(*args: Any, **kind: bool) -> list[Tensor]:
+    """The value (B,), the rejected share (B,), then each problem's gradients that are wanted."""
+    problem, options, wanted = _unpacked(args, **kind)
+    solution = dispatch.solve(problem, options)
+    value, *gradients = dispatch.evaluate(solution, problem, wanted)
+    if options.warns_if_stuck and (wanted.x or wanted.y or wanted.matrix):
+        feedback.warn_if_stuck(solution, problem)
+    share = send(solution.rejected_share().to(value.dtype), value.device)
+    results = [value, share, *_packed(dict(zip(INPUTS, gradients, strict=True)))]
+    return [result.clone(memory_format=torch.contiguous_format) for result in results]
+
+
+def _shapes_only(*args: Any, **kind: bool) -> list[Tensor]:
     tensors, wanted = list(args[:6]), args[6]
     like, batch = args[0] if args[2] is None else args[2], _shape(tensors)[0]
-    sources = [tensor for tensor, want in zip(tensors, wanted, strict=True) if want]
-    return [like.new_empty(batch), *(like.new_empty(batch, *t.shape[1:]) for t in sources)]
+    shapes = [tensor.shape[1:] for tensor, want in zip(tensors, wanted, strict=True) if want]
+    return [like.new_empty(batch, *shape) for shape in [(), (), *shapes]]
 
 
-@transport.register_vmap
-def _(
-    info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: bool
+def _mapped(
+    operator: Any, info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: bool
 ) -> tuple[list[Tensor], list[int]]:
     """The mapped axis joins the batch, so all problems are solved in one call."""
     outer = info.batch_size
@@ -94,25 +104,8 @@ def _(
         shared = tensor.shape[:2] == (1, 1)
         return (tensor if shared else tensor.expand(outer, inner, *tensor.shape[2:])).flatten(0, 1)
 
-    results = transport(*(None if t is None else joined(t) for t in tensors), *args[6:], **kind)
+    results = operator(*(None if t is None else joined(t) for t in tensors), *args[6:], **kind)
     return [result.unflatten(0, (outer, inner)) for result in results], [0] * len(results)
-
-
-@torch.library.custom_op(
-    "torch_robot::distance", mutates_args=(), tags=_TAGS, schema=f"({_ARGUMENTS}) -> Tensor"
-)
-def distance(*args: Any, **kind: bool) -> Tensor:
-    """The value alone, for exported programs.
-
-    They keep no `autograd.Function`, and cannot know which gradients will be asked of them. So this
-    operator has a derivative of its own, which solves again.
-    """
-    return transport(*args, **kind)[0]
-
-
-@distance.register_fake
-def _(*args: Any, **kind: bool) -> Tensor:
-    return transport(*args, **kind)[0]
 
 
 def _save_arguments(
@@ -122,36 +115,89 @@ def _save_arguments(
     ctx.settings, ctx.kind = inputs[7:], keyword_only_inputs
 
 
-def _solve_again(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-    tensors, wanted = ctx.saved_tensors, list(ctx.needs_input_grad[:6])
+def _by_name(problem: Problem, wanted: Wanted, packed: list[Tensor]) -> dict[str, Tensor]:
+    """The inverse of `_packed`."""
+    if problem.floor and wanted.lam:
+        packed = [*packed[:-1], *packed[-1].unbind(1)]
+    names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
+    return dict(zip(names, packed, strict=True))
+
+
+def _solve_again(transport: Any, ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    tensors, flags = ctx.saved_tensors, list(ctx.needs_input_grad[:6])
     detached = [None if tensor is None else tensor.detach() for tensor in tensors]
-    gradients = transport(*detached, wanted, *ctx.settings, **ctx.kind)[1:]
-    sources = [tensor for tensor, want in zip(tensors, wanted, strict=True) if want]
-    results = envelope.chain(upstream, [*sources, *gradients])
-    return *[results.pop(0) if want else None for want in wanted], *[None] * len(
-        ctx.needs_input_grad[6:]
+    gradients = transport(*detached, flags, *ctx.settings, **ctx.kind)[2:]
+    if torch.is_grad_enabled():
+        problem, options, wanted = _unpacked([*tensors, flags, *ctx.settings], **ctx.kind)
+        recipe, named = hessian.Recipe(problem, options), _by_name(problem, wanted, gradients)
+        gradients = _packed(hessian.differentiable(recipe, problem.named_inputs(), named))
+    sources = [tensor for tensor, want in zip(tensors, flags, strict=True) if want]
+    results, others = envelope.chain(upstream, sources, gradients), ctx.needs_input_grad[6:]
+    return *[results.pop(0) if want else None for want in flags], *[None] * len(others)
+
+
+def _define(suffix: str, *tags: torch.Tag) -> tuple[Any, Any]:
+    """The operators `transport`, and `distance`, which gives the value alone to exported programs.
+
+    Those keep no `autograd.Function`, and cannot know which gradients will be asked of them. So
+    `distance` has a derivative of its own, which solves again.
+    """
+
+    def operator(name: str, function: Any, returns: str) -> Any:
+        name, schema = f"torch_robot::{name}{suffix}", f"({_ARGUMENTS}) -> {returns}"
+        return torch.library.custom_op(name, function, mutates_args=(), tags=tags, schema=schema)
+
+    def value(*args: Any, **kind: bool) -> Tensor:
+        return transport(*args, **kind)[0]
+
+    transport, distance = (
+        operator("transport", _solved, "Tensor[]"),
+        operator("distance", value, "Tensor"),
     )
+    transport.register_fake(_shapes_only)
+    transport.register_vmap(functools.partial(_mapped, transport))
+    distance.register_fake(value)
+    distance.register_autograd(
+        functools.partial(_solve_again, transport), setup_context=_save_arguments
+    )
+    return transport, distance
 
 
-distance.register_autograd(_solve_again, setup_context=_save_arguments)
+# Most solves synchronise with the host, which a CUDA graph cannot replay.
+_transport, _distance = _define("", torch.Tag.cudagraph_unsafe)
+_transport_on_device, _distance_on_device = _define("_on_device")
 
 
-def run(problem: Problem, options: Options, wanted: Wanted) -> Evaluation:
-    """Solve and evaluate through the operator."""
+def _last_tensor(problem: Problem) -> Tensor:
+    one = problem.like.new_ones(1, dtype=widest_float(problem.like.device))
+    if problem.mass is None:
+        return one * problem.lam
+    if not problem.floor:
+        return one * problem.mass
+    return torch.stack(torch.broadcast_tensors(one * problem.lam, one * problem.mass), 1)
+
+
+def run(
+    problem: Problem, options: Options, wanted: Wanted
+) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
+    """Through the operator: the value, the rejected share unless exporting, and the gradients."""
     if problem.function is not None and problem.matrix is None:
         raise ValueError(
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "
             "most 4096 x 4096 points. Use a named cost, or call the loss outside the transform."
         )
-    last = problem.lam if problem.mass is None else problem.mass
-    if not isinstance(last, Tensor):
-        last = problem.like.new_ones(1, dtype=widest_float(problem.like.device)) * last
-    kind = {"partial": problem.mass is not None, "unbalanced": problem.unbalanced}
+    kind = {"partial": problem.has_fixed_mass, "unbalanced": problem.unbalanced}
     points = problem.points if problem.is_metric else (None, None)
-    given = [*points, problem.matrix, problem.a, problem.b, last]
+    given = [*points, problem.matrix, problem.a, problem.b, _last_tensor(problem)]
     settings = problem.norm, problem.p, *options
+    stays = route.never_waits(problem, options, route.LIMITS)
     if torch.compiler.is_exporting():
-        return Evaluation(distance(*given, list(Wanted()), *settings, **kind))
+        distance = _distance_on_device if stays else _distance
+        return distance(*given, [False] * 6, *settings, **kind), None, {}
     tensors = [None if tensor is None else tensor.detach() for tensor in given]
-    value, *gradients = transport(*tensors, list(wanted), *settings, **kind)
-    return Evaluation(value, *[gradients.pop(0) if want else None for want in wanted])
+    flags = [*wanted[:5], wanted.lam or wanted.mass]
+    transport = _transport_on_device if stays else _transport
+    value, share, *packed = transport(*tensors, flags, *settings, **kind)
+    computed = wanted._replace(lam=flags[5], mass=flags[5]) if problem.floor else wanted
+    gradients = _by_name(problem, computed, packed)
+    return value, share, {name: t for name, t in gradients.items() if getattr(wanted, name)}

@@ -13,10 +13,9 @@ from torch.masked import MaskedTensor
 from torch_robot import _checks
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
-from torch_robot.transport.cost import pair
-from torch_robot.transport.problem import CostFunction, Problem
+from torch_robot.transport.problem import Problem
 
-_KEEPS_TYPE = (torch.float32, torch.float64)
+KEEPS_TYPE = (torch.float32, torch.float64)
 
 
 def _is_masked(value: Any) -> bool:
@@ -77,7 +76,7 @@ def common_device(given: dict[str, Any]) -> torch.device | None:
     return device
 
 
-def _working_type(given: list[Any], tensors: list[Tensor]) -> torch.dtype:
+def working_type(given: list[Any], tensors: list[Tensor]) -> torch.dtype:
     """The widest float type given, float32 at least. Lists and integers follow the others."""
     floats = [
         tensor.dtype
@@ -95,10 +94,10 @@ def as_points(name: str, value: Any, device: torch.device | None = None) -> Tens
     tensor = as_tensor(name, value, device)
     if tensor.ndim == 0:
         raise ValueError(f"{name} must have an axis of samples; got a single number.")
-    return tensor.to(_working_type([value], [tensor]))
+    return tensor.to(working_type([value], [tensor]))
 
 
-def _cloud(name: str, points: Tensor, flatten: bool) -> Tensor:
+def as_cloud(name: str, points: Tensor, flatten: bool, may_be_empty: bool) -> Tensor:
     """`points` as (B, N, D)."""
     shape = tuple(points.shape)
     if not shape or (len(shape) > 3 and not flatten):
@@ -106,11 +105,14 @@ def _cloud(name: str, points: Tensor, flatten: bool) -> Tensor:
             f"{name} must have shape (N,), (N, D) or (B, N, D); got {shape}. "
             "For images and other samples with several axes, pass flatten=True."
         )
-    if 0 in shape:
-        raise ValueError(f"{name} is empty (shape {shape}); it needs at least one point.")
+    count = shape[1] if len(shape) == 3 and not flatten else shape[0]
+    if shape.count(0) > int(may_be_empty and count == 0):
+        raise ValueError(
+            f"{name} is empty (shape {shape}); it needs at least one point, unless unbalanced=True."
+        )
     if len(shape) == 2:
         return points.unsqueeze(0)
-    return points.reshape(1, shape[0], -1) if flatten or len(shape) == 1 else points
+    return points[None, ..., None].flatten(2) if flatten or len(shape) == 1 else points
 
 
 def _weights(name: str, value: Any, size: int, like: Tensor, batches: dict[str, int]) -> Any:
@@ -147,77 +149,46 @@ class Terms(NamedTuple):
     mass: Any = None
     unbalanced: Any = False
 
-    def checked(self) -> float | Tensor:
-        """Whichever of `lam` and `mass` was given."""
+    def checked(self) -> tuple[float | Tensor, float | Tensor | None]:
+        """lam, which is infinite if it was not given, and mass."""
         unbalanced = _checks.flag("unbalanced", self.unbalanced)
-        if self.mass is None:
-            if self.lam is None:
-                raise TypeError("Give lam, half the cap on the cost, or mass, the share to move.")
-            lam = check_positive("lam", self.lam)
-            if unbalanced and isinstance(lam, float) and lam == math.inf:
-                raise ValueError(UNBALANCED_NEEDS_CAP)
-            return lam
-        if self.lam is not None:
-            raise ValueError("Give lam or mass, but not both: each decides the other.")
-        mass = check_positive("mass", self.mass)
+        if self.lam is None and self.mass is None:
+            raise TypeError("Give lam, half the cap on the cost, or mass, the share to move.")
+        mass = None if self.mass is None else check_positive("mass", self.mass)
         if not unbalanced and isinstance(mass, float) and mass > 1:
             raise ValueError(
                 f"mass is the share to move, so it must be at most 1; got {mass}. For an amount, "
                 "in the units of the weights, pass unbalanced=True."
             )
-        return mass
+        if self.lam is None:
+            return math.inf, mass
+        lam = check_positive("lam", self.lam)
+        if unbalanced and isinstance(lam, float) and lam == math.inf:
+            raise ValueError(UNBALANCED_NEEDS_CAP)
+        return lam, mass
 
 
-def _assemble(
+def _per_problem(name: str, value: Any, like: Tensor, batches: dict[str, int]) -> Any:
+    """A tensor `value` as (B,) or (1,) beside `like`. Anything else stays as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.ndim:
+        batches[name] = value.shape[0]
+    return value.reshape(-1).to(like.device, widest_float(like.device))
+
+
+def assemble(
     like: Tensor, n: int, m: int, terms: Terms, a: Any, b: Any, batches: dict[str, int]
 ) -> Problem:
     """A problem without its costs. Adds the batch sizes of the weights and terms to `batches`."""
     a, b = _weights("a", a, n, like, batches), _weights("b", b, m, like, batches)
-    given = terms.checked()
-    if isinstance(given, Tensor):
-        if given.ndim:
-            batches["lam" if terms.mass is None else "mass"] = given.shape[0]
-        given = given.reshape(-1).to(like.device, widest_float(like.device))
+    lam, mass = terms.checked()
+    lam, mass = _per_problem("lam", lam, like, batches), _per_problem("mass", mass, like, batches)
     batch = 1
     for size in batches.values():
         if size == 0 or (size != 1 and batch not in (1, size)):
             sizes = ", ".join([f"{name} has {size}" for name, size in batches.items()])
             raise ValueError(f"Batch sizes must be equal or 1, and not 0: {sizes}.")
         batch = max(batch, size)
-    lam, mass = (given, None) if terms.mass is None else (math.inf, given)
-    return Problem((batch, n, m), lam, a, b, mass=mass, unbalanced=bool(terms.unbalanced))
-
-
-def from_points(
-    x: Any, y: Any, terms: Terms, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
-) -> tuple[Problem, bool]:
-    """The problem between two clouds, and whether any argument had a batch axis."""
-    device = common_device({"x": x, "y": y, "a": a, "b": b})
-    given, x, y = [x, y], as_tensor("x", x, device), as_tensor("y", y, device)
-    if x.dtype != y.dtype or x.dtype not in _KEEPS_TYPE:
-        dtype = _working_type(given, [x, y])
-        x, y = x.to(dtype), y.to(dtype)
-    batches = {name: t.shape[0] for name, t in (("x", x), ("y", y)) if t.ndim == 3 and not flatten}
-    x, y = _cloud("x", x, flatten), _cloud("y", y, flatten)
-    if x.shape[2] != y.shape[2]:
-        raise ValueError(
-            f"x and y must have the same dimension D; got {x.shape[2]} and {y.shape[2]}. "
-            "Points are (N, D), batched (B, N, D), or (N,) on the line."
-        )
-    problem = _assemble(x, x.shape[1], y.shape[1], terms, a, b, batches)
-    return pair.with_cost(problem, x, y, cost, p), len(batches) > 0
-
-
-def from_matrix(given: Any, terms: Terms, a: Any, b: Any) -> tuple[Problem, bool]:
-    """The problem with a given cost matrix, and whether any argument had a batch axis."""
-    device = common_device({"cost_matrix": given, "a": a, "b": b})
-    matrix = as_tensor("cost_matrix", given, device)
-    if matrix.ndim not in (2, 3) or matrix.numel() == 0:
-        raise ValueError(
-            "cost_matrix must have shape (N, M) or (B, N, M) and not be empty; "
-            f"got {tuple(matrix.shape)}."
-        )
-    batches = {"cost_matrix": matrix.shape[0]} if matrix.ndim == 3 else {}
-    matrix = matrix.to(_working_type([given], [matrix]))
-    problem = _assemble(matrix, matrix.shape[-2], matrix.shape[-1], terms, a, b, batches)
-    return problem._replace(matrix=matrix if matrix.ndim == 3 else matrix[None]), len(batches) > 0
+    unbalanced, floor = bool(terms.unbalanced), terms.lam is not None and mass is not None
+    return Problem((batch, n, m), lam, a, b, mass=mass, unbalanced=unbalanced, floor=floor)

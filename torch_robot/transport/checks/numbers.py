@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array, widest_float
-from torch_robot.kernels.cpu.distances import all_finite
+from torch_robot.kernels.cpu.geometry.distances import all_finite
 from torch_robot.transport.problem import Problem
 
 _PADDING_ADVICE = "Remove such points, or give them zero weight."
@@ -51,7 +51,7 @@ def _explain_weights(name: str, weights: Tensor, unbalanced: bool) -> None:
         )
 
 
-def _explain_points(name: str, points: Tensor, weights: Tensor | None) -> None:
+def explain_points(name: str, points: Tensor, weights: Tensor | None) -> None:
     bad = ~points.isfinite().all(-1)
     if weights is not None:
         bad = bad & (weights > 0)
@@ -66,7 +66,7 @@ def _explain_points(name: str, points: Tensor, weights: Tensor | None) -> None:
 def explain_matrix(problem: Problem, matrix: Tensor) -> None:
     """Raise if a cost between points with mass is NaN, or infinite and not capped."""
     bad = matrix.isnan() | matrix.isneginf()
-    if problem.mass is None:
+    if not problem.has_fixed_mass:
         bad = bad | (matrix.isposinf() & problem.caps(matrix.dtype).isinf()[:, None, None])
     for weights, axis in ((problem.a, 2), (problem.b, 1)):
         if weights is not None:
@@ -84,10 +84,13 @@ def _mass_fits(problem: Problem) -> Tensor:
     assert problem.mass is not None
     most = torch.minimum(*problem.totals(widest_float(problem.like.device)))
     share = problem.mass / most
-    return (share > 0) & (share <= 1 + _MASS_TOLERANCE)
+    fits = (share > 0) & (share <= 1 + _MASS_TOLERANCE)
+    # A floor that is a share of the lighter side is zero if that side has no mass.
+    return fits | ((most == 0) & (problem.mass == 0)) if problem.floor else fits
 
 
-def _explain_terms(problem: Problem) -> None:
+def explain_terms(problem: Problem) -> None:
+    """Raise if lam or mass is out of range."""
     if isinstance(problem.lam, Tensor):
         if not (problem.lam > 0).all():
             least = problem.lam.min().item()
@@ -110,16 +113,16 @@ def explain(problem: Problem) -> None:
     for name, weights in (("a", problem.a), ("b", problem.b)):
         if weights is not None:
             _explain_weights(name, weights, problem.unbalanced)
-    _explain_terms(problem)
+    explain_terms(problem)
     for name, points, weights in (("x", problem.x, problem.a), ("y", problem.y, problem.b)):
         if points is not None:
-            _explain_points(name, points, weights)
+            explain_points(name, points, weights)
     if problem.matrix is not None:
         explain_matrix(problem, problem.matrix)
 
 
-def finite_if_sound(problem: Problem) -> Tensor:
-    """A scalar that is finite only if the problem is sound, and nearly always if it is."""
+def finite_if_valid(problem: Problem) -> Tensor:
+    """A scalar that is finite only if the problem is valid, and nearly always if it is."""
     signs = []
     for points, weights in ((problem.x, problem.a), (problem.y, problem.b)):
         if points is not None and weights is None:
@@ -163,5 +166,5 @@ def check_values(problem: Problem) -> None:
         if not all(all_finite(as_array(tensor).ravel()) for tensor in tensors):
             explain(problem)
         return
-    if not math.isfinite(finite_if_sound(problem).item()):
+    if not math.isfinite(finite_if_valid(problem).item()):
         explain(problem)

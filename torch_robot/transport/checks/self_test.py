@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from torch_robot import _checks
-from torch_robot._devices import CPU, no_autocast
+from torch_robot._devices import CPU, no_autocast, refuse_if_capturing
 from torch_robot.transport.problem import Problem
 
 Check = Callable[[Problem], None]
@@ -61,6 +61,11 @@ def _warn_once(message: str) -> None:
 @functools.cache
 def failure(check: Check, variant: Variant) -> Exception | None:
     """What goes wrong, if anything, when `check` compares a back end with its reference."""
+    refuse_if_capturing(  # This error is raised and not returned, so it is not cached.
+        variant.device,
+        "The first call with these settings tests its kernels, which reads from the GPU. Make the "
+        "same call once before the capture, to warm up.",
+    )
     try:
         with torch.no_grad(), no_autocast(variant.device):
             check(variant.probe())

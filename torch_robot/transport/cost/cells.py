@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from torch_robot.kernels.cpu import duplicates, kdtree
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry import equal_points, kdtree
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.problem import Problem
 
 _LANDMARKS = 16
 
 
-def label_equal(points: Array) -> tuple[Array, int]:
-    """A label (N,) that equal `points` (N, D) share, and the count of labels."""
+def label_equal(points: Array) -> Array:
+    """A label (N,) that equal `points` (N, D) share. The labels count from zero."""
     label = np.empty(len(points), np.int64)
-    return label, duplicates.label_equal(points.view(np.uint32), label)
+    equal_points.label_equal(points.view(np.uint32), label)
+    return label
 
 
 def in_tree_order(points: Array) -> tuple[Array, Array]:

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from torch_robot._precision import product
 from torch_robot.transport.cost.products import (
-    listed_gaps,
+    listed_differences,
     robust_centre,
     uses_products,
 )
 from torch_robot.transport.problem import Problem
 
 
-def pull_weights(problem: Problem, mass: Tensor, costs: Tensor) -> Tensor:
+def gradient_weights(problem: Problem, mass: Tensor, costs: Tensor) -> Tensor:
     """w such that a pair adds w * (x - y) to the gradient, or w * sign(x - y) in the 1-norm."""
     exponent = 1 - problem.norm / problem.p
     if exponent == 0:
@@ -20,12 +20,12 @@ def pull_weights(problem: Problem, mass: Tensor, costs: Tensor) -> Tensor:
     return torch.where(costs > 0, problem.p * mass * costs**exponent, 0)
 
 
-def direction(gap: Tensor, norm: int) -> Tensor:
-    return gap if norm == 2 else gap.sign()
+def direction(difference: Tensor, norm: int) -> Tensor:
+    return difference if norm == 2 else difference.sign()
 
 
-def pull(problem: Problem, weights: Tensor) -> Tensor:
-    """The gradient (B, N, D) in x from `pull_weights` (B, N, M)."""
+def gradient_in_x(problem: Problem, weights: Tensor, may_wait: bool = True) -> Tensor:
+    """The gradient (B, N, D) in x from `gradient_weights` (B, N, M)."""
     x, y = (points.expand(len(weights), -1, -1) for points in problem.points)
     if not uses_products(problem):
         sums = [
@@ -33,17 +33,21 @@ def pull(problem: Problem, weights: Tensor) -> Tensor:
             for left, right in zip(x.unbind(2), y.unbind(2), strict=True)
         ]
         return torch.stack(sums, dim=2)
+    if not may_wait:  # Double precision has digits to spare, so no row needs to be looked at.
+        x, y, weights = x.double(), y.double(), weights.double()
     centre, totals = robust_centre(y), weights.sum(2, keepdim=True)
     left, right = x - centre, y - centre
     gradient = (left * totals).sub_(product(weights, right))
+    if not may_wait:
+        return gradient.to(problem.like.dtype)
     # Where the two terms nearly cancel, as beside a near duplicate, the row is summed directly.
-    size = torch.linalg.vector_norm(left, dim=2) * totals[..., 0]
+    size = torch.linalg.vector_norm(left, dim=2) * totals[..., 0].abs()
     doubtful = torch.linalg.vector_norm(gradient, dim=2) < size * torch.finfo(x.dtype).eps ** 0.5
     rows = doubtful.nonzero()
-    suspect = weights[doubtful]
+    suspect = weights[doubtful].abs()
     heavy = (suspect > suspect.amax(1, keepdim=True) * torch.finfo(x.dtype).eps ** 2).nonzero()
     gradient[doubtful] = 0
     pairs = torch.cat([rows[heavy[:, 0]], heavy[:, 1:]], dim=1)
-    for k, i, j, gaps in listed_gaps(x, y, pairs):
-        gradient.index_put_((k, i), weights[k, i, j][:, None] * gaps, accumulate=True)
+    for k, i, j, differences in listed_differences(x, y, pairs):
+        gradient.index_put_((k, i), weights[k, i, j][:, None] * differences, accumulate=True)
     return gradient

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array, upload
-from torch_robot.kernels.cpu import distances
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry import distances
 from torch_robot.transport.checks.numbers import explain_matrix
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.cost.products import chunks, lengths
@@ -21,6 +21,8 @@ def costs_of_pairs(problem: Problem, rows: Tensor, columns: Tensor) -> Tensor:
         (x,), (y,) = problem.points
         parts = zip(*(chunks(side, problem.dimension) for side in (rows, columns)), strict=True)
         return torch.cat([lengths(x[i] - y[j], problem.norm) for i, j in parts]) ** problem.p
+    if not len(rows):  # An empty result that is still joined to the graph, for a zero gradient.
+        return call_cost(problem.restrict(slice(1), slice(1)))[0, 0, :0]
     # A callable gives whole matrices, so pairs are read off the diagonals of small ones.
     size = min(max(max(problem.shape[1:]) // 64, 8), 256)
     parts = zip(rows.split(size), columns.split(size), strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.samples import sample
 from torch_robot.transport.problem import Problem

@@ -7,19 +7,20 @@ import torch
 
 from torch_robot._devices import as_array
 from torch_robot._precision import product_type
-from torch_robot.kernels.cpu import distances, scans
-from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.threads import spread
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry import distances
+from torch_robot.kernels.cpu.support import scans
+from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.cost.pair import given_costs
 from torch_robot.transport.cost.products import (
+    ACCURATE_SHARE,
     PRODUCT_DIMENSION,
-    SOUND_SHARE,
 )
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.problem import Problem
 
-# For this many pairs, up to that dimension, subtracting is quicker than setting up a product.
-_FEW_PAIRS, _FEW_PAIRS_DIMENSION = 48**2, 256
+_FEW_PAIRS = 48**2  # Up to this many pairs, subtracting is quicker than setting up a product,
+_FEW_PAIRS_DIMENSION = 256  # up to this dimension.
 
 
 def subtracts(pairs: int, dim: int) -> bool:
@@ -51,7 +52,9 @@ def product_costs(x: Array, y: Array, p: float, out: Array) -> bool:
     squares = np.empty(left.shape[:2], x.dtype), np.empty(right.shape[:2], y.dtype)
     finite = distances.squared_norms(left, squares[0]) & distances.squared_norms(right, squares[1])
     _inner_products(left, right, out)
-    task = partial(distances.costs_from_products, x, y, *squares, p, SOUND_SHARE[x.itemsize], out)
+    task = partial(
+        distances.costs_from_products, x, y, *squares, p, ACCURATE_SHARE[x.itemsize], out
+    )
     spread(task, len(out) * x.shape[1], out.size / 4)
     return finite
 

@@ -25,7 +25,7 @@ def check_cost(cost: Any) -> str | CostFunction:
 
 def without_padding(points: Tensor, weights: Tensor | None, keep_finite: bool = False) -> Tensor:
     """`points` with the heaviest one in place of those without mass, which may be NaN."""
-    if weights is None:
+    if weights is None or points.shape[1] == 0:
         return points
     heaviest = torch.take_along_dim(points, weights.argmax(-1)[:, None, None], dim=1).detach()
     kept = weights[..., None] > 0
@@ -58,7 +58,7 @@ def as_given(problem: Problem) -> Problem:
     )
 
 
-def _on_sphere(points: Tensor) -> Tensor:
+def on_sphere(points: Tensor) -> Tensor:
     """Points whose squared distance is one minus the cosine.
 
     The zero vector gets an axis of its own, so its cosine with any other vector is zero.
@@ -114,7 +114,7 @@ def with_cost(
     a, b = problem.a, problem.b
     x, y = without_padding(x, a, keep_finite=True), without_padding(y, b, keep_finite=True)
     if isinstance(cost, str):
-        return problem._replace(x=_on_sphere(x), y=_on_sphere(y), p=2 * p)
+        return problem._replace(x=on_sphere(x), y=on_sphere(y), p=2 * p, cosine=True)
     given = None if a is None and b is None else (x.detach(), y.detach())
     x, y = without_padding(x, a), without_padding(y, b)
     return problem._replace(x=x, y=y, function=cost, p=p, given=given)
@@ -122,6 +122,6 @@ def with_cost(
 
 def with_small_matrix(problem: Problem, most_pairs: int) -> Problem:
     """`problem` with its callable cost evaluated, unless the matrix would be large."""
-    if problem.function is None or problem.shape[1] * problem.shape[2] > most_pairs:
+    if problem.function is None or not 0 < problem.shape[1] * problem.shape[2] <= most_pairs:
         return problem
     return problem._replace(matrix=call_cost(problem))

@@ -44,7 +44,9 @@ def price_massless(
     a, b = problem.weights(f.dtype)
     with no_autocast(f.device):
         for k in range(len(f)):
-            one, heat = problem.select(k, k + 1), None if eps is None else eps[k]
-            _price_rows(one, f[k], g[k], b[k] > 0, heat)
-            _price_rows(one.transposed(), g[k], f[k], a[k] >= 0 if eps is None else a[k] > 0, heat)
+            one, temperature = problem.select(k, k + 1), None if eps is None else eps[k]
+            _price_rows(one, f[k], g[k], b[k] > 0, temperature)
+            _price_rows(
+                one.transposed(), g[k], f[k], a[k] >= 0 if eps is None else a[k] > 0, temperature
+            )
     return f, g

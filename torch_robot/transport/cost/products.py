@@ -11,7 +11,7 @@ from torch_robot.transport.problem import Problem
 PRODUCT_DIMENSION = 16
 # By the size of a float: a squared distance under this share of the two points' squares has lost
 # too many digits. That leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
-SOUND_SHARE = {4: 1 / 16, 8: 1 / 1024}
+ACCURATE_SHARE = {4: 1 / 16, 8: 1 / 1024}
 # Differences of listed pairs are formed this many numbers at a time.
 _CHUNK_CPU, _CHUNK_GPU = 2**22, 2**25
 
@@ -29,13 +29,13 @@ def robust_centre(y: Tensor) -> Tensor:
     return middle(y[:, :: max(y.shape[1] // 9, 1)], 1)
 
 
-def lengths(gaps: Tensor, norm: int) -> Tensor:
+def lengths(differences: Tensor, norm: int) -> Tensor:
     """The norms along the last axis, with no square that overflows or underflows."""
     if norm == 1:
-        return gaps.abs().sum(-1)
-    limits = torch.finfo(gaps.dtype)
-    largest = gaps.abs().amax(-1, keepdim=True).clamp_(limits.tiny, limits.max)
-    return torch.linalg.vector_norm(gaps / largest, dim=-1) * largest[..., 0]
+        return differences.abs().sum(-1)
+    limits = torch.finfo(differences.dtype)
+    largest = differences.detach().abs().amax(-1, keepdim=True).clamp_(limits.tiny, limits.max)
+    return torch.linalg.vector_norm(differences / largest, dim=-1) * largest[..., 0]
 
 
 def chunks(pairs: Tensor, dimension: int) -> tuple[Tensor, ...]:
@@ -43,7 +43,7 @@ def chunks(pairs: Tensor, dimension: int) -> tuple[Tensor, ...]:
     return pairs.split(max((_CHUNK_CPU if pairs.is_cpu else _CHUNK_GPU) // dimension, 1))
 
 
-def listed_gaps(
+def listed_differences(
     x: Tensor, y: Tensor, pairs: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """k, i, j and x[k, i] - y[k, j] for the `pairs` (E, 3), a chunk at a time."""

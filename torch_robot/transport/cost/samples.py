@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot._devices import widest_float
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._devices import CPU, is_cuda, widest_float
+from torch_robot._types import Array
 from torch_robot.transport.problem import Problem
 
 _GOLDEN = 0.6180339887498949
@@ -30,9 +30,13 @@ def _spaced(length: int, size: int) -> Array:
     return (np.arange(1, size + 1) * _GOLDEN % 1 * length).astype(np.int64)
 
 
-def evenly(length: int, size: int) -> Tensor | slice:
-    """The same for equal weights, without torch's threads, which would spin afterwards."""
-    return slice(None) if length <= size else torch.from_numpy(_spaced(length, size))
+def evenly(length: int, size: int, device: torch.device = CPU) -> Tensor | slice:
+    """The same for equal weights."""
+    if length <= size:
+        return slice(None)
+    if is_cuda(device):  # A CUDA graph could not replay an upload.
+        return (scattered(size, torch.empty(0, dtype=torch.float64, device=device)) * length).long()
+    return torch.from_numpy(_spaced(length, size))  # Torch's threads would spin afterwards.
 
 
 def _take(tensor: Tensor | None, index: Tensor | None) -> Tensor | None:
@@ -47,9 +51,9 @@ def sample(problem: Problem, size: int, by_mass: bool) -> Problem:
     A side that is longer is drawn from its points with mass: in proportion to it, or else evenly.
     """
     problem, (batch, n, m) = problem.map(Tensor.detach), problem.shape
-    if problem.a is None and problem.b is None:
-        return problem.restrict(evenly(n, size), evenly(m, size))
     dtype, device = widest_float(problem.like.device), problem.like.device
+    if problem.a is None and problem.b is None:
+        return problem.restrict(evenly(n, size, device), evenly(m, size, device))
 
     def draw(weights: Tensor | None, length: int) -> Tensor | None:
         if length <= size:

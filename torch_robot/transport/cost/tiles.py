@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
-from torch_robot.transport.cost.torch_matrix import TorchCosts
+from torch_robot.transport.cost.torch_matrix import TorchCosts, trusted_costs
 from torch_robot.transport.problem import Problem
 
-# Entries in one strip: within a CPU's last cache, or enough to keep a GPU busy.
-_STRIP_CPU, _STRIP_GPU = 2**20, 2**25
+_STRIP_CPU = 2**20  # Entries in one strip, so that it stays in the last cache,
+_STRIP_GPU = 2**25  # or so that it keeps a GPU busy.
 
 
 def strips(problem: Problem) -> list[slice]:
@@ -23,16 +23,25 @@ def strips(problem: Problem) -> list[slice]:
 
 
 class CostTiles:
-    """With `by_numba` the costs come from the CPU kernels, and else from torch on any device."""
+    """With `by_numba` the costs come from the CPU kernels, and else from torch on any device.
 
-    def __init__(self, problem: Problem, stored: bool, by_numba: bool = False) -> None:
-        self.problem, self.stored, self._by_numba = problem, stored, by_numba
+    Unless torch `may_wait` for the device, it needs Triton.
+    """
+
+    def __init__(
+        self, problem: Problem, stored: bool, by_numba: bool = False, may_wait: bool = True
+    ) -> None:
+        self.problem, self.stored = problem, stored
+        self._by_numba, self.may_wait = by_numba, may_wait
         self.cap = problem.caps(problem.like.dtype)
         self._matrix: Tensor | None = None
 
     @cached_property
     def _by_torch(self) -> TorchCosts:
-        return TorchCosts(self.problem)
+        return trusted_costs(self.problem, self.may_wait)
+
+    def _for(self, problem: Problem) -> "CostTiles":
+        return CostTiles(problem, self.stored, self._by_numba, self.may_wait)
 
     def _compute(self, rows: slice) -> Tensor:
         cap = self.cap[:, None, None]
@@ -62,10 +71,10 @@ class CostTiles:
         return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
     def of_rows(self, rows: slice) -> "CostTiles":
-        return CostTiles(self.problem.restrict(rows, slice(None)), self.stored, self._by_numba)
+        return self._for(self.problem.restrict(rows, slice(None)))
 
     def transposed(self) -> "CostTiles":
-        other = CostTiles(self.problem.transposed(), self.stored, self._by_numba)
+        other = self._for(self.problem.transposed())
         if self._matrix is not None and self._by_numba:
             other._matrix = torch.from_numpy(transposed_array(self._matrix.contiguous().numpy()))
         elif self._matrix is not None:
@@ -75,4 +84,4 @@ class CostTiles:
     def widened(self, dtype: torch.dtype) -> "CostTiles":
         if dtype == self.cap.dtype:
             return self
-        return CostTiles(self.problem.converted(dtype), self.stored, self._by_numba)
+        return self._for(self.problem.converted(dtype))

@@ -4,37 +4,45 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import no_autocast, widest_float
-from torch_robot._precision import product_type
+from torch_robot._precision import exact_factors
+from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost.pair import given_costs
 from torch_robot.transport.cost.products import (
+    ACCURATE_SHARE,
     PRODUCT_DIMENSION,
-    SOUND_SHARE,
     lengths,
-    listed_gaps,
+    listed_differences,
     robust_centre,
     uses_products,
 )
 from torch_robot.transport.problem import Problem
 
 # A strip's mended pairs are kept for later passes, if there are at most this many for each point.
-_KEPT_A_POINT = 64
-# With more, later products are in double precision. So is this one, if mending would take more
-# differences than this. That leaves doubt only under the second share of the points' squares.
-_MOST_MENDED, _SOUND_WHEN_WIDENED = 2**28, 2.0**-24
-# Points are subtracted this many coordinates at a time, which takes as many strips of memory.
-_AXES_AT_ONCE = 4
+# With more, later products are in double precision.
+_KEPT_PER_POINT = 64
+_MOST_MENDED = 2**28  # A product is widened at once if mending would take more differences.
+_ACCURATE_WHEN_WIDENED = (
+    2.0**-24
+)  # It is then doubtful only under this share of the points' squares.
+_DIFFERENCES_AT_ONCE = 2**26  # Off the CPU, a tile of differences holds at most this many numbers.
 
 
 def _by_subtraction(x: Tensor, y: Tensor, norm: int) -> Tensor:
     """Distances (B, N, M). Euclidean ones are wrong where their squares are out of range."""
-    if x.shape[2] >= PRODUCT_DIMENSION:
+    if x.is_cpu and x.shape[2] >= PRODUCT_DIMENSION:
+        # On CUDA this takes a thread block for each pair, and on MPS all differences at once.
         return torch.cdist(x, y, norm, "donot_use_mm_for_euclid_dist")
-    total = None
-    for left, right in zip(x.split(_AXES_AT_ONCE, 2), y.split(_AXES_AT_ONCE, 2), strict=True):
-        part = torch.linalg.vector_norm(left[:, :, None] - right[:, None], norm, dim=3)
-        total = part if total is None else total.add_(part) if norm == 1 else total.hypot_(part)
-    assert total is not None
-    return total
+    height = max(_DIFFERENCES_AT_ONCE // max(max(len(x), len(y)) * y[0].numel(), 1), 1)
+    tiles = [
+        torch.linalg.vector_norm(rows[:, :, None] - y[:, None], norm, dim=3)
+        for rows in x.split(height, 1)
+    ]
+    return torch.cat(tiles, 1) if len(tiles) > 1 else tiles[0]
+
+
+def _least_square(like: Tensor) -> float:
+    """Under this, a sum of squares has lost digits to underflow."""
+    return torch.finfo(like.dtype).tiny / torch.finfo(like.dtype).eps
 
 
 def _powered(distances: Tensor, problem: Problem) -> Tensor:
@@ -46,30 +54,38 @@ class TorchCosts:
     """The costs of a problem, not capped, a strip of rows at a time.
 
     Squared distances lose their digits to cancellation in a product, or out of range. Those pairs
-    are mended by subtracting their points. Finding them makes a GPU wait, once for each strip.
+    are mended by subtracting their points. Finding them synchronises the device, once for each
+    strip. Unless it `may_wait`, a Triton kernel finds and mends them there.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, may_wait: bool = True) -> None:
+        self._problem, self._may_wait = problem, may_wait
         self._mended: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
         self._factors: tuple[Tensor, Tensor] | None = None
         if problem.is_metric and uses_products(problem):
-            self._factorise(product_type(problem.like))
+            self._factorise(problem.like.dtype)
 
     def _factorise(self, dtype: torch.dtype) -> None:
         """With two more columns, one product gives the squared distances."""
         centre = robust_centre(self._problem.points[1])
         x, y = (points.to(dtype) - centre for points in self._problem.points)
         of_x, of_y = (points.square().sum(2, keepdim=True) for points in (x, y))
-        self._factors = (
+        self._factors = exact_factors(
             torch.cat([-2 * x, of_x, torch.ones_like(of_x)], 2),
             torch.cat([y, torch.ones_like(of_y), of_y], 2).mT,
+        )
+        # A square under the sum of its row's and its column's floor has lost too many digits.
+        widened = dtype != self._problem.like.dtype
+        share = _ACCURATE_WHEN_WIDENED if widened else ACCURATE_SHARE[x.element_size()]
+        self._floors = (
+            share * of_x[..., 0] + _least_square(self._problem.like),
+            share * of_y[..., 0],
         )
 
     def _widen(self) -> bool:
         """Take later products in the device's widest type. False if they are already."""
         widest = widest_float(self._problem.like.device)
-        if self._factors is None or self._factors[0].dtype == widest:
+        if self._factors is None or self._floors[0].dtype == widest:
             return False
         self._factorise(widest)
         return True
@@ -82,25 +98,34 @@ class TorchCosts:
             return (self._factors[0][:, rows] @ self._factors[1]).to(x.dtype).sqrt_()
 
     def _doubtful(self, rows: slice, squares: Tensor) -> Tensor:
-        limits = torch.finfo(squares.dtype)
-        least = limits.tiny / limits.eps
         if self._factors is None:  # A zero is true, unless all of them are tiny.
-            floor = torch.where(squares.amax(2, keepdim=True) < least**0.5, 1.0, -1.0)
+            tiny = squares.amax(2, keepdim=True) < _least_square(squares) ** 0.5
+            floor = torch.where(tiny, 1.0, -1.0)
         else:
-            left, right = self._factors
-            same = left.dtype == squares.dtype
-            share = SOUND_SHARE[left.element_size()] if same else _SOUND_WHEN_WIDENED
-            floor = (share * left[:, rows, -2:-1] + least) + share * right[:, -1:]
+            floor = self._floors[0][:, rows, None] + self._floors[1][:, None]
         return (~((squares > floor) & (squares < torch.inf))).nonzero()
+
+    def _mended_on_device(self, rows: slice) -> Tensor:
+        from torch_robot.kernels.gpu.mending import mend
+
+        x, y = self._problem.points
+        if self._factors is None:
+            floors = torch.full_like(x[..., 0], _least_square(x)), torch.zeros_like(y[..., 0])
+        else:
+            floors = self._floors
+        return mend(self._unmended(rows), x[:, rows], y, floors[0][:, rows], floors[1])
 
     def _euclidean(self, rows: slice) -> Tensor:
         (x, y), distances = self._problem.points, self._unmended(rows)
         if (mended := self._mended.get(key := (rows.start, rows.stop))) is None:
             pairs = self._doubtful(rows, distances.square())
-            few = len(pairs) <= _KEPT_A_POINT * distances[..., 0].numel()
+            few = len(pairs) <= _KEPT_PER_POINT * distances[..., 0].numel()
             if not few and self._widen() and len(pairs) * x.shape[2] > _MOST_MENDED:
                 return self._euclidean(rows)
-            found = [lengths(gaps, 2) for *_, gaps in listed_gaps(x[:, rows], y, pairs)]
+            found = [
+                lengths(differences, 2)
+                for *_, differences in listed_differences(x[:, rows], y, pairs)
+            ]
             mended = pairs, torch.cat(found) if found else distances.new_empty(0)
             if few:
                 self._mended[key] = mended
@@ -112,12 +137,24 @@ class TorchCosts:
         if not problem.is_metric:
             return given_costs(problem.restrict(rows, slice(None)))
         if problem.norm == 2:
-            return _powered(self._euclidean(rows), problem)
+            euclidean = self._euclidean if self._may_wait else self._mended_on_device
+            return _powered(euclidean(rows), problem)
         return _powered(_by_subtraction(problem.points[0][:, rows], problem.points[1], 1), problem)
 
 
+def _check_mending(problem: Problem) -> None:
+    near = problem._replace(x=problem.points[1] * (1 + 2.0**-12))
+    ours, plain = (TorchCosts(near, may_wait).strip(slice(None)) for may_wait in (False, True))
+    torch.testing.assert_close(ours, plain, rtol=1e-4, atol=0)
+
+
+def trusted_costs(problem: Problem, may_wait: bool) -> TorchCosts:
+    """`TorchCosts`, once any kernel that they need has passed its test."""
+    if not may_wait and problem.is_metric and problem.norm == 2:
+        self_test.require("triton", _check_mending, problem)
+    return TorchCosts(problem, may_wait)
+
+
 def pairwise(problem: Problem, may_wait: bool = True) -> Tensor:
-    """The whole (B, N, M). Unless it `may_wait`, squared distances must be within range."""
-    if may_wait or not problem.is_metric or problem.norm == 1:
-        return TorchCosts(problem).strip(slice(None))
-    return _powered(_by_subtraction(*problem.points, 2), problem)
+    """The whole (B, N, M)."""
+    return trusted_costs(problem, may_wait).strip(slice(None))

@@ -1,5 +1,1 @@
-"""The entropic solver: one Sinkhorn loop over interchangeable back ends."""
-
-from torch_robot.transport.entropic.setup import solve_entropic
-
-__all__ = ["solve_entropic"]
+"""The entropic solver: one Sinkhorn loop over interchangeable back ends, and its gradients."""

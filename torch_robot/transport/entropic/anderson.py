@@ -7,6 +7,19 @@ MEMORY = 10
 _DAMPING = 1e-6
 
 
+def _eliminated(gram: Tensor, right: Tensor) -> Tensor:
+    """Solve positive definite systems by Gauss-Jordan elimination, which a CUDA graph can hold.
+
+    Some of the libraries behind `torch.linalg.solve` synchronise.
+    """
+    rows = torch.cat([gram, right[..., None]], 2)
+    for k in range(MEMORY):
+        pivot_row = rows[:, k, None] / rows[:, k, None, k, None]
+        rows = torch.addcmul(rows, rows[:, :, k, None], pivot_row, value=-1)
+        rows[:, k, None] = pivot_row
+    return rows[..., -1]
+
+
 class Anderson:
     """Extrapolates from the last steps of an iteration, in the norm weighted by `weights`.
 
@@ -14,7 +27,8 @@ class Anderson:
     as if each had been extrapolated, so little is lost by that.
     """
 
-    def __init__(self, weights: Tensor, stride: int) -> None:
+    def __init__(self, weights: Tensor, stride: int, may_wait: bool = True) -> None:
+        self._may_wait = may_wait
         self._scale, self._stride, self._slot = weights.sqrt()[:, None], stride, 0
         # For each remembered step, the change in the residual and the change in the image.
         self._changes = weights.new_zeros(2, len(weights), MEMORY, weights.shape[1])
@@ -41,5 +55,6 @@ class Anderson:
         self._gram[:, new], self._gram[:, :, new] = overlaps, overlaps.mT
         both = live[:, None] & live[..., None]
         gram = torch.where(both, self._gram * self._damping, self._identity)
-        mix = torch.linalg.solve_ex(gram, (residuals * self._last[0]).sum(2) * live).result
+        right = (residuals * self._last[0]).sum(2) * live
+        mix = torch.linalg.solve_ex(gram, right)[0] if self._may_wait else _eliminated(gram, right)
         return path[:, -1] - (mix.nan_to_num(0, 0, 0)[..., None] * images).sum(1)

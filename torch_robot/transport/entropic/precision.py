@@ -30,7 +30,7 @@ def rounding_cost(rows: Marginal, columns: Marginal, f: Tensor, g: Tensor, eps: 
     )
 
 
-def in_single_range(problem: Problem, dearest: Tensor, eps: Tensor) -> Tensor:
-    """Whether costs from `eps` to `dearest`, both (B, 1), neither underflow nor overflow."""
+def in_single_range(problem: Problem, highest_cost: Tensor, eps: Tensor) -> Tensor:
+    """Whether costs from `eps` to `highest_cost`, both (B, 1), neither underflow nor overflow."""
     root = max(1 / problem.p, 1 / 2) if problem.is_metric else 1 / 2
-    return (eps**root > 1 / _SINGLE_RANGE) & (dearest**root < _SINGLE_RANGE)
+    return (eps**root > 1 / _SINGLE_RANGE) & (highest_cost**root < _SINGLE_RANGE)

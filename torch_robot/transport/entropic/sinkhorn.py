@@ -9,19 +9,19 @@ from torch import Tensor
 from torch_robot.transport.entropic.anderson import Anderson
 from torch_robot.transport.entropic.backends.interface import Backend
 
-# The temperature falls by this factor whenever the error is below the second figure.
-_COOLING, _COOL_ENOUGH = 0.3, 0.05
-# Mass cannot cross a cost of many temperatures in any fair number of steps, so what has to cross
-# one must do so while it is hot. Above this multiple of the target, a stage goes on until the mass
-# at stake is in place, or for this many iterations.
-_FAR_ABOVE, _PATIENCE = 300, 100
-# A warm start is given up if its error is still above this figure at that iteration.
-_WARM_ERROR, _WARM_TRIAL = 0.3, 3
-# A relative error this small in a point's mass is rounding, whatever that point's costs.
-_DUST = 1e-8
-# Steering takes more launches than an iteration does. So off the CPU it comes once in this many
-# iterations, and the device is asked whether all is done once in that many.
-_STRIDE, _CHECK_EVERY = 5, 10
+_COOLING = 0.3  # The temperature falls by this factor from one stage to the next,
+_COOL_ENOUGH = 0.05  # once the error is below this.
+# Mass cannot cross a cost of many temperatures in any fair number of steps, so whatever has to
+# cross one must do so early. A stage this many times above the target waits until that mass is in
+# place,
+_FAR_ABOVE = 300
+_PATIENCE = 100  # but for at most this many iterations.
+_LEFT_FOR_TARGET = 10  # Annealing leaves at least this many iterations for the target temperature.
+_WARM_TRIAL = 3  # A warm start is given up at this iteration
+_WARM_ERROR = 0.3  # if its error is still above this.
+_NEGLIGIBLE = 1e-8  # A relative error this small in a point's mass is rounding, whatever its costs.
+_STRIDE = 5  # On a GPU the temperature is updated once in this many iterations, to save launches,
+_CHECK_EVERY = 10  # and the loop synchronises once in this many.
 
 
 class Marginal(NamedTuple):
@@ -52,17 +52,21 @@ class Goal(NamedTuple):
 
     The error is the mass in the wrong column. Where moving a little mass could cost much of the
     value, `stakes` (B, M) weighs each column by its costs, and that error must be met once too.
+
+    Unless the loop `may_wait` for the device, it runs all of `max_iter`. A problem that has met the
+    goal then stays as it is.
     """
 
     eps: Tensor
     tol: float
     max_iter: int
     stakes: Tensor | None
+    may_wait: bool = True
 
     def at_stake(self, columns: Marginal, excess: Tensor, value: Tensor) -> Tensor:
         """The second error (B, 1), from each column's relative `excess` of mass."""
         assert self.stakes is not None
-        cost = columns.mean((excess - _DUST).relu_() * self.stakes)
+        cost = columns.mean((excess - _NEGLIGIBLE).relu_() * self.stakes)
         return cost / torch.maximum(value.abs(), 10 * self.eps)
 
 
@@ -102,65 +106,108 @@ def _sweep(
     return torch.addcmul(centre, eps, of_rows).neg_(), path
 
 
+class _Annealing:
+    """The temperature `eps` (B, 1) of each problem, which falls in stages to the goal's."""
+
+    def __init__(self, goal: Goal, first_eps: Tensor, from_warm_start: bool) -> None:
+        self._goal = goal
+        self.first_eps = (
+            first_eps
+            if (highest_eps := self._highest_eps(0)) is None
+            else first_eps.minimum(highest_eps)
+        )
+        self.eps = goal.eps if from_warm_start else self.first_eps
+        self._age = torch.zeros_like(first_eps)  # Of the present stage, in iterations.
+        # Whether the expensive mass was in place at the end of the last hot stage.
+        self._placed = torch.full_like(first_eps, not from_warm_start, dtype=torch.bool)
+
+    def _highest_eps(self, iteration: int) -> Tensor | None:
+        """The temperature from which there is just time to cool, at two iterations a stage."""
+        stages = max(self._goal.max_iter - _LEFT_FOR_TARGET - iteration, 0) // 2
+        return self._goal.eps * _COOLING**-stages if stages < 32 else None
+
+    def judge(
+        self, misplaced: Tensor, at_stake: Tensor | None, stride: int
+    ) -> tuple[Tensor, Tensor]:
+        """The error that counts, and whether the stage is over, from the two errors of `Goal`."""
+        over = misplaced <= _COOL_ENOUGH
+        if at_stake is None:
+            return misplaced, over
+        strict, far_above = at_stake.maximum(misplaced), self.eps > _FAR_ABOVE * self._goal.eps
+        self._placed = torch.where(far_above, strict <= self._goal.tol, self._placed)
+        over &= ~far_above | self._placed | (self._age >= _PATIENCE)
+        self._age = (self._age + stride).masked_fill_(over, 0)
+        return torch.where(self._placed, misplaced, strict), over
+
+    def cool(self, over: Tensor, allowed: Tensor, iteration: int) -> Tensor:
+        """Start the next stage where one is `over` or time is short. Returns where it did."""
+        if (highest_eps := self._highest_eps(iteration)) is not None:
+            over = over | (self.eps > highest_eps)
+        cooled = over & allowed
+        self.eps = torch.where(cooled, (self.eps * _COOLING).maximum(self._goal.eps), self.eps)
+        return cooled
+
+    def reheat(self, chosen: Tensor) -> None:
+        self.eps, self._placed = (
+            torch.where(chosen, self.first_eps, self.eps),
+            self._placed | chosen,
+        )
+
+
 @torch.inference_mode()
 def iterate(
     rows: Marginal,
     columns: Marginal,
     start: Tensor | None,
-    hot: Tensor,
+    first_eps: Tensor,
     goal: Goal,
     report: Callable[[int, Tensor], object],
     trusted: bool = False,
 ) -> Iterate:
-    """Cool from `hot` (B, 1) to the goal, or go there from the column potential `start`.
+    """Anneal from `first_eps` (B, 1) to the goal, or go there from the column potential `start`.
 
-    A `trusted` start is cooled from `hot` too, and is never given up. The result is at the goal's
-    temperature, even if the iterations ran out.
+    A `trusted` start is annealed from `first_eps` too, and is never given up. The result is at the
+    goal's temperature, even if the iterations ran out. Each problem of the batch moves on by
+    itself, through masks, so that a GPU need not synchronise.
+
+    For example, from 1 to 0.05 the stages have the temperatures 1, 0.3, 0.09 and 0.05. Each of the
+    first three ends once at most 5% of the mass is misplaced, and the last at `tol`.
     """
-    target, stride = goal.eps, 1 if hot.is_cpu else _STRIDE
-    mixer = Anderson(columns.weights, 1 if rows is columns else stride)
-    on_trial = start is not None and not trusted
+    stride, on_trial = 1 if first_eps.is_cpu else _STRIDE, start is not None and not trusted
+    annealing = _Annealing(goal, first_eps, from_warm_start=on_trial)
+    anderson = Anderson(columns.weights, 1 if rows is columns else stride, goal.may_wait)
     g = torch.zeros_like(columns.weights) if start is None else start
-    eps = target if on_trial else hot
-    noise = 8 * torch.finfo(rows.backend.dtype).eps
-    fallback, best, age = g, torch.full_like(hot, -torch.inf), torch.zeros_like(hot)
-    # Whether the mass at stake was in place at the end of the last hot stage.
-    placed = torch.full_like(hot, not on_trial, dtype=torch.bool)
-    for before in range(0, goal.max_iter, stride):
-        iteration = min(before + stride, goal.max_iter)
-        if iteration == goal.max_iter:  # Out of time: end on a sound point.
-            g, eps = torch.where(best.isfinite(), fallback, g), target
-        f, path = _sweep(rows, columns, g, eps, iteration - before)
-        g, image = path[:, -2], path[:, -1]
-        dual, excess = rows.mean(f) + columns.mean(g), excess_mass(g, image, eps)
-        error = misplaced = columns.mean(excess)
-        arrived, ready = eps <= target, misplaced <= _COOL_ENOUGH
-        if goal.stakes is not None:
-            strict = torch.maximum(goal.at_stake(columns, excess, dual), misplaced)
-            far_above = eps > _FAR_ABOVE * target
-            placed = torch.where(far_above, strict <= goal.tol, placed)
-            ready &= ~far_above | placed | (age >= _PATIENCE)
-            error, age = (
-                torch.where(placed, misplaced, strict),
-                (age + stride).masked_fill_(ready, 0),
-            )
+    # The last plain step and the last dual objective, in case an extrapolation must be taken back.
+    safe_g, last_dual = g, torch.full_like(first_eps, -torch.inf)
+    rounding = 8 * torch.finfo(rows.backend.dtype).eps
+    last = goal.max_iter + 1  # A plan's error is measured by the iteration after its own.
+    for before in range(0, last, stride):
+        iteration = min(before + stride, last)
+        if iteration == last:  # Out of time: end on a safe point, at the goal's temperature.
+            g, annealing.eps = torch.where(last_dual.isfinite(), safe_g, g), goal.eps
+        f, path = _sweep(rows, columns, g, eps := annealing.eps, iteration - before)
+        g, next_g = path[:, -2], path[:, -1]
+
+        dual, excess = rows.mean(f) + columns.mean(g), excess_mass(g, next_g, eps)
+        misplaced, arrived = columns.mean(excess), eps <= goal.eps
+        at_stake = None if goal.stakes is None else goal.at_stake(columns, excess, dual)
+        error, stage_over = annealing.judge(misplaced, at_stake, stride)
         done = arrived & (error <= goal.tol)
-        if iteration == goal.max_iter:
+        if iteration == last:
             break
-        if g.is_cpu or iteration % _CHECK_EVERY == 0:
+        if goal.may_wait and (g.is_cpu or iteration % _CHECK_EVERY == 0):
             report(iteration, error)
             if done.all():
                 break
+
         # A plain step never lowers the dual objective. An extrapolation that does is taken back.
-        sound = dual >= best - noise * (dual.abs() + 20 * eps)
-        cool = sound & ready & ~arrived
-        restart = cool | ~sound
-        fallback = torch.where(done, g, torch.where(sound, image, fallback))
-        eps = torch.where(cool, torch.maximum(eps * _COOLING, target), eps)
+        improved = dual >= last_dual - rounding * (dual.abs() + 20 * eps)
+        safe_g = torch.where(done, g, torch.where(improved, next_g, safe_g))
+        restart = annealing.cool(stage_over, improved & ~arrived, iteration) | ~improved
         if on_trial and before < _WARM_TRIAL <= iteration:
-            cold = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
-            fallback, eps = fallback.masked_fill(cold, 0), torch.where(cold, hot, eps)
-            restart, placed = restart | cold, placed | cold
-        best = dual.masked_fill(restart, -torch.inf)
-        g = torch.where(done | restart, fallback, mixer.extrapolate(path, restart))
-    return Iterate(f, g, image, error, iteration)
+            failed = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
+            annealing.reheat(failed)
+            safe_g, restart = safe_g.masked_fill(failed, 0), restart | failed
+        last_dual = dual.masked_fill(restart, -torch.inf)
+        g = torch.where(done | restart, safe_g, anderson.extrapolate(path, restart))
+    return Iterate(f, g, next_g, error, min(iteration, goal.max_iter))

@@ -1,46 +1,39 @@
 """An entropic solution: two potentials, from which every field is one more pass over the pairs."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_robot._devices import no_autocast, widest_float
-from torch_robot.transport.autograd.implicit import ImplicitPlan
+from torch_robot.transport.cost.curvature import Direction, PlanCurvature
 from torch_robot.transport.cost.pair import call_cost
 from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.cost.tiles import strips
+from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
+from torch_robot.transport.entropic.gibbs import GibbsPlan
+from torch_robot.transport.entropic.marginals import solve_marginals
 from torch_robot.transport.entropic.precision import rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Coupling, Evaluation, Piece, Solution, Wanted
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 # The share of the mass that rounding may move before a plan is not to be trusted.
 _TOO_NOISY = 5e-3
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _in_full_precision(method: Method) -> Method:
-    @functools.wraps(method)
-    def wrapper(self: "SoftPlan", *args: Any, **kwargs: Any) -> Any:
-        with no_autocast(self._f.device):
-            return method(self, *args, **kwargs)
-
-    return cast(Method, wrapper)
 
 
 class SoftPlan(Solution):
     solver = method = "sinkhorn"
+    _totals_on_host: Tensor | None = None
 
     def __init__(
         self, rows: Marginal, columns: Marginal, last: Iterate, goal: Goal, backend: str
     ) -> None:
         self._rows, self._columns, self._eps, self.eps = rows, columns, goal.eps, goal.eps[:, 0]
+        self._error, self._goal = last.error, goal
         # Potentials are free up to a constant. This one keeps the exponents small.
         shift = columns.mean(last.g)
         self._f, self.g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
@@ -50,11 +43,18 @@ class SoftPlan(Solution):
         self._row_moments: Moments | None = None
         # The problem as given, if some of its points may have no mass.
         self.padded: Problem | None = None
-        self.shortfall = self._shortfall(last.error, goal)
-        self.converged = self.shortfall is None
 
-    def _shortfall(self, error: Tensor, goal: Goal) -> str | None:
-        """Why the solve does not count as finished, and what might help."""
+    @cached_property
+    def converged(self) -> bool:  # type: ignore[override]
+        return self.shortfall() is None
+
+    def shortfall(self) -> str | None:
+        """Why the solve does not count as finished, and what might help. It reads the device."""
+        return next(filter(None, (part._own_shortfall for part in (self, *self._within))), None)
+
+    @cached_property
+    def _own_shortfall(self) -> str | None:
+        error, goal = self._error, self._goal
         rounding = rounding_error(self._rows, self._columns, self._f, self._next_g, self._eps)
         worst, noise = torch.stack([error.max(), rounding.max()]).tolist()
         if noise > max(goal.tol, _TOO_NOISY):
@@ -72,8 +72,6 @@ class SoftPlan(Solution):
     def subtract(self, within_x: "SoftPlan", within_y: "SoftPlan") -> None:
         """Turn the value into the Sinkhorn divergence."""
         self._within = within_x, within_y
-        self.shortfall = self.shortfall or within_x.shortfall or within_y.shortfall
-        self.converged = self.shortfall is None
 
     def balanced_potential(self) -> Tensor:
         """For a cloud against itself, g with the constant that makes it equal f."""
@@ -112,8 +110,11 @@ class SoftPlan(Solution):
             lam=None if whole.lam is None else whole.lam / 2,
         )
 
-    @_in_full_precision
     def evaluate(self, wanted: Wanted) -> Evaluation:
+        with no_autocast(self._f.device):
+            return self._debiased(wanted)
+
+    def _debiased(self, wanted: Wanted) -> Evaluation:
         result = self._undebiased(wanted)
         if not self._within:
             return result
@@ -145,7 +146,15 @@ class SoftPlan(Solution):
         return total
 
     def all_rejected(self) -> bool:
-        return bool((self._by_row().kept.sum(1) == 0).any())
+        self._totals_on_host = self._kept_and_lost().cpu()
+        return bool((self._totals_on_host[0] == 0).any())
+
+    def _kept_and_lost(self) -> Tensor:
+        return torch.stack(self._by_row()[:2]).sum(2)
+
+    def rejected_share(self) -> Tensor:
+        kept, lost = self._kept_and_lost() if self._totals_on_host is None else self._totals_on_host
+        return lost / (kept + lost)
 
     def potentials(self) -> tuple[Tensor, Tensor]:
         if self.padded is None:
@@ -159,39 +168,40 @@ class SoftPlan(Solution):
         )
         return x, y
 
-    @_in_full_precision
     def bracket(self) -> tuple[Tensor, Tensor]:
         widest = widest_float(self._f.device)
         rows, columns = (
             side._replace(backend=side.backend.widened(widest))
             for side in (self._rows, self._columns)
         )
-        return lower_bound(rows, columns, self.g), upper_bound(rows, columns, self.g, self._eps)
+        with no_autocast(self._f.device):
+            return lower_bound(rows, columns, self.g), upper_bound(rows, columns, self.g, self._eps)
 
-    @_in_full_precision
-    def plan(self, kept: bool = False) -> Tensor:
-        return self._rows.backend.dense(self._plan, kept)
+    def coupling(self) -> GibbsPlan:
+        return GibbsPlan(self._rows.backend, self._columns.backend, self._plan)
 
-    def pieces(self) -> Iterator[Piece]:
+    def following(self, problem: Problem) -> LinearMap:
+        return self.coupling().following(problem)
+
+    def _undebiased_product(self, direction: Direction) -> Direction:
         backend = self._rows.backend
-        i, j = (torch.arange(size, device=self._f.device) for size in backend.problem.shape[1:])
-        for rows, tile in backend.costs:
-            mass = backend.masses(rows, tile, self._plan, kept=True).flatten(1)
-            pairs = torch.meshgrid(i[rows], j, indexing="ij")
-            yield Piece(
-                pairs[0].flatten().expand_as(mass), pairs[1].flatten().expand_as(mass), mass
+        if not backend.problem.is_metric and backend.problem.matrix is None:
+            raise RuntimeError(
+                "With a callable cost, an entropic value has a second derivative only with "
+                "debias=False and at most 4096 x 4096 points. Use a named cost, or solve_cost."
             )
+        curvature = PlanCurvature(backend.problem, self.coupling().pieces, direction)
+        rounding = torch.finfo(backend.dtype).eps
+        df, dg = solve_marginals(self.coupling(), *curvature.marginal_changes(), rounding)
+        return curvature.product((self._eps[:, 0], df, dg))
 
-    def following(self, problem: Problem) -> Coupling:
-        return ImplicitPlan(problem, self, self._plan, self._rows.backend.dtype)
-
-    def sparse_plan(self) -> Tensor:
-        return self.plan().to_sparse()
-
-    @_in_full_precision
-    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
-        near, far = (self._columns, self._rows) if transpose else (self._rows, self._columns)
-        values = values.to(far.weights.device).where(far.weights[..., None] > 0, 0)
-        return near.backend.apply(
-            self._plan.transposed() if transpose else self._plan, values, kept
-        )
+    def hessian_product(self, problem: Problem, direction: Direction) -> Direction:
+        result = self._undebiased_product(direction)._asdict()
+        for within, name in zip(self._within, "xy", strict=False):
+            moves = getattr(direction, name)
+            x, y, _, lam = within._undebiased_product(Direction(moves, moves, lam=direction.lam))
+            if x is not None and y is not None:
+                result[name] = result[name] - (x + y) / 2
+            if lam is not None:
+                result["lam"] = result["lam"] - lam / 2
+        return Direction(**result)

@@ -17,9 +17,9 @@ from torch_robot.transport.problem import Problem
 _POINTS, _CROSSINGS, _FEWEST_CROSSINGS = 512, 1024, 16
 # The powers of 1 / 1.1673, which spread points evenly over four dimensions.
 _STEPS = (0.8566748838545029, 0.733891856627126, 0.6287067210378087, 0.5385972572236101)
-# Costs are forbidding if this many empty octaves lie below them, and crossings are outliers at this
-# many times their median.
-_GAP, _OCTAVES, _OUTLIER = 3, 256, 20
+_EMPTY_OCTAVES = 3  # Costs forbid their pairs if this many empty octaves lie below them.
+_OCTAVES = 256
+_OUTLIER = 20  # A crossing is an outlier at this many times the median.
 
 
 def _ordinary(sizes: Tensor, enough: Tensor) -> Tensor:
@@ -27,10 +27,12 @@ def _ordinary(sizes: Tensor, enough: Tensor) -> Tensor:
     flat = sizes.flatten(1)
     depth = (flat.amax(1, keepdim=True) / flat).log2().nan_to_num(_OCTAVES, _OCTAVES)
     octave = _OCTAVES - depth.clamp(max=_OCTAVES).long()
-    counts = flat.new_zeros(len(flat), _OCTAVES + 1 + _GAP)
+    counts = flat.new_zeros(len(flat), _OCTAVES + 1 + _EMPTY_OCTAVES)
     below = counts.scatter_add_(1, octave, (flat > 0).to(flat.dtype)).cumsum(1)
-    at_gap = (below[:, _GAP:] == below[:, :-_GAP]) & (below[:, :-_GAP] > enough)
-    last = (at_gap.cumsum(1) == 0).sum(1, keepdim=True)
+    at_break = (below[:, _EMPTY_OCTAVES:] == below[:, :-_EMPTY_OCTAVES]) & (
+        below[:, :-_EMPTY_OCTAVES] > enough
+    )
+    last = (at_break.cumsum(1) == 0).sum(1, keepdim=True)
     return (octave <= last).view_as(sizes)
 
 
@@ -52,11 +54,12 @@ def _corners(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return (rows[:, :, None] * costs.shape[2] + columns[:, None]).flatten(1, 2)
 
 
-def cost_scale(problem: Problem) -> Tensor:
+def cost_scale(problem: Problem, may_wait: bool = True) -> Tensor:
     """A positive cost (B, 1) for each problem. Padding must be finite."""
     part, widest = sample(problem, _POINTS, by_mass=True), widest_float(problem.like.device)
     rounding = torch.finfo(widest if part.is_metric else part.like.dtype).eps
-    costs = CostTiles(part, stored=True, by_numba=part.like.is_cpu).widened(widest).matrix()
+    by_numba = part.like.is_cpu and may_wait
+    costs = CostTiles(part, True, by_numba, may_wait).widened(widest).matrix()
     assert costs is not None
     a, b = part.weights(widest)
     mass = a[..., None] * b[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
 from torch_robot.transport.checks.numbers import blocked_error
 from torch_robot.transport.exact.plans import Plans, blank_plans, host_weights
 from torch_robot.transport.problem import Problem
@@ -52,7 +52,7 @@ def without_border(problem: Problem, solved: Plans) -> Plans:
     (batch, n, _), totals = problem.shape, _weights(problem)[0].sum(1)
     if solved.lost.any():
         raise blocked_error()
-    plans = blank_plans(np.delete(solved.units, [n, -1], 1), 0, solved.budget)
+    plans = blank_plans(np.delete(solved.quanta, [n, -1], 1), 0, solved.budget)
     plans.summary[:] = solved.summary
     for k in range(batch):
         entries = solved.entries(k)
@@ -60,7 +60,7 @@ def without_border(problem: Problem, solved: Plans) -> Plans:
         plans.select(k, k + 1).rewrite_from_balanced(n, entries)
     # Points that trade with the border have their side's highest potential, which is made lam.
     plans.potential[:] = np.delete(solved.potential, [n, -1], 1)
-    prices = np.where(plans.units > 0, plans.potential, -np.inf)
+    prices = np.where(plans.quanta > 0, plans.potential, -np.inf)
     f, g = prices[:, :n].max(1, keepdims=True), prices[:, n:].max(1, keepdims=True)
     plans.potential[:, :n] += (g - f) / 2
     plans.potential[:, n:] += (f - g) / 2

@@ -7,8 +7,8 @@ import torch
 
 from torch_robot import _distributed
 from torch_robot._devices import CPU, as_array, move_together
-from torch_robot.kernels.cpu import detail
-from torch_robot.transport.checks.numbers import explain, finite_if_sound
+from torch_robot.kernels.cpu.support import detail
+from torch_robot.transport.checks.numbers import explain, finite_if_valid
 from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.pair import with_finite_padding
@@ -17,17 +17,17 @@ from torch_robot.transport.problem import Problem
 
 
 @torch.no_grad()
-def fetch(problem: Problem, shared: bool, validate: bool = False) -> Problem:
+def fetch(problem: Problem, sharded: bool, validate: bool = False) -> Problem:
     """`problem` as a matrix on the CPU. Its weights, and the check of its numbers, come along."""
     own = with_finite_padding(problem) if problem.is_metric else problem
-    if shared:
+    if sharded:
         own = own.restrict(_distributed.own_part(problem.shape[1]), slice(None))
     matrix = torch.from_numpy(cost_array(own)) if own.like.is_cpu else torch_matrix.pairwise(own)
-    if shared:
+    if sharded:
         matrix = _distributed.join(matrix, problem.shape[1], 1)
     elif len(matrix) > 1 and matrix.stride(0) == 0:
         matrix = matrix[:1]
-    sign = finite_if_sound(problem) if validate else None
+    sign = finite_if_valid(problem) if validate else None
     *inputs, sign = move_together([None, None, matrix, *problem.inputs()[3:], sign], CPU)
     if sign is not None and not math.isfinite(sign.item()):
         explain(problem)

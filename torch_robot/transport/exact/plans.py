@@ -3,18 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_robot.kernels.cpu import plan
-from torch_robot.kernels.cpu.budget import LIMIT, SPENT
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.support import record
+from torch_robot.kernels.cpu.support.budget import LIMIT, SPENT
 from torch_robot.transport.checks.numbers import explain
 from torch_robot.transport.problem import Problem
 
-TOTAL_UNITS = 2**61
+TOTAL_QUANTA = 2**61
 _UNLIMITED = 2**62
 # The summary and the budget with which a problem starts.
-_PENDING = np.eye(plan.SUMMARY_SIZE)[[plan.PENDING]]
+_PENDING = np.eye(record.SUMMARY_SIZE)[[record.PENDING]]
 _UNSPENT = np.eye(2, dtype=np.int64)[[LIMIT]] * _UNLIMITED
 
 
@@ -34,8 +35,13 @@ class Entries(NamedTuple):
         return np.bincount(points, np.tile(self.mass, 2), n + m).astype(np.float64)
 
 
+def is_more_than_rounding(flow: Array, of_point: Array, total: int) -> Array:
+    """Whether each `flow` counts, beside the `total` mass or beside the mass of its own point."""
+    return (flow > record.NEGLIGIBLE * total) | (flow >= record.NEGLIGIBLE_OF_POINT * of_point)
+
+
 def pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
-    """Rows, columns and units of the plan that pairs two sides off in their given order."""
+    """Rows, columns and quanta of the plan that pairs two sides off in their given order."""
     rows, columns = np.flatnonzero(supply), np.flatnonzero(demand)
     if not len(rows) or not len(columns):
         return rows[:0], columns[:0], supply[:0]
@@ -49,6 +55,20 @@ def pair_in_order(supply: Array, demand: Array) -> tuple[Array, Array, Array]:
     )
 
 
+def rejected_in_order(quanta: Array, rejected: Array, n: int) -> tuple[Tensor, Tensor]:
+    """Indices (3, E) and masses of pairs for the `rejected` shares (B, N + M) of the `quanta`.
+
+    Any pairing of rejected mass costs the cap, so the two sides are paired off in order.
+    """
+    parts = []
+    for k, (own, share) in enumerate(zip(quanta, rejected, strict=True)):
+        lost = np.rint(share * own).astype(np.int64)
+        rows, columns, flows = pair_in_order(lost[:n], lost[n:])
+        parts.append((np.full_like(rows, k), rows, columns, flows / own[:n].sum()))
+    *indices, mass = (np.concatenate(field) for field in zip(*parts, strict=True))
+    return torch.from_numpy(np.stack(indices)), torch.from_numpy(mass)
+
+
 class Plans(NamedTuple):
     """Points are numbered with the N rows first, then the M columns.
 
@@ -56,7 +76,7 @@ class Plans(NamedTuple):
     Everything else goes through the properties, which are views that can be written to.
     """
 
-    units: Array  # (B, N + M): masses as integers, with equal totals on both sides.
+    quanta: Array  # (B, N + M): masses as integers, with equal totals on both sides.
     pairs: Array  # (B, 2, N + M)
     real: Array  # (B, 3, N + M)
     summary: Array  # (B, plan.SUMMARY_SIZE)
@@ -74,44 +94,44 @@ class Plans(NamedTuple):
     @property
     def mass(self) -> Array:
         """Zero after the last pair."""
-        return self.real[:, plan.MASS]
+        return self.real[:, record.MASS]
 
     @property
     def potential(self) -> Array:
-        return self.real[:, plan.POTENTIAL]
+        return self.real[:, record.POTENTIAL]
 
     @property
     def rejected(self) -> Array:
         """The share of each point's mass that moves at the cap."""
-        return self.real[:, plan.REJECTED]
+        return self.real[:, record.REJECTED]
 
     @property
     def cap(self) -> Array:
         """Twice lam. Shape: (B,), like all that follow."""
-        return self.summary[:, plan.CAP]
+        return self.summary[:, record.CAP]
 
     @property
     def working_cap(self) -> Array:
         """The cap that kernels solve at. They lower it where that changes no plan."""
-        return self.summary[:, plan.WORKING_CAP]
+        return self.summary[:, record.WORKING_CAP]
 
     @property
     def pending(self) -> Array:
-        return self.summary[:, plan.PENDING]
+        return self.summary[:, record.PENDING]
 
     @property
     def lost(self) -> Array:
         """The mass that moves at the cap."""
-        return self.summary[:, plan.LOST]
+        return self.summary[:, record.LOST]
 
     @property
     def slack(self) -> Array:
         """By how much the plan may cost more than the optimum."""
-        return self.summary[:, plan.SLACK]
+        return self.summary[:, record.SLACK]
 
     @property
     def pair_count(self) -> Array:
-        return self.summary[:, plan.COUNT]
+        return self.summary[:, record.COUNT]
 
     @property
     def steps(self) -> Array:
@@ -123,7 +143,7 @@ class Plans(NamedTuple):
         return self.budget[:, LIMIT]
 
     def select(self, start: int, stop: int) -> "Plans":
-        if stop - start == len(self.units):
+        if stop - start == len(self.quanta):
             return self
         return Plans(*(array[start:stop] for array in self))
 
@@ -143,7 +163,7 @@ class Plans(NamedTuple):
 
     def rewrite_from_balanced(self, n: int, entries: Entries) -> None:
         """The same from a plan with one more row and column, which take the rejected mass."""
-        m = self.units.shape[1] - n
+        m = self.quanta.shape[1] - n
         rejected = (entries.row == n) | (entries.column == m)
         lost = np.delete(entries.where(rejected).by_point(n + 1, m + 1), [n, -1])
         self.rewrite(n, entries.where(~rejected), lost)
@@ -161,15 +181,15 @@ class Plans(NamedTuple):
 
     def is_assignment(self, n: int) -> bool:
         """Whether the batch has n points of equal mass on both sides."""
-        return 2 * n == self.units.shape[1] and not np.count_nonzero(self.units - n)
+        return 2 * n == self.quanta.shape[1] and not np.count_nonzero(self.quanta - n)
 
 
 def _quantised(weights: Array) -> Array:
     """Integers in the proportions of `weights` (B, N), positive where those are."""
-    scaled = weights * (TOTAL_UNITS / weights.sum(-1, keepdims=True))
-    units = np.ceil(scaled).astype(np.int64)
-    units[np.arange(len(units)), units.argmax(-1)] += TOTAL_UNITS - units.sum(-1)
-    return units
+    scaled = weights * (TOTAL_QUANTA / weights.sum(-1, keepdims=True))
+    quanta = np.ceil(scaled).astype(np.int64)
+    quanta[np.arange(len(quanta)), quanta.argmax(-1)] += TOTAL_QUANTA - quanta.sum(-1)
+    return quanta
 
 
 def host_weights(problem: Problem) -> list[Array]:
@@ -180,39 +200,39 @@ def host_weights(problem: Problem) -> list[Array]:
     ]
 
 
-def _units(problem: Problem) -> Array:
+def _quanta(problem: Problem) -> Array:
     batch, n, m = problem.shape
-    units = np.empty((batch, n + m), np.int64)
+    quanta = np.empty((batch, n + m), np.int64)
     if problem.a is None and problem.b is None:
-        units[:, :n], units[:, n:] = m, n
-        return units
+        quanta[:, :n], quanta[:, n:] = m, n
+        return quanta
     a, b = host_weights(problem)
     if not all(w.min() >= 0 and 0 < w.sum(-1).min() <= w.sum() < np.inf for w in (a, b)):
         explain(problem)  # Even with validate=False, since the kernels index by these numbers.
-    # Weights that are equal but for padding get small exact units, as if none had been given.
+    # Weights that are equal but for padding get small exact quanta, as if none had been given.
     even_a, even_b = (((w == w.max(-1, keepdims=True)) | (w == 0)).all(-1) for w in (a, b))
     even = (even_a & even_b)[:, None]
     count_a, count_b = ((w > 0).sum(-1, keepdims=True) for w in (a, b))
-    units[:, :n] = np.where(even, (a > 0) * count_b, _quantised(a))
-    units[:, n:] = np.where(even, (b > 0) * count_a, _quantised(b))
-    return units
+    quanta[:, :n] = np.where(even, (a > 0) * count_b, _quantised(a))
+    quanta[:, n:] = np.where(even, (b > 0) * count_a, _quantised(b))
+    return quanta
 
 
-def blank_plans(units: Array, cap: Array | float, budget: Array | None = None) -> Plans:
-    """Pending plans for the masses `units`. With a `budget`, their steps count against it."""
-    batch, points = units.shape
+def blank_plans(quanta: Array, cap: Array | float, budget: Array | None = None) -> Plans:
+    """Pending plans for the masses `quanta`. With a `budget`, their steps count against it."""
+    batch, points = quanta.shape
     summary = _PENDING.repeat(batch, 0)
-    summary[:, plan.CAP] = summary[:, plan.WORKING_CAP] = cap
+    summary[:, record.CAP] = summary[:, record.WORKING_CAP] = cap
     if budget is None:
         budget = _UNSPENT.repeat(batch, 0)
     pairs, real = np.zeros((batch, 2, points), np.int64), np.zeros((batch, 3, points))
-    return Plans(np.ascontiguousarray(units), pairs, real, summary, budget)
+    return Plans(np.ascontiguousarray(quanta), pairs, real, summary, budget)
 
 
 def new_plans(problem: Problem, max_iter: int | None) -> Plans:
     """Pending plans with the masses and caps of `problem`."""
     lam = problem.lam.numpy(force=True) if isinstance(problem.lam, Tensor) else problem.lam
-    plans = blank_plans(_units(problem), 2 * lam)
+    plans = blank_plans(_quanta(problem), 2 * lam)
     if max_iter is not None:
         plans.step_limit[:] = min(max_iter, _UNLIMITED)
     return plans

@@ -1,4 +1,4 @@
-"""Solving over any range of costs, by taking their digits a few dozen at a time.
+"""Iterative refinement: solving over any range of costs, a few dozen binary digits at a time.
 
 A solve leaves potentials that are right to within a `blur`. No optimal plan uses a pair whose
 reduced cost, cost - f - g, exceeds the blur times the number of points. So those pairs are dropped,
@@ -13,13 +13,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_robot.kernels.cpu.graph import ROUNDING
-from torch_robot.kernels.cpu.jit import Array
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.support.graph import ROUNDING
 from torch_robot.transport.cost.near_pairs import NearPairs
 from torch_robot.transport.exact.plans import Entries, Plans, blank_plans
 
-# Levels go on until the blur is this share of the finest detail, or is about to underflow.
-_SHARP, _LEAST_BLUR = 2.0**-20, 1e-290
+_SHARP = 2.0**-20  # Refinement ends once the blur is this share of the finest detail,
+_LEAST_BLUR = 1e-290  # or is about to underflow.
 
 
 def _descend(
@@ -40,7 +40,7 @@ def _descend(
         rest = np.fmod(fine, grid)
         coarse += (fine - rest) - (f[pairs.row] + g[pairs.column])
         coarse[coarse > limit] = np.inf
-        fine, level = rest, blank_plans(start.units, limit, start.budget)
+        fine, level = rest, blank_plans(start.quanta, limit, start.budget)
         solve(coarse + fine, level)
         level.check_steps()
     level.potential[0] += total
@@ -69,14 +69,14 @@ def refine_list(
     solve: Callable[[NearPairs, int, Plans], None],
 ) -> None:
     """The same from the pairs under the cap. One more row and column take the rejected mass."""
-    m, total = plans.units.shape[1] - n, plans.units[0, :n].sum()
+    m, total = plans.quanta.shape[1] - n, plans.quanta[0, :n].sum()
     pairs = NearPairs(
         np.concatenate([near.row, np.arange(n), np.full(m + 1, n)], dtype=np.int32),
         np.concatenate([near.column, np.full(n, m), np.arange(m + 1)], dtype=np.int32),
         np.concatenate([near.cost, np.full(n, plans.cap[0]), np.zeros(m + 1)]),
     )
     extra = [n, n + m]
-    start = blank_plans(np.insert(plans.units, extra, total, 1), plans.working_cap, plans.budget)
+    start = blank_plans(np.insert(plans.quanta, extra, total, 1), plans.working_cap, plans.budget)
     start.potential[:] = np.insert(plans.potential, extra, 0, 1)
 
     def solve_level(costs: Array, level: Plans) -> None:

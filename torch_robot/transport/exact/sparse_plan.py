@@ -3,89 +3,59 @@
 import copy
 import sys
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array, send, upload, widest_float
-from torch_robot.kernels.cpu import distances
-from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.threads import spread
+from torch_robot._types import Array
 from torch_robot.transport.cost.listed import costs_of_pairs
 from torch_robot.transport.cost.partners import price_massless
-from torch_robot.transport.exact.plans import Plans, pair_in_order
+from torch_robot.transport.coupling import Coupling, Piece, SparseCoupling
+from torch_robot.transport.exact.plan_cost import (
+    add_cost_of_matrix,
+    add_cost_of_points,
+    cost_on_device,
+)
+from torch_robot.transport.exact.plans import Plans, rejected_in_order
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Evaluation, Piece, Solution, Wanted
-
-_NOT_YET = np.empty(0)
+from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 
-class SparsePlan(Solution):
+class SparsePlan(Solution, SparseCoupling):
     solver = "exact"
 
     def __init__(self, problem: Problem, plans: Plans, method: str, backend: str) -> None:
         self._problem, self._plans, self.method, self.backend = problem, plans, method, backend
-        self._n = problem.shape[1]
-        self._value: Array = _NOT_YET
+        self.shape, self._n = problem.shape, problem.shape[1]
+        self._value: Array | Tensor | None = None
         weighted = problem.a is not None or problem.b is not None
-        self._padded = problem.snapshot() if weighted and not plans.units.all() else None
-
-    def _kept(self) -> tuple[Array, Array, Array, Array]:
-        """Problem, row, column and mass of each pair under the cap."""
-        plans = self._plans
-        k, e = plans.mass.nonzero()
-        return k, plans.row[k, e], plans.column[k, e], plans.mass[k, e]
-
-    def _add_metric_cost(self, wanted: Wanted) -> tuple[Array, Array]:
-        """Add the kept pairs' cost to the value. Returns the gradients, empty unless wanted."""
-        problem, plans, batch = self._problem, self._plans, self._problem.shape[0]
-        x, y = as_array(problem.points[0]), as_array(problem.points[1])
-        grad_x = np.zeros((batch * wanted.x, *x.shape[1:]), x.dtype)
-        grad_y = np.zeros((batch * wanted.y, *y.shape[1:]), y.dtype)
-        given = (x, y, plans.pairs, plans.real, problem.norm, problem.p)
-        task = partial(distances.pair_costs, *given, self._value, grad_x, grad_y)
-        spread(task, batch, batch * x[0].size)
-        return grad_x, grad_y
-
-    def _add_matrix_cost(self, wanted: Wanted) -> Array | None:
-        """The same for a given matrix, whose gradient is the kept plan."""
-        matrix, shape = self._problem.like.numpy(force=True), self._problem.shape
-        k, rows, columns, mass = self._kept()
-        costs = np.broadcast_to(matrix, shape)[k, rows, columns]
-        self._value += np.bincount(k, mass * costs, shape[0])
-        if not wanted.matrix:
-            return None
-        gradient = np.zeros(shape, matrix.dtype)
-        gradient[k, rows, columns] = mass
-        return gradient
+        self._padded = problem.snapshot() if weighted and not plans.quanta.all() else None
 
     def callable_cost(self, problem: Problem) -> Tensor:
         counts, like = self._plans.pair_count.astype(int).tolist(), problem.like
         pairs, mass = upload([self._plans.pairs, self._plans.mass], like)
         totals = [
             (mass[k, :count] * costs_of_pairs(problem.select(k, k + 1), *pairs[k, :, :count])).sum()
-            if count
-            else like.new_zeros(())
             for k, count in enumerate(counts)
         ]
         return torch.stack(totals)
 
-    def evaluate(self, wanted: Wanted) -> Evaluation:
-        problem, plans = self._problem, self._plans
-        self._value = plans.lost * np.minimum(plans.cap, sys.float_info.max)
+    def _on_host(self, wanted: Wanted, at_cap: Array) -> Evaluation:
+        problem, plans, value = self._problem, self._plans, at_cap
         grad_x = grad_y = grad_matrix = None
         if problem.is_metric:
-            grad_x, grad_y = self._add_metric_cost(wanted)
+            x, y = as_array(problem.points[0]), as_array(problem.points[1])
+            metric = problem.norm, problem.p
+            grad_x, grad_y = add_cost_of_points(value, x, y, plans, *metric, wanted.x, wanted.y)
         elif problem.matrix is not None:
-            grad_matrix = self._add_matrix_cost(wanted)
+            grad_matrix = add_cost_of_matrix(value, problem, plans, wanted.matrix)
         else:
-            with torch.no_grad():
-                self._value += self.callable_cost(problem).numpy(force=True)
-        value = self._value.astype("f" if problem.like.dtype == torch.float32 else "d")
+            value += self._cost_of_callable().numpy(force=True)
+        self._value = value
         return Evaluation(
-            torch.from_numpy(value),
+            torch.from_numpy(value.astype("f" if problem.like.dtype == torch.float32 else "d")),
             torch.from_numpy(grad_x) if wanted.x else None,
             torch.from_numpy(grad_y) if wanted.y else None,
             torch.from_numpy(grad_matrix) if wanted.matrix else None,
@@ -94,8 +64,42 @@ class SparsePlan(Solution):
             torch.from_numpy(2 * plans.lost) if wanted.lam else None,
         )
 
+    def _on_device(self, wanted: Wanted, at_cap: Array) -> Evaluation:
+        """Only the plan's entries are uploaded, in one copy."""
+        problem, plans = self._problem, self._plans
+        used = slice(max(int(plans.pair_count.max()), 1))
+        arrays = [plans.pairs[:, :, used].astype(np.int32), plans.mass[:, used]]
+        arrays += [
+            at_cap,
+            2 * plans.lost,
+            plans.potential[:, : None if wanted.a or wanted.b else 1],
+        ]
+        pairs, mass, rejected_cost, slope, potential = upload(arrays, problem.like)
+        if problem.is_metric or problem.matrix is not None:
+            found = cost_on_device(problem, Piece(pairs[:, 0], pairs[:, 1], mass), wanted)
+        else:
+            found = Evaluation(self._cost_of_callable())
+        self._value = value = found.value + rejected_cost
+        return found._replace(
+            value=value.clone(),
+            a=potential[:, : self._n] if wanted.a else None,
+            b=potential[:, self._n :] if wanted.b else None,
+            lam=slope if wanted.lam else None,
+        )
+
+    @torch.no_grad()
+    def _cost_of_callable(self) -> Tensor:
+        return self.callable_cost(self._problem)
+
+    def evaluate(self, wanted: Wanted) -> Evaluation:
+        at_cap = self._plans.lost * np.minimum(self._plans.cap, sys.float_info.max)
+        return (self._on_host if self._problem.like.is_cpu else self._on_device)(wanted, at_cap)
+
     def all_rejected(self) -> bool:
         return 0 in self._plans.pair_count.tolist()
+
+    def rejected_share(self) -> Tensor:
+        return torch.from_numpy(self._plans.lost.copy())
 
     def iterations(self) -> int:
         return int(self._plans.steps.max())
@@ -117,22 +121,16 @@ class SparsePlan(Solution):
         return self._by_side(self._plans.rejected)
 
     def bracket(self) -> tuple[Tensor, Tensor]:
-        if self._value is _NOT_YET:
+        if self._value is None:
             self.evaluate(Wanted())
-        return torch.from_numpy(self._value - self._plans.slack), torch.from_numpy(
-            self._value.copy()
-        )
+        upper = self._value if isinstance(self._value, Tensor) else torch.from_numpy(self._value)
+        return upper - upload([self._plans.slack], upper)[0], upper.clone()
 
-    def _entries(self, kept: bool) -> tuple[Tensor, Tensor]:
-        """Indices (3, E) and masses of the plan. Any pairing of rejected mass costs the cap."""
-        parts, n = [self._kept()], self._n
-        for k in () if kept else np.flatnonzero(self._plans.lost):
-            units = self._plans.units[k]
-            lost = np.rint(self._plans.rejected[k] * units).astype(np.int64)
-            rows, columns, flows = pair_in_order(lost[:n], lost[n:])
-            parts.append((np.full_like(rows, k), rows, columns, flows / units[:n].sum()))
-        *indices, mass = (np.concatenate(field) for field in zip(*parts, strict=True))
-        return torch.from_numpy(np.stack(indices)), torch.from_numpy(mass)
+    def coupling(self) -> Coupling:
+        return self
+
+    def rejected_entries(self) -> tuple[Tensor, Tensor]:
+        return rejected_in_order(self._plans.quanta, self._plans.rejected, self._n)
 
     def pieces(self) -> Iterator[Piece]:
         plans = self._plans
@@ -145,21 +143,3 @@ class SparsePlan(Solution):
         free._plans.lost[:] = 0
         free.evaluate(Wanted())
         return free.bracket()[1].cpu().double(), torch.from_numpy(self._plans.mass.sum(1))
-
-    def plan(self, kept: bool = False) -> Tensor:
-        return self.sparse_plan(kept).to_dense()
-
-    def sparse_plan(self, kept: bool = False) -> Tensor:
-        indices, mass = self._entries(kept)
-        return torch.sparse_coo_tensor(
-            indices, mass, self._problem.shape, device="cpu", check_invariants=False
-        )
-
-    def apply(self, values: Tensor, transpose: bool, kept: bool) -> Tensor:
-        indices, mass = self._entries(kept)
-        k, rows, columns = send(indices, values.device)
-        rows, columns = (columns, rows) if transpose else (rows, columns)
-        batch, n, m = self._problem.shape
-        out = values.new_zeros(batch, m if transpose else n, values.shape[2])
-        moved = send(mass.to(values.dtype), values.device)[:, None] * values[k, columns]
-        return out.index_put((k, rows), moved, accumulate=True)

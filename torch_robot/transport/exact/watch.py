@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch_robot._progress import progress_bar
-from torch_robot.kernels.cpu.threads import Task, spread
+from torch_robot.kernels.cpu.support.threads import Task, spread
 from torch_robot.transport.exact.plans import Plans
 
 # Work, in elementary operations, from which a solve may last long enough to want Ctrl-C.
@@ -33,14 +33,14 @@ class Watch:
     def run(self, task: Task, work: float) -> None:
         plans = self._plans
         watch = self.note if work >= _LONG_WORK else None
-        spread(task, len(plans.units), work, watch=watch, cancel=lambda: plans.step_limit.fill(0))
+        spread(task, len(plans.quanta), work, watch=watch, cancel=lambda: plans.step_limit.fill(0))
         plans.check_steps()
 
 
 def run_watched(task: Task, plans: Plans, work: float, progress: bool) -> None:
     """For a solve that is one task."""
     if work < _LONG_WORK:
-        spread(task, len(plans.units), work)
+        spread(task, len(plans.quanta), work)
         return
     with Watch.over(plans, progress) as watch:
         watch.run(task, work)

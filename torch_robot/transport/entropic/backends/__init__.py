@@ -1,15 +1,17 @@
 """The back ends of the Sinkhorn loop, and the one for a route."""
 
 from torch_robot.transport.checks import self_test
+from torch_robot.transport.cost.products import uses_products
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.entropic.backends.compiled import Compiled, Keops, Triton
 from torch_robot.transport.entropic.backends.fused import Fused
 from torch_robot.transport.entropic.backends.interface import Backend
-from torch_robot.transport.entropic.backends.near import Near, near_pairs_of_batch
+from torch_robot.transport.entropic.backends.listed_pairs import Near, near_pairs_of_batch
 from torch_robot.transport.entropic.backends.plain import Plain
-from torch_robot.transport.entropic.backends.shared import Shared
+from torch_robot.transport.entropic.backends.sharded import Sharded
+from torch_robot.transport.limits import Limits
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.route import Costs, Limits, Route
+from torch_robot.transport.route import Method, Route
 
 _COMPILED: dict[str, type[Compiled]] = {"triton": Triton, "keops": Keops}
 
@@ -17,11 +19,13 @@ _COMPILED: dict[str, type[Compiled]] = {"triton": Triton, "keops": Keops}
 def build(problem: Problem, route: Route, limits: Limits) -> Backend:
     """GeomLoss has a loop of its own, whose result is checked with the device's usual back end."""
     by_numba = route.backend == "numba" or (route.backend == "geomloss" and problem.like.is_cpu)
-    costs = CostTiles(problem, route.costs is Costs.STORED, by_numba)
-    if route.costs is Costs.NEAR:
+    by_triton = route.backend == "triton"
+    costs = CostTiles(problem, route.method is Method.STORED_SINKHORN, by_numba, not by_triton)
+    if route.method is Method.LISTED_SINKHORN:
         return Near(costs, near_pairs_of_batch(problem, limits.listed_pairs))
     kind: type[Backend] = Fused if by_numba else Plain
-    if route.backend in _COMPILED:
+    # In many dimensions the costs are matrix products, and Triton only mends their rounding.
+    if route.backend in _COMPILED and not (by_triton and uses_products(problem)):
         kind = _COMPILED[route.backend]
         self_test.require(route.backend, kind.check, problem)
-    return Shared(costs, kind) if route.shared else kind(costs)
+    return Sharded(costs, kind) if route.sharded else kind(costs)

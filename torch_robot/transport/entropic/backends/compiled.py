@@ -40,10 +40,12 @@ class Keops(Compiled):
 
 class Triton(Compiled):
     def __init__(self, costs: CostTiles) -> None:
-        from torch_robot.kernels.gpu import softmin
+        from torch_robot.kernels.gpu import streamed_softmin
 
         super().__init__(costs)
-        self._kernels, self._x, self._y = softmin, self._x.mT.contiguous(), self._y.mT.contiguous()
+        self._kernels = streamed_softmin
+        self._x = self._x.mT.contiguous()
+        self._y = self._y.mT.contiguous()
 
     def _given(self, *tensors: Tensor) -> list[Tensor]:
         return [
@@ -58,5 +60,5 @@ class Triton(Compiled):
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
         x, y, u, v, beta, cap = self._given(*plan)
         norm, p = self.problem.norm, self.problem.p
-        sums, pulls = self._kernels.moments(x, y, u, v, beta, cap, norm, p, gradient)
-        return Moments(sums[:, 0], sums[:, 1], sums[:, 2], pulls.mT if gradient else None)
+        sums, gradients = self._kernels.moments(x, y, u, v, beta, cap, norm, p, gradient)
+        return Moments(sums[:, 0], sums[:, 1], sums[:, 2], gradients.mT if gradient else None)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array
-from torch_robot.kernels.cpu import softmin
-from torch_robot.kernels.cpu.jit import Array
-from torch_robot.kernels.cpu.simd import LANES
-from torch_robot.kernels.cpu.threads import spread
-from torch_robot.transport.cost.gradient import pull
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry import softmin
+from torch_robot.kernels.cpu.support.simd import LANES
+from torch_robot.kernels.cpu.support.threads import spread
+from torch_robot.transport.cost.gradient import gradient_in_x
 from torch_robot.transport.cost.products import PRODUCT_DIMENSION
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
@@ -90,11 +90,9 @@ class Fused(Backend):
             result = last.top + highest + np.log(result)
         if not similar.all():
             parts = self._full_pass(logs, rate, cap, fresh := ~similar)[fresh]
-            last.v[fresh], last.beta[fresh], last.top[fresh] = (
-                logs[fresh],
-                rate[fresh],
-                parts[..., 0],
-            )
+            last.v[fresh] = logs[fresh]
+            last.beta[fresh] = rate[fresh]
+            last.top[fresh] = parts[..., 0]
             result[fresh] = parts.sum(2)
         return torch.from_numpy(result)
 
@@ -110,7 +108,7 @@ class Fused(Backend):
             spread(partial(task, out), batch * n, batch * n * m)
             sums = torch.from_numpy(out)
             return Moments(sums[..., 0], sums[..., 1], sums[..., 2], sums[..., 3:])
-        parts, pulls = [], []
+        parts, gradients = [], []
         for rows, costs in self.costs:
             parts.append(out := np.empty((*costs.shape[:2], 3)))
             weights = np.empty((*costs.shape[:2], given[0].shape[1]), self._cap.dtype)
@@ -118,6 +116,6 @@ class Fused(Backend):
             spread(partial(task, *given, weights, out), out.size // 3, weights.size)
             if gradient:
                 part = problem.restrict(rows, slice(None))
-                pulls.append(pull(part, torch.from_numpy(weights)[..., :m]))
+                gradients.append(gradient_in_x(part, torch.from_numpy(weights)[..., :m]))
         kept, lost, cost = torch.from_numpy(np.concatenate(parts, axis=1)).unbind(2)
-        return Moments(kept, lost, cost, torch.cat(pulls, dim=1) if gradient else None)
+        return Moments(kept, lost, cost, torch.cat(gradients, dim=1) if gradient else None)

@@ -47,21 +47,21 @@ def _layout(problem: Problem, x: Tensor, y: Tensor, stored: bool) -> dict[str, A
 
 
 def _potential(
-    problem: Problem, a: Tensor, b: Tensor, hot: float, eps: float, steps: int, stored: bool
+    problem: Problem, a: Tensor, b: Tensor, first_eps: float, eps: float, steps: int, stored: bool
 ) -> Tensor:
-    """g (M,) for a batch of one, after cooling from `hot` to `eps` in `steps` steps."""
+    """g (M,) for a batch of one, after cooling from `first_eps` to `eps` in `steps` steps."""
     cap = problem.caps(a.dtype).item()
     unit = cap if cap < math.inf else 1.0
     x, y = problem.points[0][0], problem.points[1][0]
     x, y = ((points - middle(y, 0)) / unit ** (1 / problem.p) for points in (x, y))
-    hot = max(hot, 2 * eps)
+    first_eps = max(first_eps, 2 * eps)
     # GeomLoss switches autograd on and leaves it so.
     with keops.quietly(x.device), torch.no_grad():
         loss = _checks.require("geomloss", "keops").SamplesLoss(
             p=1,
             blur=eps / unit,
-            diameter=hot / unit,
-            scaling=(eps / hot) ** (1 / steps),
+            diameter=first_eps / unit,
+            scaling=(eps / first_eps) ** (1 / steps),
             truncate=20,
             debias=False,
             potentials=True,
@@ -73,7 +73,7 @@ def _potential(
 def run_geomloss(
     rows: Marginal,
     columns: Marginal,
-    hot: Tensor,
+    first_eps: Tensor,
     goal: Goal,
     report: Callable[[int, Tensor], object],
 ) -> Iterate:
@@ -84,7 +84,7 @@ def run_geomloss(
     while True:
         for k in pending:
             one, weights = problem.select(k, k + 1), (rows.weights[k], columns.weights[k])
-            g[k] = _potential(one, *weights, hot[k].item(), eps[k].item(), steps, stored)
+            g[k] = _potential(one, *weights, first_eps[k].item(), eps[k].item(), steps, stored)
         f = rows.softmin(columns, g, eps)
         image = columns.softmin(rows, f, eps)
         error = columns.mean(excess := excess_mass(g, image, eps))

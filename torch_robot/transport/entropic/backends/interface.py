@@ -78,8 +78,13 @@ class Backend(ABC):
 
     def masses(self, rows: slice, tile: Tensor, plan: Scaling, kept: bool) -> Tensor:
         """One tile of the plan, or of its part under the cap."""
-        mass = exponents(tile, plan.v, plan.beta).add_(plan.u[:, rows, None].to(self.dtype)).exp_()
+        mass = self.logs(rows, tile, plan, kept=False).exp_()
         return mass.masked_fill_(tile >= self.cap[:, None, None], 0) if kept else mass
+
+    def logs(self, rows: slice, tile: Tensor, plan: Scaling, kept: bool) -> Tensor:
+        """The logarithms of `masses`."""
+        logs = exponents(tile, plan.v, plan.beta).add_(plan.u[:, rows, None].to(self.dtype))
+        return logs.masked_fill_(tile >= self.cap[:, None, None], -torch.inf) if kept else logs
 
     def apply(self, plan: Scaling, values: Tensor, kept: bool) -> Tensor:
         """The plan times `values`. Shapes: (B, M, K) -> (B, N, K)."""

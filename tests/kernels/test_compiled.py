@@ -1,0 +1,65 @@
+"""What the compiler makes of the Triton kernels, and that they also run in Triton's interpreter."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_robot as tr
+from tests.emulator import launcher
+from torch_robot.kernels import gpu
+
+triton = pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
+# Layouts and registers are the compiler's choice. That of torch 2.9 lays tiles across lanes.
+TUNED_FOR = tuple(map(int, triton.__version__.split(".")[:2])) > (3, 5)
+
+
+def launch_every_kernel():
+    for dim, cost in ((3, {}), (4, {"p": 2}), (15, {"cost": "manhattan", "p": 1.5}), (64, {})):
+        x, y = torch.randn(2, 20, dim)
+        options = {"backend": "triton", **cost}
+        tr.solve(x.requires_grad_(), y, 99, **options)
+        tr.solve(x, y, 99, solver="sinkhorn", eps=5, **options)
+        tr.solve(x, y[1:], 99, gap=0, **options)
+    for shape in ((5, 60), (5, 300), (5, 4096), (130, 130)):
+        tr.match(torch.rand(shape), backend="triton")
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+def test_every_kernel_compiles_without_spills(monkeypatch, limits, tmp_path, capability):
+    monkeypatch.setattr(launcher.settings, "capability", capability)
+    limits(coarsest_side=4)
+    with launcher.recording() as runs:
+        launch_every_kernel()
+    sources = "".join(path.read_text() for path in Path(gpu.__file__).parent.glob("*.py"))
+    assert {run.compiled.name for run in runs} == set(re.findall(r"def (\w+_kernel)\(", sources))
+    for compiled in {run.compiled for run in runs}:
+        (binary := tmp_path / "kernel.cubin").write_bytes(compiled.asm["cubin"])
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", binary]
+        usage = subprocess.check_output(command, text=True)
+        assert f"sm_{capability}" in compiled.asm["ptx"]
+        if TUNED_FOR:
+            assert re.search(r"STACK:0 .*LOCAL:0", usage), f"{compiled.name} spills: {usage}"
+            streams = compiled.name in ("logsumexp_kernel", "moments_kernel", "search_kernel")
+            assert not streams or "shfl" not in compiled.asm["ptx"], compiled.name
+
+
+def test_the_interpreter_runs_the_kernels_on_cpu_tensors():
+    script = """if True:
+        import torch, torch_robot as tr
+        torch.manual_seed(0)
+        for dim, options in ((3, {}), (20, {}), (3, {"solver": "sinkhorn", "eps": 1})):
+            x, y = torch.randn(2, 9, dim)
+            ours, theirs = (tr.solve(x, y, 9, backend=b, **options) for b in ("triton", "numba"))
+            torch.testing.assert_close(ours.value, theirs.value, rtol=1e-4, atol=0)
+            print(ours.backend)
+        assert torch.equal(tr.match(x, backend="triton"), tr.match(x))
+    """
+    environment = os.environ | {"TRITON_INTERPRET": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert (done.returncode, done.stdout.split()) == (0, [b"triton"] * 3), done.stderr.decode()

@@ -1,0 +1,145 @@
+"""Judging samples within their categories, so that rarity alone never makes an outlier.
+
+A sample is split into its numbers and its categories: the codes of its text columns, the values of
+its yes/no columns, and its label. The numbers are then shifted, and if need be shrunk, so that each
+category lies where the whole sample does. Distances between the results ignore the categories.
+"""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor, nn
+
+from torch_robot import _samples, _spreads
+
+_FEWEST_FOR_CENTRE = 5  # A smaller category keeps the common centre,
+_FEWEST_FOR_SPREAD = 15  # and a category smaller than this keeps the common spread.
+_WIDER = 1.25  # A category of a table is shrunk to at most this many times the whole's width.
+_SWEEPS = 2  # Of backfitting: each column's categories are centred in turn.
+_MOST_FLAGS = 64  # More yes/no columns than this, in rows that mostly differ, are a bit pattern.
+_FEWEST_PIXELS = 48  # So many other columns within the range of the yes/no ones are an image,
+_FEWEST_PIXELS_IN_ANY_RANGE = 500  # and so many are one whatever their range.
+_MOST_MEASURED = 2**23  # Numbers, of a single category.
+
+
+def _is_flattened_image(numbers: int, low: Tensor, high: Tensor, flags: list[int]) -> bool:
+    """Whether `flags` are only pixels at the edge, which are 0 but for the outliers' 1.
+
+    As a category, such a pixel would shield those outliers. `numbers` counts the other columns.
+    """
+    same_range = bool(low.min() == low[flags].min() and high.max() == high[flags].max())
+    return numbers >= (_FEWEST_PIXELS if same_range else _FEWEST_PIXELS_IN_ANY_RANGE)
+
+
+def discrete_columns(table: Tensor, text: Collection[int] = ()) -> list[int]:
+    """The `text` columns of `table`, and those with just two codes, such as 0 and 1 or 1 and 2."""
+    if table.ndim != 2:
+        return []
+    low, high = table.aminmax(dim=0)
+    codes = (low % 1 == 0) & (low.abs() <= 1) & ((high - low == 1) | (high == -low) & (high == 1))
+    candidates = codes.nonzero()[:, 0]
+    values = table[:, candidates]
+    flags = candidates[((values == low[candidates]) | (values == high[candidates])).all(0)].tolist()
+    if len(flags) > _MOST_FLAGS and mostly_unique(table[: _samples.MOST_POINTS, flags]):
+        flags = []
+    if flags and not text and _is_flattened_image(table.shape[1] - len(flags), low, high, flags):
+        flags = []
+    return sorted({*flags, *text})
+
+
+def mostly_unique(rows: Tensor) -> bool:
+    counts = rows.cpu().unique(dim=0, return_counts=True)[1]
+    return int((counts == 1).sum()) > len(rows) / 2
+
+
+def scarce_in(known: Tensor, discrete: Tensor) -> Tensor:
+    """Which rows of `discrete` (N, F) have a category too rare in `known` (M, F) to be measured."""
+    scarce = torch.zeros_like(discrete[:, 0], dtype=torch.bool)
+    for theirs, own in zip(known.T, discrete.T, strict=True):
+        values, counts = theirs.unique(return_counts=True)
+        scarce |= ~torch.isin(own, values[counts >= _FEWEST_FOR_SPREAD])
+    return scarce
+
+
+def _some(members: Tensor, width: int) -> Tensor:
+    """The places of the true `members` (N,), thinned out evenly if they hold many numbers."""
+    places = members.nonzero()[:, 0]
+    return places[:: len(places) * width // _MOST_MEASURED + 1]
+
+
+def _spread(residuals: Tensor, is_table: bool) -> Tensor:
+    """A robust deviation for each column of a table, or a single radius for images."""
+    if is_table:
+        return _spreads.MAD_TO_DEVIATION * residuals.abs().median(0).values
+    return torch.linalg.vector_norm(residuals, dim=1).median()
+
+
+class Categories(nn.Module):
+    """The centre and spread of each of L levels, which belong to F discrete columns.
+
+    The effects of a sample's levels add up: the `offsets` (L, D), and the `log_spreads` (L, D).
+    """
+
+    column: Tensor  # (L,): the discrete column that a level belongs to,
+    value: Tensor  # (L,): and its value there.
+    centre: Tensor  # (D,): of the whole sample.
+    offsets: Tensor
+    log_spreads: Tensor
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__()
+        for name, tensor in buffers.items():
+            self.register_buffer(name, tensor)
+
+    @classmethod
+    def of(cls, numbers: Tensor, discrete: Tensor) -> "Categories":
+        """From `numbers` (N, ...) and `discrete` (N, F)."""
+        is_table, discrete = numbers.ndim == 2, discrete.cpu()
+        levels = [(k, value) for k, own in enumerate(discrete.T) for value in own.unique().tolist()]
+        flat = numbers.reshape(len(numbers), -1).cpu()
+        centre, width = _samples.subsample(flat).median(0).values.to(flat.dtype), flat.shape[1]
+        residuals = flat - centre
+        offsets, log_spreads = flat.new_zeros(2, len(levels), width)
+        for _ in range(_SWEEPS if discrete.shape[1] > 1 else 1):
+            for offset, (k, value) in zip(offsets, levels, strict=True):
+                if (members := discrete[:, k] == value).sum() >= _FEWEST_FOR_CENTRE:
+                    offset += (step := residuals[_some(members, width)].median(0).values)
+                    residuals[members] -= step
+        whole = _samples.subsample(residuals)
+        widest = _WIDER * _spreads.column_spreads(whole) if is_table else _spread(whole, False)
+        for log_spread, (k, value) in zip(log_spreads, levels, strict=True):
+            if (members := discrete[:, k] == value).sum() >= _FEWEST_FOR_SPREAD and widest.all():
+                excess = _spread(residuals[_some(members, width)], is_table) / widest
+                log_spread += excess.clamp(min=1).log()
+                residuals[members] /= log_spread.exp()
+        return cls(
+            column=torch.tensor([k for k, _ in levels], device="cpu"),
+            value=flat.new_tensor([value for _, value in levels]),
+            centre=centre,
+            offsets=offsets,
+            log_spreads=log_spreads,
+        ).to(numbers.device)
+
+    def one_hot(self, discrete: Tensor) -> Tensor:
+        """Shapes: (N, F) -> (N, L). A value that was never seen sets no level."""
+        return (discrete[:, self.column] == self.value).to(self.value.dtype)
+
+    def _effects(self, discrete: Tensor) -> tuple[Tensor, Tensor]:
+        rows = max(_MOST_MEASURED // len(self.value), 1)
+        both = torch.cat([self.offsets, self.log_spreads], 1)
+        offsets, logs = torch.cat([self.one_hot(p) @ both for p in discrete.split(rows)]).chunk(
+            2, 1
+        )
+        return self.centre + offsets, logs.exp()
+
+    def remove(self, numbers: Tensor, discrete: Tensor) -> Tensor:
+        """`numbers` (N, ...) without the effects of their categories."""
+        centres, spreads = self._effects(discrete)
+        flat = numbers.reshape(len(numbers), -1)
+        return ((flat - centres) / spreads + self.centre).view(numbers.shape)
+
+    def restore(self, numbers: Tensor, discrete: Tensor) -> Tensor:
+        """The inverse of `remove`."""
+        centres, spreads = self._effects(discrete)
+        flat = numbers.reshape(len(numbers), -1)
+        return ((flat - self.centre) * spreads + centres).view(numbers.shape)

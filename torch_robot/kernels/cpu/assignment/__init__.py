@@ -1,0 +1,1 @@
+"""Capped assignment: Jonker-Volgenant shortest paths, and Bertsekas's auction."""

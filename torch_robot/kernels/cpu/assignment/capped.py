@@ -1,0 +1,119 @@
+"""Exact capped assignment, for two clouds of one size with uniform weights.
+
+An auction finds nearly optimal potentials, and shortest paths finish on the few pairs that those
+favour. A dense matrix is then priced in full, and violated pairs join until there is none.
+"""
+
+import numpy as np
+from numba import boolean, float64, int64
+
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.assignment import auction
+from torch_robot.kernels.cpu.assignment.sparse_paths import Side, complete
+from torch_robot.kernels.cpu.support import record, scans
+from torch_robot.kernels.cpu.support.arrays import empty
+from torch_robot.kernels.cpu.support.budget import exhausted
+from torch_robot.kernels.cpu.support.graph import Lists, group, new_edges, put, with_room
+from torch_robot.kernels.cpu.support.jit import kernel, routine, step
+from torch_robot.kernels.cpu.support.simd import LANES
+
+
+@routine
+def _take_over(
+    rows: auction.Bidders, columns: auction.Bidders, plan: record.Plan
+) -> tuple[Side, Side]:
+    """Continue from an auction in double precision, working in the plan's own potentials."""
+    f, g = plan.potential[: plan.rows], plan.potential[plan.rows :]
+    for k in range(plan.rows):
+        f[k], g[k] = np.inf, min(columns.potential[k], 0.0)
+    return Side(f, rows.match, rows.ceiling), Side(g, columns.match, columns.ceiling)
+
+
+@step
+def _record(by_row: Lists, rows: Side, columns: Side, plan: record.Plan) -> bool:
+    for i in range(plan.rows):
+        if columns.match[i] < 0:
+            record.reject(plan, plan.rows + i, plan.quanta[0])
+        if rows.match[i] < 0:
+            record.reject(plan, i, plan.quanta[0])
+        for e in range(by_row.start[i], by_row.stop[i]):
+            if by_row.partner[e] == rows.match[i]:
+                record.move(plan, i, int64(rows.match[i]), plan.quanta[0], float64(by_row.cost[e]))
+                break
+    return record.close_plan(plan, rows.ceiling)
+
+
+@routine
+def _solve_dense(
+    matrix: Array, spare: Array, transposed: bool, plan: record.Plan, budget: Array
+) -> bool:
+    n, cap = plan.rows, scans.useful_cap(matrix, plan.summary[record.WORKING_CAP])
+    bidding_rows, bidding_columns = auction.dense_auction(matrix, spare, transposed, cap, budget)
+    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
+    edges, count = new_edges(n * (LANES + 1), matrix), int64(0)
+    for i in range(n):
+        if rows.match[i] >= 0:
+            put(edges, count, i, rows.match[i], matrix[i, rows.match[i]])
+            count += 1
+    seen = scans.new_clearance(n, n)
+    count, _ = scans.add_violated(
+        matrix, rows.potential, columns.potential, cap, seen, edges, count
+    )
+    while True:
+        by_row = group(edges.row, edges.column, edges.cost, count, n)
+        by_column = group(edges.column, edges.row, edges.cost, count, n)
+        complete(by_row, by_column, rows, columns, budget)
+        edges = with_room(edges, count, n * (LANES + 1))
+        count, violated = scans.add_violated(
+            matrix, rows.potential, columns.potential, cap, seen, edges, count
+        )
+        if not violated or exhausted(budget):
+            return _record(by_row, rows, columns, plan)
+        if 4 * violated > n:
+            count = scans.add_violated_columns(
+                matrix, rows.potential, columns.potential, cap, edges, count
+            )
+
+
+@kernel
+def solve_dense(
+    costs: Array,
+    spare: Array,
+    transposed: bool,
+    quanta: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> bool:
+    """Solve the pending problems of a batch (B, n, n). True if some are pending still."""
+    again = False
+    for k in range(len(summary)):
+        if summary[k, record.PENDING]:
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
+            again |= _solve_dense(costs[k], spare, transposed, plan, budget[k])
+    return again
+
+
+@kernel
+def solve_sparse(
+    row: Array,
+    column: Array,
+    cost: Array,
+    n: int,
+    quanta: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> bool:
+    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    plan, cap = record.open_plan(pairs, real, summary, quanta, n), summary[record.WORKING_CAP]
+    by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
+    no_matrix = empty((0, 0), cost.dtype)
+    bidding_rows = auction.new_bidders(no_matrix, by_row, cap)
+    bidding_columns = auction.new_bidders(no_matrix, by_column, float64(0))
+    auction.run_auction(bidding_rows, bidding_columns, boolean(True), budget)
+    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
+    complete(by_row, by_column, rows, columns, budget)
+    return _record(by_row, rows, columns, plan)

@@ -1,0 +1,1 @@
+"""Transport with any weights: the network simplex, and push-relabel with cost scaling."""

@@ -1,0 +1,202 @@
+"""Exact capped transport with any weights: the network simplex with column generation.
+
+The pool starts with each row's nearest columns. Once it is solved, a dense matrix is priced in
+full, and violated pairs join until there is none.
+"""
+
+import numpy as np
+from numba import boolean, int64, uint64
+
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.assignment.auction import dense_auction
+from torch_robot.kernels.cpu.flow.simplex import Tree, optimise, reject_all
+from torch_robot.kernels.cpu.support import record, scans
+from torch_robot.kernels.cpu.support.arrays import empty
+from torch_robot.kernels.cpu.support.budget import exhausted
+from torch_robot.kernels.cpu.support.graph import ROUNDING, Edges, new_edges, put, with_room
+from torch_robot.kernels.cpu.support.jit import kernel, routine, step
+from torch_robot.kernels.cpu.support.simd import LANES
+
+# The bits of what `solve_dense` returns: to be called again, and to have potentials guessed first.
+AGAIN, NEEDS_GUESS = 1, 2
+_CROWDED = 0.6
+
+
+@routine
+def _start(plan: record.Plan, cap: float, room: int, like: Array) -> tuple[Tree, Edges]:
+    """The tree that rejects everything, and a pool that begins with its n + m arcs."""
+    n, root = plan.rows, len(plan.quanta)
+    arcs = new_edges(root + room, like)
+    for node in range(root):
+        if node < n:
+            put(arcs, node, node, root, cap)
+        else:
+            put(arcs, node, root, node, 0.0)
+    return reject_all(plan.quanta[:n], plan.quanta[n:], cap), arcs
+
+
+@step
+def _mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
+    """Turn pairs into arcs and shuffle them, so that each block priced is a fair sample."""
+    state = uint64(stop)
+    for e in range(start, stop):
+        state = state * uint64(6364136223846793005) + uint64(1442695040888963407)
+        other = int64((state >> uint64(32)) * uint64(e + 1) >> uint64(32))
+        tail, head, cost = arcs.row[e], arcs.column[e] + n, arcs.cost[e]
+        put(arcs, e, arcs.row[other], arcs.column[other], arcs.cost[other])
+        put(arcs, other, tail, head, cost)
+
+
+@step
+def _read_potentials(tree: Tree, plan: record.Plan) -> None:
+    for node in range(len(plan.quanta)):
+        plan.potential[node] = tree.height[node] if node < plan.rows else -tree.height[node]
+
+
+@step
+def _record(tree: Tree, plan: record.Plan, cap: float) -> bool:
+    n, root = plan.rows, len(plan.quanta)
+    for node in range(root):
+        parent = int64(tree.parent[node])
+        if parent == root:
+            record.reject(plan, node, tree.flow[node])
+        else:
+            record.move(
+                plan, min(node, parent), max(node, parent) - n, tree.flow[node], tree.cost[node]
+            )
+    _read_potentials(tree, plan)
+    return record.close_plan(plan, cap)
+
+
+@routine
+def _resample(quanta: Array, total: float, size: int) -> Array:
+    """`size` points of equal mass that follow `quanta`."""
+    chosen = empty(size, np.int64)
+    point, reached = 0, quanta[0]
+    for k in range(size):
+        while reached < (k + 0.5) / size * total:
+            point += 1
+            reached += quanta[point]
+        chosen[k] = point
+    return chosen
+
+
+@routine
+def _guess_potentials(matrix: Array, plan: record.Plan, cap: float, budget: Array) -> None:
+    """Set g from an auction between equal-mass samples of both sides."""
+    n, m = matrix.shape
+    size = (2 * min(n, m) + 2) // 3
+    rows = _resample(plan.quanta[:n], plan.total, size)
+    columns = _resample(plan.quanta[n:], plan.total, size)
+    sample = empty((2, size, size), matrix.dtype)
+    for i in range(size):
+        for j in range(size):
+            sample[0, i, j] = matrix[rows[i], columns[j]]
+    f = dense_auction(sample[0], sample[1], boolean(False), cap, budget)[0].potential
+    g = plan.potential[n:]
+    for j in range(m):
+        g[j] = 0.0
+    for i in range(size):
+        costs = matrix[rows[i]]
+        for j in range(m):
+            g[j] = min(g[j], costs[j] - f[i])
+
+
+@kernel
+def guess_potentials(
+    costs: Array, quanta: Array, pairs: Array, real: Array, summary: Array, budget: Array
+) -> None:
+    """For the pending problems. It is a kernel of its own, as most calls need not compile it."""
+    for k in range(len(summary)):
+        if summary[k, record.PENDING]:
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
+            cap = scans.useful_cap(costs[k], summary[k, record.WORKING_CAP])
+            _guess_potentials(costs[k], plan, cap, budget[k])
+
+
+@step
+def _are_crowded(arcs: Edges, start: int, stop: int, marks: Array) -> bool:
+    """Whether the listed pairs lead to few of the columns, as they do between shifted clouds."""
+    for j in range(len(marks)):
+        marks[j] = 0
+    for e in range(start, stop):
+        marks[arcs.column[e]] = 1
+    reached = 0.0
+    for j in range(len(marks)):
+        reached += marks[j]
+    return reached < _CROWDED * min(len(marks), (stop - start) / 4)
+
+
+@routine
+def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array) -> int:
+    n, m = matrix.shape
+    cap = scans.useful_cap(matrix, plan.summary[record.WORKING_CAP])
+    tree, arcs = _start(plan, cap, n * LANES, plan.mass)
+    f, g, seen = plan.potential[:n], plan.potential[n:], scans.new_clearance(n, m)
+    count, rounds, may_ask = n + m, 0, not guessed and m > 4 * LANES
+    while not exhausted(budget):
+        if rounds or not guessed:
+            _read_potentials(tree, plan)
+        for i in range(0 if rounds else n):
+            f[i] = np.inf
+        arcs, known = with_room(arcs, count, n * LANES + m), count
+        count, violated = scans.add_violated(matrix, f, g, cap, seen, arcs, count)
+        if not violated and (rounds or not guessed):
+            break
+        rounds += 1
+        if may_ask and rounds == 1 and _are_crowded(arcs, known, count, g):
+            return NEEDS_GUESS
+        if rounds > 1 and 4 * violated > n:
+            count = scans.add_violated_columns(matrix, f, g, cap, arcs, count)
+        _mix_in(arcs, known, count, n)
+        optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
+    return AGAIN if _record(tree, plan, cap) else 0
+
+
+@kernel
+def solve_dense(
+    costs: Array,
+    guessed: bool,
+    quanta: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> int:
+    """Solve the pending problems of a batch (B, n, m). Returns what those still pending need.
+
+    A round lists a few pairs for each row, so this is quickest with n >= m. If `guessed`, the first
+    lists follow the columns' potentials in the plans.
+    """
+    needs = 0
+    for k in range(len(summary)):
+        if summary[k, record.PENDING]:
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
+            needs |= _solve_dense(costs[k], plan, guessed, budget[k])
+    return needs
+
+
+@kernel
+def solve_sparse(
+    row: Array,
+    column: Array,
+    cost: Array,
+    n: int,
+    quanta: Array,
+    pairs: Array,
+    real: Array,
+    summary: Array,
+    budget: Array,
+) -> bool:
+    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    plan, cap, points = (
+        record.open_plan(pairs, real, summary, quanta, n),
+        summary[record.WORKING_CAP],
+        len(quanta),
+    )
+    tree, arcs = _start(plan, cap, len(row), plan.mass)
+    for e in range(len(row)):
+        put(arcs, points + e, row[e], column[e], cost[e])
+    _mix_in(arcs, points, points + len(row), n)
+    optimise(tree, arcs, points + len(row), ROUNDING / 2 * cap, budget)
+    return _record(tree, plan, cap)

@@ -1,0 +1,1 @@
+"""Distances between points, searches for the best partners, and Sinkhorn's sums."""

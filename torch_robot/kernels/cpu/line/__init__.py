@@ -1,0 +1,1 @@
+"""Transport in one dimension, from the sorted points."""

@@ -1,0 +1,98 @@
+"""The record in which every exact solver returns one problem's solution.
+
+Points are numbered with the n rows first, then the m columns. Solvers count mass in integer
+`quanta`, one positive number a point, that add up to the same total on both sides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import float64
+
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.support.jit import inline, routine, step
+
+NEGLIGIBLE = 2.0**-48  # A flow under this share of all mass is rounding, and is dropped,
+NEGLIGIBLE_OF_POINT = 1e-6  # unless it is this share of a point's own mass.
+# Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
+_WASTEFUL_CAP = 1024
+# The entries of `Plan.summary`.
+CAP = 0  # As the user gave it. Kernels leave it alone.
+WORKING_CAP = 1  # The cap of the next solve while that is pending, and then of the last one.
+PENDING = 2  # One while the problem has still to be solved.
+LOST = 3  # The rejected mass.
+COUNT = 4  # Of the pairs that move mass under the cap,
+HIGHEST_COST = 5  # the highest of their costs,
+CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
+SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
+SHARP = 9  # One if the solver found that its rounding hid no detail, whatever the working cap.
+SUMMARY_SIZE = 10
+# The rows of the array in which a plan's real numbers travel together.
+MASS, POTENTIAL, REJECTED = range(3)
+
+
+class Plan(NamedTuple):
+    pairs: Array  # (2, n + m): row and column of each pair that moves mass under the cap.
+    mass: Array  # (n + m,): zero on entry, and after the last pair.
+    potential: Array  # (n + m,)
+    rejected: Array  # (n + m,): the share of each point's mass; zero on entry.
+    summary: Array
+    quanta: Array
+    rows: int
+    total: float
+
+
+@routine
+def open_plan(pairs: Array, real: Array, summary: Array, quanta: Array, rows: int) -> Plan:
+    """An empty plan. `real` is (3, n + m), and takes the masses, potentials and rejected shares."""
+    total = 0
+    for i in range(rows):
+        total += quanta[i]
+    for k in range(len(quanta)):
+        real[MASS, k] = real[REJECTED, k] = 0.0
+    summary[LOST] = summary[COUNT] = summary[HIGHEST_COST] = summary[SHARP] = 0.0
+    summary[CHEAPEST] = summary[NEXT_CHEAPEST] = np.inf
+    mass, potential, rejected = real[MASS], real[POTENTIAL], real[REJECTED]
+    return Plan(pairs, mass, potential, rejected, summary, quanta, rows, float64(total))
+
+
+@inline
+def _is_dust(plan: Plan, flow: int, quanta: int) -> bool:
+    return flow <= NEGLIGIBLE * plan.total and flow < NEGLIGIBLE_OF_POINT * quanta
+
+
+@inline
+def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
+    """Record a flow under the cap."""
+    if not _is_dust(plan, flow, min(plan.quanta[row], plan.quanta[plan.rows + column])):
+        slot = int(plan.summary[COUNT])
+        plan.pairs[0, slot], plan.pairs[1, slot], plan.mass[slot] = row, column, flow / plan.total
+        plan.summary[COUNT] += 1
+        plan.summary[HIGHEST_COST] = max(plan.summary[HIGHEST_COST], cost)
+        if 0 < cost < plan.summary[NEXT_CHEAPEST]:
+            plan.summary[NEXT_CHEAPEST] = max(plan.summary[CHEAPEST], cost)
+            plan.summary[CHEAPEST] = min(plan.summary[CHEAPEST], cost)
+
+
+@step
+def reject(plan: Plan, point: int, flow: int) -> None:
+    """Record that `flow` of a point's mass moves at the cap."""
+    if not _is_dust(plan, flow, plan.quanta[point]):
+        plan.rejected[point] += flow / plan.quanta[point]
+        if point < plan.rows:
+            plan.summary[LOST] += flow
+
+
+@step
+def close_plan(plan: Plan, cap: float) -> bool:
+    """Finish a plan solved at `cap`. True if it is to be solved again, at a lower working cap."""
+    plan.summary[LOST] /= plan.total
+    # Where a plan rejects nothing, no chain of its pairs costs this much, so no optimum rejects.
+    enough = len(plan.quanta) * plan.summary[HIGHEST_COST]
+    again = plan.summary[LOST] == 0 and 0 < _WASTEFUL_CAP * enough < cap
+    plan.summary[WORKING_CAP] = enough if again else cap
+    plan.summary[PENDING] = again
+    if plan.summary[LOST] == 0 and enough == 0:
+        for k in range(len(plan.quanta)):
+            plan.potential[k] = 0.0
+    return again

@@ -1,0 +1,84 @@
+"""A cost matrix with one more row and column, which take the mass that finds no partner.
+
+Each dustbin has the whole mass of the other side, and costs lam a unit. What the two do not need
+passes between them for free. Leaving a pair unmatched then costs 2 * lam, as under a cap, but every
+real pair keeps some entropic mass, and so a gradient. This is the matching layer of SuperGlue
+(Sarlin et al., 2020), whose scores are minus the costs, and whose dustbin score is -2 * lam.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_robot._devices import widest_float
+from torch_robot.transport.api import transport
+from torch_robot.transport.checks.numbers import check_values
+from torch_robot.transport.cost.pair import with_finite_padding
+from torch_robot.transport.entropic.solver import TOL, default_eps
+from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Problem
+
+# A forbidden pair is solved as one that costs this many times eps more than the two dustbins.
+_FORBIDDING = 200
+
+
+def _masses(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The weights (B, N) and (B, M) as they count, with their graph."""
+    (batch, n, m), dtype = problem.shape, widest_float(problem.like.device)
+
+    def counted(given: Tensor | None, size: int) -> Tensor:
+        if given is None:
+            return problem.like.new_full((batch, size), 1 / max(size, 1), dtype=dtype)
+        given = given.to(dtype).where(given > 0, 0).expand(batch, size)
+        return given if problem.unbalanced else given / given.sum(1, keepdim=True)
+
+    return counted(problem.a, n), counted(problem.b, m)
+
+
+def _with_border(costs: Tensor, lam: Tensor) -> Tensor:
+    """Shapes: (B, N, M), (B, 1, 1) -> (B, N + 1, M + 1)."""
+    batch, n, m = costs.shape
+    last_row = pad(lam.expand(batch, 1, m), (0, 1))
+    return torch.cat([torch.cat([costs, lam.expand(batch, n, 1)], 2), last_row], 1)
+
+
+def plan_with_dustbins(problem: Problem, options: Options, log: bool) -> Tensor:
+    """The differentiable plan (B, N + 1, M + 1) in the units of the weights, or its logarithm."""
+    like, batch, eps = problem.like, problem.shape[0], options.eps
+    lam = (like.new_ones(batch) * problem.lam).to(like.dtype)[:, None, None]
+    if not lam.isfinite().all():
+        raise ValueError(
+            "With dustbins=True, unmatched mass costs lam a unit, so it must be finite."
+        )
+    if like.numel():
+        check_values(problem._replace(lam=1.0))  # A learnt lam may turn negative, as costs may.
+    problem = with_finite_padding(problem)
+    if eps is None:
+        eps = default_eps(problem) if like.numel() else 1.0
+    temperature = eps.detach().to(like).reshape(-1, 1, 1) if isinstance(eps, Tensor) else eps
+    allowed = problem.like.expand(problem.shape) < math.inf
+    costs = _with_border(
+        problem.like.where(allowed, 2 * lam.detach() + _FORBIDDING * temperature), lam
+    )
+
+    a, b = _masses(problem)
+    of_x, of_y = a.sum(1, keepdim=True), b.sum(1, keepdim=True)
+    total = of_x + of_y
+    nothing = total == 0  # Then the dustbins get a unit of mass, which the total scales to zero.
+    a, b = (
+        torch.cat([own, other + nothing], 1) / (total + nothing)
+        for own, other in ((a, of_y), (b, of_x))
+    )
+    # The lighter side can be a tiny share of all the mass, and is held to the tolerance too.
+    lighter = (2 * of_x.minimum(of_y) / total).detach()
+    tol = (options.tol or TOL) * lighter.where(lighter > 0, 1).min().item()
+    bordered = Problem((batch, costs.shape[1], costs.shape[2]), math.inf, a, b, matrix=costs)
+    result = transport(bordered, True, options._replace(eps=eps, tol=tol, validate=False))
+
+    total, allowed = total.to(like.dtype)[..., None], pad(allowed, (0, 1, 0, 1), value=True)
+    if not log:
+        return (total * result.plan(differentiable=True)).where(allowed, 0)
+    logs = result.log_plan(differentiable=True) + total.where(total > 0, 1).log()
+    return logs.where(allowed & (total > 0), -math.inf)

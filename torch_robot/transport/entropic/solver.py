@@ -1,0 +1,207 @@
+"""Setting up the Sinkhorn loop: precision, temperature, warm start and debiasing."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_robot import _checks
+from torch_robot._devices import no_autocast, widest_float
+from torch_robot._progress import progress_bar
+from torch_robot.transport.checks.numbers import check_values, overflow_error
+from torch_robot.transport.cost.pair import with_finite_padding
+from torch_robot.transport.entropic import backends
+from torch_robot.transport.entropic.backends.geomloss import run_geomloss
+from torch_robot.transport.entropic.backends.interface import Scaling
+from torch_robot.transport.entropic.coarse import coarsened
+from torch_robot.transport.entropic.precision import in_single_range, rounding_error
+from torch_robot.transport.entropic.sinkhorn import Goal, Marginal, iterate
+from torch_robot.transport.entropic.soft_plan import SoftPlan
+from torch_robot.transport.entropic.temperature import cost_scale
+from torch_robot.transport.limits import Limits
+from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Problem, on_cpu
+from torch_robot.transport.route import Route, choose
+from torch_robot.transport.solution import Solution, Wanted
+
+# The default eps, as a share of the costs' scale.
+_EPS_SHARE = 0.01
+# A coarse start is first smoothed at this many times eps.
+_COARSE_TEMPERATURE = 3.3
+TOL, _MAX_ITER = 5e-4, 2000
+# At the default tolerance, putting the misplaced mass right may cost this share of the value.
+_VALUE_AT_STAKE = 0.05
+_SMALL_DIVERGENCE = 0.01  # A divergence under this share of eps needs a finer tolerance.
+_FINEST_TOL = 1e-9
+
+
+@torch.no_grad()
+def default_eps(problem: Problem, may_wait: bool = True) -> Tensor:
+    """A temperature (B,) for each problem. Padding must be finite."""
+    with no_autocast(problem.like.device):
+        return _EPS_SHARE * cost_scale(problem, may_wait)[:, 0]
+
+
+def _mean_costs(side: Marginal, other: Marginal) -> Tensor:
+    """Each point's mean capped cost (B, N) to the other side, from the least if negative."""
+    beta, matrix = side.logs.new_zeros(len(side.logs)), side.backend.problem.matrix
+    means = side.backend.moments(Scaling(torch.zeros_like(side.logs), other.logs, beta)).cost
+    if matrix is not None:
+        means = means - matrix.amin((1, 2)).clamp(max=0)[:, None]
+    return means.abs().to(beta.dtype).where(side.weights > 0, 0)
+
+
+class _Sides(NamedTuple):
+    """A problem that is ready for the loop, with its points' mean costs."""
+
+    rows: Marginal
+    columns: Marginal
+    row_costs: Tensor
+    column_costs: Tensor
+
+    def highest_cost(self) -> Tensor:
+        return torch.cat([self.row_costs, self.column_costs], 1).amax(1, keepdim=True)
+
+    def first_eps(self) -> Tensor:
+        """A temperature (B, 1) at which mass still moves freely, even to a lone far point."""
+        return torch.maximum(self.rows.mean(self.row_costs) / 4, self.highest_cost() / 40)
+
+
+class _Solver:
+    """Solves one problem, and those within its clouds, at one temperature."""
+
+    def __init__(self, problem: Problem, options: Options, route: Route, limits: Limits) -> None:
+        self._options = options._replace(solver="sinkhorn", backend=route.backend)
+        self._problem, self._route, self._limits = problem, route, limits
+        self._widest, self.tol = widest_float(problem.like.device), options.tol or TOL
+        if options.eps is None:
+            self.eps = default_eps(problem, route.may_wait)[:, None]
+        elif isinstance(options.eps, Tensor):
+            self.eps = _placed(options.eps, problem.like.new_empty(0, dtype=self._widest))[:, None]
+        else:
+            self.eps = problem.like.new_full((problem.shape[0], 1), options.eps, dtype=self._widest)
+
+    def _sides(self, problem: Problem, symmetric: bool = False) -> _Sides:
+        """The sides in a precision that can meet the tolerance, if there is a read to tell."""
+        routed = problem is self._problem
+        route = self._route if routed else choose(problem, self._options, self._limits)
+        a, b = problem.weights(self._widest)
+        rows = Marginal(a, a.log(), backends.build(problem, route, self._limits))
+        row_costs = _mean_costs(rows, columns := Marginal(b, b.log(), rows.backend))
+        columns = rows if symmetric else columns._replace(backend=rows.backend.transposed())
+        sides = _Sides(
+            rows, columns, row_costs, row_costs if symmetric else _mean_costs(columns, rows)
+        )
+        if not self._route.may_wait:
+            return sides
+        if problem.like.dtype != self._widest:
+            precise = rounding_error(*sides, self.eps) <= self.tol
+            if not (precise & in_single_range(problem, sides.highest_cost(), self.eps)).all():
+                return self._sides(problem.converted(self._widest), symmetric)
+        elif not sides.highest_cost().isfinite().all():
+            raise overflow_error(problem.like.dtype)
+        return sides
+
+    def _goal(self, sides: _Sides) -> Goal:
+        stakes = sides.column_costs * min(self.tol, TOL) / _VALUE_AT_STAKE
+        may_wait, max_iter = self._route.may_wait, self._options.max_iter or _MAX_ITER
+        matter = not may_wait or bool((stakes > 10 * self.eps).any())
+        return Goal(self.eps, self.tol, max_iter, stakes if matter else None, may_wait)
+
+    def _solve(
+        self, sides: _Sides, start: Tensor | None, first_eps: Tensor, trusted: bool = False
+    ) -> SoftPlan:
+        options, (rows, columns, *_), goal = self._options, sides, self._goal(sides)
+        first_eps = torch.maximum(first_eps, self.eps)
+        with progress_bar(options.progress, desc="sinkhorn", delay=0.5) as show:
+
+            def report(iteration: int, error: Tensor) -> None:
+                if options.progress:
+                    show(iteration, error=f"{error.max().item():.1e}", tol=self.tol)
+
+            if options.backend == "geomloss" and start is None:
+                last = run_geomloss(rows, columns, first_eps, goal, report)
+            else:
+                last = iterate(rows, columns, start, first_eps, goal, report, trusted)
+        return SoftPlan(rows, columns, last, goal, options.backend)
+
+    def between(self, start: Tensor | None) -> SoftPlan:
+        sides = self._sides(self._problem)
+        if start is None and self._route.coarse_start and (small := coarsened(self._problem)):
+            return self._solve(
+                sides, self._start_from(small, sides), _COARSE_TEMPERATURE * self.eps, trusted=True
+            )
+        return self._solve(sides, start, sides.first_eps())
+
+    def _start_from(self, small: Problem, sides: _Sides) -> Tensor:
+        """The columns' potential against the rows of the solved `small` problem."""
+        solver = copy.copy(self)
+        solver._problem, solver._route = small, choose(small, self._options, self._limits)
+        f = solver.between(None).potentials()[0]
+        shape = (*small.shape[:2], self._problem.shape[2])
+        mixed = small._replace(shape=shape, y=self._problem.y, b=self._problem.b)
+        rows, columns, *_ = self._sides(mixed.converted(sides.rows.backend.dtype))
+        return columns.softmin(rows, f, self.eps)
+
+    def within(self, problem: Problem, start: Tensor | None) -> SoftPlan:
+        """The problem between the first cloud of `problem` and itself."""
+        batch, n, _ = problem.shape
+        # A callable need not be symmetric.
+        symmetric = problem.is_metric and (self._options.backend != "geomloss" or start is not None)
+        itself = problem._replace(shape=(batch, n, n), y=problem.x, b=problem.a)
+        sides = self._sides(itself, symmetric)
+        return self._solve(sides, start, self.eps if symmetric else sides.first_eps())
+
+    def divergence(self, start: Tensor | None) -> SoftPlan:
+        """A small divergence is the difference of nearly equal terms, and so is its gradient.
+
+        That gradient is about the root of the divergence, so the tolerance must fall in step. Such
+        clouds nearly coincide, and the potential within y is then a close start.
+        """
+        clouds = self._problem, self._problem.transposed()
+        within = [self.within(cloud, None) for cloud in clouds]
+        if start is None and self._options.backend != "geomloss":
+            start = within[1].g
+        while True:
+            solution = self.between(start)
+            solution.subtract(*within)
+            if not self._route.may_wait:
+                return solution
+            share = solution.evaluate(Wanted()).value.abs()[:, None] / self.eps / _SMALL_DIVERGENCE
+            needed = max(TOL * share.min().sqrt().item(), _FINEST_TOL)
+            wide = self._widest == torch.float64
+            if not (wide and solution.converged and needed < min(self.tol, TOL) / 2):
+                return solution
+            self.tol, starts = needed, [part.balanced_potential() for part in within]
+            within = [self.within(*given) for given in zip(clouds, starts, strict=True)]
+            start = within[1].g.where(share < 1, solution.g)
+
+
+def _placed(values: Tensor, like: Tensor) -> Tensor:
+    """`values.to(like)`, between devices of which one may have no double precision."""
+    return (
+        values.to(like.dtype).to(like.device) if values.is_cpu else values.to(like.device).to(like)
+    )
+
+
+def solve_entropic(
+    problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
+) -> Solution:
+    problem = on_cpu(problem) if route.backend == "numba" else problem
+    if options.validate:
+        check_values(problem)
+    with torch.no_grad(), no_autocast(problem.like.device):
+        problem = problem.snapshot()
+        solver = _Solver(with_finite_padding(problem), options, route, limits)
+        g = None if start is None else _placed(start, solver.eps).nan_to_num(0, 0, 0)
+        solution = solver.divergence(g) if options.debias else solver.between(g)
+    if problem.a is not None or problem.b is not None:
+        solution.padded = problem
+    if route.may_wait and (shortfall := solution.shortfall()) is not None:
+        _checks.warn(
+            f"{shortfall}, or use solver='exact'. The result's lower and upper still "
+            "bracket the exact distance.",
+            _checks.ConvergenceWarning,
+        )
+    return solution

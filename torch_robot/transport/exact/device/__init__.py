@@ -1,0 +1,1 @@
+"""Exact solvers that stay on the GPU."""

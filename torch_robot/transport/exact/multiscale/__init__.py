@@ -1,0 +1,1 @@
+"""The shortlist solver, which works from coarse levels to fine ones, and its searches."""

@@ -1,0 +1,83 @@
+"""Searching on the CPU: through a tree in few dimensions, and else in tiles."""
+
+from functools import partial
+
+import numpy as np
+
+from torch_robot._devices import as_array
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry import best, kdtree
+from torch_robot.kernels.cpu.geometry.best import Best
+from torch_robot.kernels.cpu.support.simd import LANES
+from torch_robot.kernels.cpu.support.threads import spread
+from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.numba_matrix import cost_array
+from torch_robot.transport.exact.multiscale.partner_search import Both, Search
+
+_TREE_ROWS = 2**15  # Python gets control, and Ctrl-C its chance, after this many rows of a tree
+_TILE = 2**22  # or this many entries of a tile.
+_TILE_WIDTH = 2048
+
+
+class TreeSearch(Search):
+    """For points in few dimensions. The columns, and for `of_both` the rows, are in tree order."""
+
+    is_slow = False
+
+    def _among(self, points: Array, cloud: Array, g: Array, count: int, slack: float) -> Best:
+        (size, dim), problem = cloud.shape, self.problem
+        padding, leaves = -size % LANES, 1 << ((size - 1) // LANES).bit_length()
+        tree = kdtree.Tree(
+            np.ascontiguousarray(np.pad(cloud.T, ((0, 0), (0, padding)), "edge")),
+            np.pad(g, (0, padding), constant_values=-np.inf),
+            np.zeros((2 * leaves, dim + 1, 3)),
+        )
+        spread(partial(kdtree.describe, tree, size), 2 * leaves, 200 * cloud.size)
+        found = self._blank(len(points), count, g)
+        for top in range(0, len(points), _TREE_ROWS):
+            rows = slice(top, top + _TREE_ROWS)
+            part = Best(*(field[rows] for field in found))
+            task = partial(kdtree.search, points[rows], tree, problem.norm, problem.p, slack, part)
+            spread(task, -(-len(part.worst) // kdtree.RUN), 2000 * len(part.worst))
+        return found
+
+    def _clouds(self) -> list[Array]:
+        return [as_array(points[0]) for points in self.problem.points]
+
+    def of_rows(self, g: Array, count: int, slack: float = 0.0) -> Best:
+        x, y = self._clouds()
+        return self._among(x, y, g, count, slack)
+
+    def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
+        rows, (x, y) = self.of_rows(g, count, slack), self._clouds()
+        f = rows.value[:, 0].copy()
+        return rows, f, lambda: self._among(y, x, f, count, slack)
+
+
+class TileSearch(Search):
+    """For any costs: one pass over the tiles of the matrix serves both sides."""
+
+    def _scan(
+        self, g: Array, rows: Best, f: Array | None = None, columns: Best | None = None
+    ) -> None:
+        _, n, m = self.problem.shape
+        width = min(m, max(_TILE_WIDTH, _TILE // n))
+        for top in range(0, n, height := _TILE // width):
+            for left in range(0, m, width):
+                part = self.problem.restrict(slice(top, top + height), slice(left, left + width))
+                tile = cost_array(part)[0]
+                spread(partial(best.scan_rows, tile, top, left, g, rows), len(tile), tile.size)
+                if columns is not None:
+                    task = partial(best.scan_columns, tile, top, left, f, columns)
+                    spread(task, -(-tile.shape[1] // LANES), tile.size)
+        if self.cap == np.inf and (rows.partner[:, 0] < 0).any():
+            raise overflow_error(self.problem.like.dtype)
+
+    def of_rows(self, g: Array, count: int, slack: float = 0.0) -> Best:
+        self._scan(g, rows := self._blank(self.problem.shape[1], count, g))
+        return rows
+
+    def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
+        rows, columns = self._blank(len(f), count, g), self._blank(len(g), count, f)
+        self._scan(g, rows, f, columns)
+        return rows, f, lambda: columns

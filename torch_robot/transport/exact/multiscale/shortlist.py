@@ -1,0 +1,149 @@
+"""Multiscale column generation: solving in linear memory, on a short list of pairs that grows.
+
+An optimal plan has fewer than N + M pairs. A search finds each point's best partners under the
+present potentials, which proves a lower bound. A solve on the listed pairs gives a real plan, which
+is an upper bound. The two take turns until the bounds meet, starting from a coarser level's result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry.best import Best
+from torch_robot.transport.exact.multiscale.levels import Coarser, Finest, Level, Solved, Start
+from torch_robot.transport.exact.multiscale.pair_list import PairList
+from torch_robot.transport.exact.multiscale.searcher import Searcher
+from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.watch import Watch
+from torch_robot.transport.limits import Limits
+from torch_robot.transport.problem import Problem
+from torch_robot.transport.route import Route
+
+_ROUNDS_TO_DOUBLE = 6  # The partners listed for a point double once in this many rounds,
+_MOST_PARTNERS = 64  # up to this number.
+_RANDOM_PARTNERS = 6
+_POOR = 0.05  # A list is poor while more than this share of the rows have better pairs outside it.
+_SHRINK = 30  # In a round on a poor list, the solve's tolerance falls by only this factor.
+_COARSE_GAIN = 30  # A coarse level is done once it has closed its first gap by this factor.
+_EXACT = 2.0**-42  # The last tolerance of all is this share of a typical cost in the plan.
+
+
+class _Pricing(NamedTuple):
+    """What one search over all pairs found."""
+
+    solved: Solved  # The plan, with the better of the lower bounds that the search proves.
+    rows: Best
+    columns: Best
+    f: Array  # The row potentials under which the columns searched.
+    violated: Array  # (N,): which rows have a better pair than any that is listed.
+
+
+class _Rounds:
+    """Column generation on one level. `final` says that no finer level follows.
+
+    Each round searches all pairs under the present potentials, which proves a lower bound. It then
+    lists the violated pairs, and solves on the list, which lowers the upper bound.
+
+    For example, say that the listed plan costs 1.10, and the search proves 1.00. With a gap of 1%
+    that is not enough, so the list grows. It is solved to a tolerance that starts at half the slack
+    of 0.10. If the plan then costs 1.02 and the next search proves 1.015, the level is done.
+    """
+
+    def __init__(self, level: Level, start: Start, gap: float, final: bool, watch: Watch) -> None:
+        self._level, self._start, self._final, self._watch = level, start, final, watch
+        self._list, self._search = PairList(level, start.flows), level.search()
+        self._gap, self._scale, self._f, self._g = gap, start.scale, start.f, start.g
+        self._round, self._tolerance, self._violated_share = 0, math.inf, 1.0
+
+    def _is_enough(self, solved: Solved) -> bool:
+        return solved.slack <= self._gap * max(solved.scale - solved.slack, 0)
+
+    def _allowance(self) -> float:
+        """What a search may overlook."""
+        return self._gap * self._scale / 8
+
+    def _finest_tolerance(self, solved: Solved) -> float:
+        return _EXACT * self._list.typical_cost(solved)
+
+    def _price(self) -> Solved | _Pricing:
+        """Search all pairs. Returns a `Solved` as soon as the level is done."""
+        pairs, search, g, first = self._list, self._search, self._g, self._round == 0
+        listed = pairs.row_minima(g)
+        count = search.partners(self._violated_share < _POOR) << self._round // _ROUNDS_TO_DOUBLE
+        count, f = min(count, _MOST_PARTNERS), self._f if first else listed
+        rows, f, search_columns = search.of_both(f, g, count, self._allowance())
+        solved = pairs.bounds(rows.value[:, 0], g)._replace(untouched=first)
+        if first and not self._final:  # A sample stands for its level only roughly in any case.
+            error = solved.relative_gap if self._level.in_tree_order else 0.3
+            self._gap = max(0.8 * self._gap, error / _COARSE_GAIN)
+        if self._is_enough(solved):
+            return solved
+        violated = pairs.beaten(rows, g, listed)
+        if not violated.any() and self._tolerance <= 2 * self._finest_tolerance(solved):
+            return solved._replace(slack=0.0, untouched=False)
+        columns = search_columns()
+        if (other := pairs.bounds(f, columns.value[:, 0])).slack < solved.slack:
+            solved = other._replace(untouched=first)
+        return solved if self._is_enough(solved) else _Pricing(solved, rows, columns, f, violated)
+
+    def _tolerances(self, found: _Pricing) -> tuple[float, float]:
+        """The first and last tolerance of the next solve. It ends no higher than the last did."""
+        solved, rows, violated = found.solved, found.rows, self._violated_share
+        begin, floor = solved.slack / 2, self._finest_tolerance(solved)
+        if self._round == 0 and not self._level.in_tree_order:  # Then the first plan is arbitrary.
+            widths = (rows.value[:, -1] - rows.value[:, 0])[rows.partner[:, -1] >= 0]
+            begin = min(begin, float(np.median(widths[widths > 0]))) if widths.any() else begin
+        needed = max(0.7 * self._gap * min(solved.scale, 2 * self._scale or math.inf), floor)
+        shrink = _SHRINK ** ((1 if violated > _POOR else 3) * (1 + self._search.is_slow))
+        end = min(max(needed, begin / shrink), self._tolerance / (1 if violated else 2))
+        end = self._tolerance = float(max(end, floor))
+        return (begin if begin > 1.4 * end else end), end
+
+    def _improve(self, found: _Pricing) -> None:
+        """List the pairs that the search found, and solve on the list."""
+        pairs, first = self._list, self._round == 0
+        self._violated_share = float(found.violated.mean())
+        tolerances = self._tolerances(found)
+        pairs.add(found.rows, found.violated | first, found.columns, None if first else found.f)
+        if first and self._search.is_slow:
+            pairs.add_at_random(_RANDOM_PARTNERS)
+        self._g = pairs.solve(found.solved.g, tolerances, self._watch)
+        self._scale, self._round = pairs.scale(), self._round + 1
+
+    def run(self) -> Solved:
+        pairs, f, g = self._list, self._f, self._g
+        if self._level.problem.is_metric and pairs.cost() == 0:
+            return pairs.bounds(np.zeros_like(f), np.zeros_like(g))._replace(untouched=True)
+        self._scale = min(self._scale, pairs.scale())
+        if self._start.may_do:
+            solved = pairs.bounds(self._search.of_rows(g, 1, self._allowance()).value[:, 0], g)
+            if self._is_enough(solved):
+                return solved._replace(untouched=True)
+        while isinstance(found := self._price(), _Pricing):
+            self._watch.note(gap=f"{found.solved.relative_gap:.1e}")
+            self._improve(found)
+        return found
+
+
+def _solve_level(level: Level, gap: float, limits: Limits, watch: Watch, final: bool) -> Solved:
+    _, n, m = level.problem.shape
+    if max(n, m) <= limits.coarsest_side:
+        start = Start(level.plan_in_order(), np.zeros(n), np.zeros(m), 0.0)
+    else:
+        coarser = Coarser(level, limits)
+        start = coarser.start_from(_solve_level(coarser.level, gap, limits, watch, final=False))
+    return _Rounds(level, start, gap, final, watch).run()
+
+
+def solve_shortlist(
+    problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
+) -> str:
+    searcher = Searcher(route.backend, route.sharded)
+    for k in range(problem.shape[0]):
+        one = plans.select(k, k + 1)
+        merged = Finest(problem.select(k, k + 1), one.quanta[0], float(one.cap[0]), searcher)
+        with Watch.over(one, progress) as watch:
+            merged.record(_solve_level(merged.level, route.gap, limits, watch, final=True), one)
+    return "shortlist"

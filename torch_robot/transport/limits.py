@@ -1,0 +1,85 @@
+"""The thresholds at which `route.choose` changes from one method to another."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A count of pairs is N * M for one problem, unless it is said to be for the batch."""
+
+    # How accurately `solver="auto"` solves.
+    exact_pairs: int = 8192**2  # It solves exactly up to this many pairs,
+    exact_side: int = 2**14  # if no side has more points than this,
+    exact_near_pairs: int = 2**24  # or else if at most this many pairs are under the cap.
+    gap: float = 1e-4  # Otherwise it stops at this gap, which an accurate gradient needs.
+    gap_without_tree: float = 1e-6  # In many dimensions, far more plans are nearly optimal.
+    gap_side: int = 2**20  # With more points on a side, it runs Sinkhorn.
+    exact_pairs_off_cpu: int = 2048**2  # Beyond this, Sinkhorn's options select it on a GPU.
+
+    # The exact methods on the CPU.
+    shortcut_side: int = 300  # The loss skips the general path for two clouds up to this size.
+    paths_side: int = 512  # Beyond this size the auction beats shortest paths, in many dimensions.
+    merged_from: int = 2**17  # Equal points are merged from this many pairs on.
+    shortlist_pairs: int = 2**31  # The most pairs that the shortlist solves without a gap.
+    shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
+    shortlist_from_without_tree: int = 2**26  # or from this many in too many dimensions for a tree.
+    thin_side: int = 2**13  # It also takes problems with a side this long,
+    thin_ratio: int = 64  # if that side is this many times the other.
+    coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
+    bordered_pairs: int = 8192**2  # A given mass takes a single solve up to this many pairs,
+    bordered_pairs_on_line: int = 2**14  # or up to this many in 1-D.
+
+    # Exact solves of tensors on a GPU, or over several ranks.
+    fetched_pairs: int = 2048**2  # The CPU gets the whole matrix up to this many pairs.
+    fetched_at_once: int = 2**26  # It gets at most this many pairs of a batch at a time.
+
+    # Memory. Each of these takes 2 to 4 GiB.
+    matrix_pairs: int = 2**28
+    listed_pairs: int = 2**26
+
+    # Listing the pairs under the cap.
+    near_share: float = 0.02  # It pays if at most this share of the pairs is under the cap,
+    near_from: int = 2**20  # from this many pairs on,
+    near_from_without_tree: int = 2**24  # or from this many without a tree to find them,
+    near_from_sinkhorn: int = 2**22  # or from this many for Sinkhorn.
+
+    # Sinkhorn, and callable costs.
+    always_stored_bytes: int = 2**24  # A batch's matrix is stored up to this size,
+    stored_bytes: int = 2**28  # and up to this size if it takes at most an eighth of free memory.
+    geomloss_pairs: int = 5000**2  # GeomLoss stores the matrix up to this many pairs.
+    coarse_start_from: int = 2**24  # A coarser problem gives the start from this many pairs on.
+    callable_pairs: int = 2**24  # A callable's matrix is formed whole up to this many pairs.
+
+    # Solving on a GPU. These limits come from counts of instructions, and not from timings.
+    #
+    # One program solves one problem, and a GPU runs a hundred programs or more at once. So a batch
+    # takes about as long as its slowest problem, while the CPU's time grows with the batch. At
+    # 1024 points a warp runs 2 to 13 million instructions where a CPU core takes 3 to 32 ms. That
+    # is level at best, and up to three times slower once it waits for memory. So a GPU should pass
+    # eight cores at 8 to 24 problems. docs/results/gpu.md has the counts.
+    device_batch: int = 16  # "auto" stays on the device from this many problems on,
+    device_points: int = 2**12  # if a side has this many points in all, to pay for 100 launches,
+    device_pairs: int = 2**27  # and if any matrices have at most this many pairs in all (1.5 GiB).
+    device_side: int = 4096  # One program would be too slow for a problem with more points.
+    matrix_free_dimension: int = 4  # Up to here, the auction computes its costs from the points.
+    auction_gap: float = 1e-5  # Its default gap.
+    device_paths_side: int = 128  # `match` takes shortest paths if a side has at most this many.
+    allows_no_waits: bool = True  # False within a search or a reduction, which reads anyway.
+
+    # Passes over all pairs on a GPU. These limits come from reasoning too.
+    compiled: tuple[str, ...] = (
+        "triton",
+        "keops",
+    )  # The back ends that "auto" may use, best first.
+    streamed_from: int = 2**22  # Streaming should beat tiles from this many pairs in the batch on,
+    streamed_dimension: int = 64  # up to this dimension, unless matrix products give the costs.
+
+    @cached_property
+    def _small(self) -> tuple[int, int]:
+        pairs = self.exact_pairs, self.near_from, self.matrix_pairs, self.shortlist_pairs
+        return min(pairs), min(self.exact_side, self.thin_side)
+
+    def is_small(self, n: int, m: int) -> bool:
+        """Whether a problem is under every limit that could keep it from a matrix on the CPU."""
+        return n * m < self._small[0] and max(n, m) < self._small[1]
