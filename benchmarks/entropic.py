@@ -17,9 +17,10 @@ from tables import Report, ms
 
 import torch_robot as tr
 from torch_robot.transport.entropic import backends
+from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.route import Limits, choose, overridden
+from torch_robot.transport.route import choose, overridden
 
 EPS, ACCURACY = 0.05, 0.01
 

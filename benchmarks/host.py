@@ -9,7 +9,8 @@ from tables import Report, ms
 
 from torch_robot.transport import route
 from torch_robot.transport.checks import arguments
-from torch_robot.transport.exact import batches, fetched
+from torch_robot.transport.cost import build
+from torch_robot.transport.exact import batch_solver, fetched
 from torch_robot.transport.options import Options
 
 
@@ -19,15 +20,17 @@ def main():
     with report.table("host", *columns, timed=True) as row:
         for n in (256, 1024, 2048):
             case = Case(*fashion(n, n), 5)
-            problem, _ = arguments.from_points(
+            problem, _ = build.from_points(
                 *case[:2], arguments.Terms(case[2]), *case[3:5], "euclidean", 1, False
             )
-            given = problem, Options(), route.Route("exact", "numba", route.Costs.FETCHED)
-            with mock.patch.object(batches, "fetch", return_value=fetched.fetch(problem, False)):
+            given = problem, Options(), route.Route(route.Method.FETCHED_MATRIX, "numba", "")
+            with mock.patch.object(
+                batch_solver, "fetch", return_value=fetched.fetch(problem, False)
+            ):
                 whole, host = race(
                     {
                         "whole": with_backward(case.loss(), case.x),
-                        "host": lambda given=given: batches.solve_exact(*given, route.LIMITS),
+                        "host": lambda given=given: batch_solver.solve_exact(*given, route.LIMITS),
                     },
                     seconds=6,
                     rounds=20,

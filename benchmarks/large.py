@@ -8,14 +8,15 @@ import warnings
 from typing import NamedTuple
 
 import peers
+import torch
 from common import once, race, threads, with_backward
 from isolated import isolated, peak_mib, resident_mib
-from problems import LARGE, Case, all_fashion, line, normal, overlapping
+from problems import LARGE, Case, all_fashion, fashion, line, normal, overlapping, surface
 from tables import Report, ms
 
 from torch_robot.transport import route
 
-GAP = 1e-3
+GAP = route.LIMITS.gap
 
 
 class Run(NamedTuple):
@@ -36,7 +37,7 @@ def run(case, **options):
     seconds = once(with_backward(loss, case.x))
     (t,) = results
     gap = math.nan if t.solver == "sinkhorn" else ((t.upper - t.lower) / t.lower).item()
-    assert not gap > 1.001 * GAP, gap
+    assert not gap > GAP + 2.0**-22, gap  # The bounds are rounded to single precision.
     return Run(seconds, t.value.item(), gap, t.method)
 
 
@@ -128,6 +129,38 @@ def scaling(report):
             row(label, f"{n:,}", f"{ours.seconds:.1f}", f"{ours.gap:.1e}", f"{ours.mib:.0f}")
 
 
+def far_outliers(case, share, times):
+    """`case` with a `share` of x far away, and a cap of so many `times` the kept costs."""
+    start = case.x.detach().clone()
+    typical = case._replace(lam=math.inf).solve(start, gap=0.05).value.item()
+    cap = times * typical
+    start[: int(share * len(start))] += 100 + 10 * cap ** (1 / case.p)
+    return case._replace(x=start, lam=cap / 2)
+
+
+def gradients(report):
+    cases = [
+        (f"normal, {dim}-D, p={p}", normal(n, 1, p=p, dim=dim))
+        for n, dims in ((8200, (2, 3, 16, 128)), (20_000, (2, 3, 16)), (100_000, (2, 3)))
+        for dim in dims
+        for p in (1, 2)
+    ]
+    cases += [("3-D surface", surface(n)) for n in (8200, 100_000)]
+    cases += [("Fashion-MNIST", Case(*fashion(8200, 8200), 5))]
+    settings = [(0.2, 1000), (0.1, 30), (0.0, 3)]
+    columns = [f"{share:.0%} outliers, cap {times} times the costs" for share, times in settings]
+    with report.table("gradients", "Case", "Points", *columns) as row:
+        for label, clean in sorted(cases, key=lambda pair: len(pair[1].x)):
+            cosines = []
+            for case in (far_outliers(clean, *setting) for setting in settings):
+                ours, exact = (
+                    with_backward(lambda x: case.solve(x, gap=gap).value, case.x)()[1].double()  # noqa: B023
+                    for gap in (None, 1e-9)
+                )
+                cosines.append(torch.cosine_similarity(ours.flatten(), exact.flatten(), 0))
+            row(label, f"{len(clean.x):,}", *(f"{cosine:.4f}" for cosine in cosines))
+
+
 def against(case, peer):
     """Our time and a peer's, on one thread each, once their values agree."""
     calls = {
@@ -135,7 +168,7 @@ def against(case, peer):
         "peer": with_backward(functools.partial(peer, case), case.x),
     }
     ours, theirs = (call()[0].item() for call in calls.values())
-    assert math.isclose(ours, theirs, rel_tol=2 * GAP), (ours, theirs)
+    assert math.isclose(ours, theirs, rel_tol=2e-3), (ours, theirs)
     with threads(1):
         times = race(calls)
     return ms(times["ours"]), ms(times["peer"]), f"{times['peer'] / times['ours']:.1f}"
@@ -168,7 +201,8 @@ def thin(report):
 
 
 def main():
-    parts = {part.__name__: part for part in (agreement, beside_peers, scaling, on_the_line, thin)}
+    all_parts = agreement, beside_peers, scaling, gradients, on_the_line, thin
+    parts = {part.__name__: part for part in all_parts}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--patience", type=int, default=90, help="seconds for one peer call")
