@@ -18,7 +18,7 @@ import torch_robot as tr
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
     {"_checks", "_compat", "_devices", "_progress", "_types"},
-    {"_random", "_distributed", "_pictures", "_precision", "_repr", "_frames"},
+    {"_memory", "_random", "_distributed", "_pictures", "_precision", "_repr", "_frames"},
     {"kernels"},
     {"transport"},
     {"_samples"},

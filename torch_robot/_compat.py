@@ -98,6 +98,13 @@ def forget_parameter(module: torch.nn.Module, name: str) -> None:
     module._parameters.pop(name, None)
 
 
+def borrowed_view(context: Any, builder: Any, array_type: Any, view: Any) -> Any:
+    """Emit the array that `view` describes, as one more reference to its memory."""
+    if context.enable_nrt:
+        context.nrt.incref(builder, array_type, view._getvalue())
+    return view._getvalue()
+
+
 def allocate(context: Any, builder: Any, array_type: Any, shape_type: Any, shape: Any) -> Any:
     """Emit the instructions that make a new array."""
     from numba.np import arrayobj  # Slow to import, and only compiling needs it.

@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from torch.testing import assert_close
 
 import torch_robot as tr
-from torch_robot.data import memory
+from torch_robot import _memory
 
 RAMP = np.linspace(0, 1, 64, dtype=np.float32).reshape(8, 8)
 
@@ -88,6 +88,7 @@ def test_memory_is_the_tensor_and_little_more(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert images.nbytes < peak < 1.2 * images.nbytes
-    monkeypatch.setattr(memory, "free_bytes", lambda device: images.nbytes - 1)
+    monkeypatch.setattr(_memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(_memory, "free_bytes", lambda device: images.nbytes - 1)
     with pytest.raises(ValueError, match="smaller image_size"):
         tr.data.load(tmp_path)

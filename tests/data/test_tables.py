@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torch_robot as tr
 from tests.reference import seeds
-from torch_robot.data import memory
+from torch_robot import _memory
 from torch_robot.data.writing import write_csv
 
 TRUTH = [[34, 1250.5, -0.25], [51, 980, 1e-3], [29, 20310.75, 7]]
@@ -117,7 +117,8 @@ WRITERS = {
 def test_other_formats_and_too_little_memory(tmp_path, monkeypatch, name):
     WRITERS[name](tmp_path / name)
     assert tr.data.load(tmp_path / name).tolist() == TRUTH
-    monkeypatch.setattr(memory, "free_bytes", lambda device: 10)
+    monkeypatch.setattr(_memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(_memory, "free_bytes", lambda device: 10)
     with pytest.raises(ValueError, match=r"would take about.*Save a part.*Dataset"):
         tr.data.load(tmp_path / name)
 

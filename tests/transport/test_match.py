@@ -129,3 +129,16 @@ def test_the_largest_float_may_stand_for_a_poor_pair(seed, dtype):
     best = min(map(total, itertools.permutations(range(costs.shape[1]), len(costs))))
     found = tr.match(costs).tolist()
     assert (total(found), min(found) >= 0) == (best, True)
+
+
+def test_small_matches_take_any_layout():
+    costs = np.random.default_rng(0).random((7, 5))
+    truth = tr.match(costs, 0.4, backend="numba")
+    frozen = costs.copy()
+    frozen.flags.writeable = False
+    tensor = torch.from_numpy(costs)
+    for form in (costs, np.asfortranarray(costs), frozen, tensor.clone().requires_grad_(), tensor):
+        assert tr.match(form, 0.4).equal(truth)
+    costs[6, 4] = math.nan
+    with pytest.raises(ValueError, match=r"nan at \(6, 4\)"):
+        tr.match(costs, 0.4)

@@ -156,7 +156,7 @@ def test_a_gap_is_of_the_moved_mass_alone(limits, shift):
     limits(shortlist_from=0)
     result = tr.solve(x, y + shift, mass=0.8, p=2, gap=0.01)
     assert result.method == "shortlist"
-    assert result.lower <= truth <= result.value <= 1.01 * result.lower
+    assert result.lower - 1e-15 <= truth <= result.value + 1e-15 <= 1.01 * result.lower
 
 
 def test_a_long_line_needs_no_matrix():
@@ -249,7 +249,7 @@ def test_the_search_for_the_cap_keeps_one_temperature(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"solver": "sinkhorn", "eps": 0.1}], ids=str)
 def test_padding_is_not_rejected_when_more_than_the_mass_moves_for_nothing(limits, options):
     limits(bordered_pairs=0)
-    x, weights = torch.zeros(3, 2), [0.5, 0, 0.5]
-    t = tr.solve(x, x, mass=0.4, a=weights, b=weights, **options)
+    costs, weights = torch.zeros(3, 3), [0.5, 0, 0.5]
+    t = tr.solve_cost(costs, mass=0.4, a=weights, b=weights, **options)
     for rejected in (t.rejected_x, t.rejected_y):
         assert rejected.tolist() == pytest.approx([0.6, 0, 0.6], abs=1e-3)

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot._memory import TooLargeError, check_file
 from torch_robot.data import cells, delimited, formats
 from torch_robot.data.images import read_images
 from torch_robot.data.layout import layout_of
-from torch_robot.data.memory import TooLargeError, check_fits
 from torch_robot.transport.checks.arguments import as_points
 
 _FOR_TABLES = "read_table takes tables with text and missing values."
@@ -31,7 +31,7 @@ def _read_npy(path: Path, file: IO[bytes]) -> Any:
     if dtype.hasobject:
         raise TypeError(f"{path} holds Python objects. Save an array of numbers, of one shape.")
     # The array, and its copy as floats.
-    check_fits(
+    check_file(
         path, math.prod(shape) * (dtype.itemsize + (4 if dtype.itemsize < 4 else 8)), _WAY_OUT
     )
     file.seek(0)
@@ -47,7 +47,7 @@ def _the_only(path: Path, names: list[str], kind: str) -> str:
 
 
 def _read_tensor(path: Path) -> Any:
-    check_fits(path, 2 * path.stat().st_size, _WAY_OUT)
+    check_file(path, 2 * path.stat().st_size, _WAY_OUT)
     content = torch.load(path, map_location="cpu", weights_only=True)
     if isinstance(content, dict):
         content = {str(name): value for name, value in content.items()}
@@ -88,7 +88,7 @@ def _read_numbers(path: Path) -> Tensor:
     """A table (N, D) in a text file, in double precision."""
     with delimited.opened(path) as sheet:
         layout, values = layout_of(path, sheet), array.array("d")
-        check_fits(path, 8 * sheet.length * layout.width, "Save a part of its rows.")
+        check_file(path, 8 * sheet.length * layout.width, "Save a part of its rows.")
         columns = range(layout.row_names, layout.width)
         try:
             for line, row in layout.body(sheet.rows):

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
+from torch_robot._memory import TooLargeError, check_file
 from torch_robot._progress import progress_bar
 from torch_robot._types import Array
-from torch_robot.data.memory import TooLargeError, check_fits
 
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE, _MOST_NAMED = 64, 10
@@ -173,7 +173,7 @@ def read_images(folder: Path, side: int | None, progress: bool) -> tuple[Tensor,
     if pages:
         side = side or statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)
         shape = len(pages), 1 if all(page.grey for page in pages) else 3, side, side
-        check_fits(folder, 4 * math.prod(shape), "Give a smaller image_size, or fewer images.")
+        check_file(folder, 4 * math.prod(shape), "Give a smaller image_size, or fewer images.")
         read = _fill(images := np.empty(shape, np.float32), pages, skipped, progress)
     if not read:
         raise ValueError(f"{folder} has no image that can be read. {_report(folder, skipped)}")

@@ -7,13 +7,13 @@ In each, the last `contamination` share of the `n` points are outliers, moved by
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _random
+from torch_robot import _checks, _memory, _random
 from torch_robot._devices import made_on_cpu
 from torch_robot.data.sample import Sample
 
 
 def _outliers(n: int, contamination: float) -> Tensor:
-    n = _checks.count("n", n)
+    n = _memory.count("n", n, 16)
     return torch.arange(n) >= n - round(n * _checks.share("contamination", contamination))
 
 
@@ -68,7 +68,7 @@ def gaussian_clouds(
     Example:
         >>> x, y = gaussian_clouds(100, 50)
     """
-    outlier, m = _outliers(n, contamination), n if m is None else _checks.count("m", m)
+    outlier, m = _outliers(n, contamination), n if m is None else _memory.count("m", m, 16)
     with _random.seeded(seed):
         x, y = torch.randn(n, 2) - 1 - 8 * outlier[:, None], torch.randn(m, 2) - 1 + shift
     return Sample(x, outlier), Sample(y, _outliers(m, 0))

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from torch_robot import _checks
+from torch_robot._memory import TooLargeError, check_file
 from torch_robot.data import cells, delimited, formats
 from torch_robot.data.delimited import Sheet
 from torch_robot.data.layout import Layout, layout_of
-from torch_robot.data.memory import TooLargeError, check_fits
 from torch_robot.data.writing import unguarded
 
 _log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ def _chosen(path: Path, names: list[Any], columns: Sequence[Any] | None) -> list
 def _from_sheet(path: Path, sheet: Sheet, columns: Sequence[Any] | None) -> tuple[Any, list[int]]:
     """The DataFrame, and the line of each row."""
     layout = layout_of(path, sheet)
-    check_fits(path, _BYTES_FOR_A_CELL * sheet.length * layout.width, _WAY_OUT)
+    check_file(path, _BYTES_FOR_A_CELL * sheet.length * layout.width, _WAY_OUT)
     given = [unguarded(name) or f"column {k + 1}" for k, name in enumerate(layout.names)]
     names: list[Any] = given[layout.row_names :] or list(range(layout.width))
     rows, parts = list(layout.body(sheet.rows)), {}
@@ -124,7 +124,7 @@ def _spreadsheet(path: Path) -> Sheet:
     pandas, _ = _pandas(), _checks.require("openpyxl", "tables")
     with _naming_damage(path, "xlsx"), path.open("rb") as file:
         with zipfile.ZipFile(file) as archive:
-            check_fits(path, 5 * sum(entry.file_size for entry in archive.infolist()), _WAY_OUT)
+            check_file(path, 5 * sum(entry.file_size for entry in archive.infolist()), _WAY_OUT)
         with pandas.ExcelFile(file, engine="openpyxl") as book:
             sheets = book.sheet_names
             grid = pandas.read_excel(book, header=None, dtype=object, na_filter=False)
@@ -139,7 +139,7 @@ def _from_parquet(path: Path, columns: Sequence[Any] | None) -> Any:
     _pandas()
     parquet = _checks.require("pyarrow.parquet", "tables")
     with _naming_damage(path, "Parquet"), parquet.ParquetFile(path) as file:
-        check_fits(path, 16 * file.metadata.num_rows * file.metadata.num_columns, _WAY_OUT)
+        check_file(path, 16 * file.metadata.num_rows * file.metadata.num_columns, _WAY_OUT)
         frame = file.read(use_pandas_metadata=True).to_pandas()
     frame = frame.reset_index(drop=None in frame.index.names)
     return frame[_chosen(path, list(frame.columns), columns)]

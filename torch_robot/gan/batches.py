@@ -18,7 +18,7 @@ from torch.utils.data import (
     default_collate,
 )
 
-from torch_robot import _distributed, _random
+from torch_robot import _distributed, _memory, _random
 from torch_robot._devices import CPU, free_bytes, made_on_cpu, send
 from torch_robot._samples import MOST_POINTS, checked_sample
 from torch_robot.gan.items import samples_in
@@ -87,6 +87,13 @@ def take(source: Any, picks: Tensor) -> Tensor:
     if len(shapes := {tuple(tensor.shape) for tensor in tensors}) > 1:
         raise ValueError(f"data must yield samples of one shape; got {sorted(shapes)[:3]}.")
     return torch.stack(tensors)
+
+
+def check_batch_size(batch_size: int, numbers: int, device: torch.device) -> None:
+    """Refuse batches that cannot fit, if a step holds so many `numbers` for each sample."""
+    _memory.count(
+        "batch_size", batch_size, 4 * numbers / _distributed.rank_and_size()[1], 1, device
+    )
 
 
 def random_batches(data: Any, batch_size: int, places: Tensor | None) -> Iterator[Tensor]:

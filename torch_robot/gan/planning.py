@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_robot import _checks, _default_lam, _pair_costs, _samples, _spreads
+from torch_robot._devices import CPU
 from torch_robot.gan import networks as nets
+from torch_robot.gan.batches import check_batch_size
 from torch_robot.gan.conditions import Conditions
 from torch_robot.gan.methods import TABLE, Method
 from torch_robot.gan.probing import noise_shape, output_range
@@ -20,6 +22,7 @@ _log = logging.getLogger(__name__)
 
 # lam starts at this share of the bulk's radius, so that the cap reaches the bulk from the centre.
 _FIRST_LAM = 0.65
+_LEAST_ACTIVATIONS = 256  # Any pair of networks holds about this many for each sample, or more.
 # It anneals over this share of the steps, but no longer than in a run of the usual length: a
 # generator that has had the time to learn the outliers keeps them.
 _ANNEALED_SHARE = 0.3
@@ -127,6 +130,8 @@ def plan(
     _checks.one_of("networks", networks, ("mlp", "conv") if images else ("mlp",))
     steps = given.get("steps", usual_steps := 4000 if images else 1000)
     batch_size = given.get("batch_size", method.batch_size or (64 if images else 128))
+    if on_cpu:  # The trainer checks too, but planning for such a batch would take long.
+        check_batch_size(batch_size, 3 * sample[0].numel() + _LEAST_ACTIVATIONS, CPU)
     spreads = _skew_aware_spreads(sample, contamination) if standardize else None
     found, noise = surveyed(sample, spreads, own.generator)
     cap = _CapPlan(given.get("lam"), _FIRST_LAM * found.radius)

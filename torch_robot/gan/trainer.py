@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from torch_robot import _checks, _compat, _distributed, _random
+from torch_robot import _checks, _compat, _distributed, _memory, _random
 from torch_robot._devices import widest_float
 from torch_robot._progress import progress_bar
 from torch_robot.gan import checkpoint as files
 from torch_robot.gan import review, signals
-from torch_robot.gan.batches import batches_of, for_each_row, in_twos_at_least
+from torch_robot.gan.batches import batches_of, check_batch_size, for_each_row, in_twos_at_least
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
 from torch_robot.gan.conditions import Conditions
 from torch_robot.gan.history import NAMES, History, diverged
@@ -226,7 +226,10 @@ class Trainer:
             A tensor (n, ...) on the trainer's device. Text columns hold the codes of their
             categories.
         """
-        n = _checks.count("n", n)
+        numbers = math.prod(self._noise_shape) + 2 * (
+            1 if self._units is None else self._units.centre.numel()
+        )
+        n = _memory.count("n", n, 4 * numbers, device=self.device)
         if seed is not None:
             with _random.seeded(seed, self.device):
                 return self.sample(n, labels=labels)
@@ -366,6 +369,11 @@ class Trainer:
         if self.batch_size % (ranks := _distributed.rank_and_size()[1]):
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
         like = next(self.generator.parameters()) if self._units is None else self._units.centre
+        # Each layer holds its outputs before and after the activation.
+        layers = [
+            w for net in (self.generator, self.objective) for w in net.parameters() if w.ndim > 1
+        ]
+        check_batch_size(self.batch_size, 2 * sum(map(len, layers)), like.device)
         source, sample, places = self._prepared(data, labels)
         reviewed = None if sample is None else review.reviewed_rows(sample)
         batches = batches_of(source, places, self.batch_size, self._position, self._seed, like)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _compat
+from torch_robot import _checks, _compat, _memory
 from torch_robot._devices import no_autocast
 from torch_robot._precision import product
 from torch_robot.nn.capped import CappedModule, check_reduction, reduced
@@ -15,6 +15,7 @@ from torch_robot.transport.checks import arguments
 from torch_robot.transport.checks.numbers import check_values
 from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.cost.products import lengths
+from torch_robot.transport.limits import PLAN_BYTES
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 
@@ -121,6 +122,10 @@ class SlicedRobustLoss(CappedModule):
         tracing = _compat.is_stand_in(problem.like)
         if not tracing:  # Here an error can still name the user's own point.
             check_values(problem)
+        (batch, n, m), like = problem.shape, problem.like
+        each = batch * (n + m) * 2 * PLAN_BYTES + problem.dimension * 2 * like.element_size()
+        count = len(projections) if isinstance(projections, Tensor) else projections
+        _memory.count("projections", count, each, device=like.device)
         directions = _directions(projections, problem, validate=not tracing)
         slices = _slices(problem, directions)
         values = transport(slices, True, Options(validate=tracing, may_stall=True)).value

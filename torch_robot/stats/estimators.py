@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from tqdm import trange
 
-from torch_robot import _checks, _random
+from torch_robot import _checks, _memory, _random
 from torch_robot._devices import in_double, made_on_cpu, widest_float
 from torch_robot._repr import Brief
 from torch_robot._samples import checked_sample
@@ -233,8 +233,12 @@ def merwe(
     """
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     start, dim = _start(init, data), data[0].numel()
-    m = (1000 if dim == 1 else min(len(data), 500)) if m is None else _checks.count("m", m)
-    shape = (_checks.count("replications", replications), m, dim)
+    m = (
+        (1000 if dim == 1 else min(len(data), 500))
+        if m is None
+        else _memory.count("m", m, 32 * dim)
+    )
+    shape = (_memory.count("replications", replications, 32 * m * dim), m, dim)
     model = Simulated(simulate, start, shape, seed)
     task = _task(model, data, start, lam, bounds, max_evaluations)
     first = _runs_at(model, "init", [start])
@@ -279,7 +283,7 @@ def mrwe(
     if data[0].numel() != 1:
         raise ValueError(f"data must be numbers (N,); got {tuple(data.shape)}. Use merwe for more.")
     start = _start(init, data)
-    quantiles = Quantiles(model, _checks.count("m", m), start)
+    quantiles = Quantiles(model, _memory.count("m", m, 32), start)
     task = _task(quantiles, data, start, lam, bounds, max_evaluations)
     return _best(task, _runs_at(quantiles, "init", [start]))
 
@@ -317,7 +321,7 @@ def bootstrap(
     data = task.data
     with _random.seeded(seed), made_on_cpu():
         picks = torch.randint(
-            len(data), (_checks.count("resamples", resamples, least=2), len(data))
+            len(data), (_memory.count("resamples", resamples, 8 * len(data), least=2), len(data))
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", _checks.ConvergenceWarning)

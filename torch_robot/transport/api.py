@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_robot import _checks, _compat
+from torch_robot import _checks, _compat, _memory
 from torch_robot.transport import dispatch, feedback, route
 from torch_robot.transport.autograd import envelope, traced
 from torch_robot.transport.autograd.learnt_eps import with_number_for_eps
 from torch_robot.transport.checks.arguments import Terms
 from torch_robot.transport.cost import build, pair
+from torch_robot.transport.limits import PLAN_BYTES
 from torch_robot.transport.options import Options, check_options
 from torch_robot.transport.problem import INPUTS, CostFunction, Problem
 from torch_robot.transport.result import Transport, Unsolved
@@ -55,10 +56,22 @@ def _starting_point(init: Any, problem: Problem, options: Options) -> Tensor | N
     return init._solution.potentials()[1]
 
 
+def _check_room(problem: Problem, wanted: Wanted) -> None:
+    """Refuse a batch whose plans and gradients cannot fit, however its inputs share memory."""
+    (batch, n, m), like = problem.shape, problem.like
+    gradients = (n * wanted.x + m * wanted.y) * problem.dimension + n * m * wanted.matrix
+    size = batch * (PLAN_BYTES * (n + m) + gradients * like.element_size())
+    if not _memory.fits(size, like.device):
+        way_out = "Solve a part of the batch at a time." if batch > 1 else "Use fewer points."
+        what = f"The plans and gradients of {batch:,} x {n:,} x {m:,}"
+        raise _memory.refusal(what, size, way_out, like.device)
+
+
 def _solve_eagerly(
     problem: Problem, batched: bool, options: Options, start: Tensor | None
 ) -> tuple[Tensor, Solution]:
-    wanted, solution = _wanted(problem, tracing=False), dispatch.solve(problem, options, start)
+    _check_room(problem, wanted := _wanted(problem, tracing=False))
+    solution = dispatch.solve(problem, options, start)
     inputs, (value, *gradients) = problem.inputs(), dispatch.evaluate(solution, problem, wanted)
     links: envelope.Links = {
         name: (tensor, gradient)

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_robot import _checks
+from torch_robot import _checks, _memory
 from torch_robot._devices import move_together, send, widest_float
 from torch_robot.transport import dispatch
 from torch_robot.transport.checks import arguments, column_order
 from torch_robot.transport.checks.refusal import refusing
 from torch_robot.transport.cost.products import lengths
 from torch_robot.transport.cost.samples import at_levels, evenly
+from torch_robot.transport.limits import PLAN_BYTES
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution, Wanted
@@ -335,7 +336,8 @@ def barycenter(
     clouds = _checked_clouds(clouds, masses)
     weights = _checked_weights(weights, len(clouds), clouds[0].points)
     usual = sorted(len(cloud.points) for cloud in clouds)[len(clouds) // 2]
-    size = usual if size is None else _checks.count("size", size)
+    each = len(clouds) * (PLAN_BYTES + 4 * clouds[0].points[0].nbytes)
+    size = usual if size is None else _memory.count("size", size, each)
     counted = weights.nonzero()[:, 0]
     counting = _Clouds.of([clouds[k] for k in counted.tolist()], weights[counted], p)
     support = _search(counting, lam, size, tol, max_iter)

@@ -64,6 +64,7 @@ _SOLVERS = {
     Method.ON_HOST: _on_host,
     Method.STORED_SINKHORN: solve_entropic,
     Method.STREAMED_SINKHORN: solve_entropic,
+    Method.SHARED_SINKHORN: solve_entropic,
     Method.LISTED_SINKHORN: solve_entropic,
 }
 
@@ -117,8 +118,8 @@ def _reduce(problem: Problem, options: Options, start: Tensor | None, limits: Li
         )
     warm = start is not None
     route = None if problem.mass is None else routing.choose(problem, options, limits, warm)
-    if route is not None and route.method is Method.FETCHED_MATRIX:
-        return partial.from_one(problem, _follow(route, problem, options, limits, None))
+    if route is not None and route.moves_mass:
+        return partial.from_one(problem, _follow(route, problem, options, limits, None), route.gap)
     if options.validate:
         check_values(problem)
     if route is None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+PLAN_BYTES = 48  # A solve takes at least this much memory for each point of each problem.
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -21,9 +23,14 @@ class Limits:
     shortcut_side: int = 300  # The loss skips the general path for two clouds up to this size.
     paths_side: int = 512  # Beyond this size the auction beats shortest paths, in many dimensions.
     merged_from: int = 2**17  # Equal points are merged from this many pairs on.
+    budget_from: int = 2**20  # From this many pairs on, a method on the matrix has a budget.
+    work_per_pair: float = 40  # It is what the shortlist would need, which then takes over,
+    work_per_point: float = 15_000  # and in few dimensions that follows the points.
     shortlist_pairs: int = 2**31  # The most pairs that the shortlist solves without a gap.
     shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
     shortlist_from_without_tree: int = 2**26  # or from this many in too many dimensions for a tree.
+    exact_shortlist_from: int = 2**23  # Without a gap it wins from this many pairs on,
+    few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
@@ -46,7 +53,11 @@ class Limits:
 
     # Sinkhorn, and callable costs.
     always_stored_bytes: int = 2**24  # A batch's matrix is stored up to this size,
-    stored_bytes: int = 2**28  # and up to this size if it takes at most an eighth of free memory.
+    stored_bytes: int = 2**40  # and up to this size if it takes at most an eighth of free memory,
+    stored_bytes_if_cheap: int = 2**28  # or up to this size if its costs are quick to compute.
+    least_stored_share: float = 1 / 3  # A part of a larger one is stored, if it is this share.
+    shared_from: int = 4  # A batch with the same costs has one kernel from this many problems on,
+    shared_bytes_per_pair: int = 128  # if there is room for the kernels of a few temperatures.
     geomloss_pairs: int = 5000**2  # GeomLoss stores the matrix up to this many pairs.
     coarse_start_from: int = 2**24  # A coarser problem gives the start from this many pairs on.
     callable_pairs: int = 2**24  # A callable's matrix is formed whole up to this many pairs.
@@ -78,7 +89,7 @@ class Limits:
     @cached_property
     def _small(self) -> tuple[int, int]:
         pairs = self.exact_pairs, self.near_from, self.matrix_pairs, self.shortlist_pairs
-        return min(pairs), min(self.exact_side, self.thin_side)
+        return min(*pairs, self.exact_shortlist_from), min(self.exact_side, self.thin_side)
 
     def is_small(self, n: int, m: int) -> bool:
         """Whether a problem is under every limit that could keep it from a matrix on the CPU."""

@@ -10,14 +10,38 @@ from torch import Tensor
 from torch_robot import _checks, _compat
 from torch_robot._devices import as_array, refuse_if_capturing, send
 from torch_robot.transport import route
-from torch_robot.transport.checks.arguments import as_points
+from torch_robot.transport.checks.arguments import as_points, check_room_for_matrix
 from torch_robot.transport.checks.self_test import UntrustedError
 from torch_robot.transport.cost.rounded_cap import HALF_TYPES, lifted_to_cap, lowered_to_single
 from torch_robot.transport.exact.device.auction import UnfinishedError
 from torch_robot.transport.exact.device.matching import match_on_device
-from torch_robot.transport.exact.rectangular import match_arrays
+from torch_robot.transport.exact.matrix.rectangular import match_arrays, match_directly
 
 _BACKENDS = ("auto", "numba", "triton")
+_DIRECT_ENTRIES = 2**19  # Up to this size a call is too short to need threads or Ctrl-C.
+_KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+def _directly(given: Any, limit: Any) -> Tensor | None:
+    """The matches of a small, plain array or CPU tensor, or None to take the general way.
+
+    In tracking, the general checks would take ten times as long as the solve.
+    """
+    if type(given) is Tensor and given.is_cpu and not _compat.is_stand_in(given):
+        try:
+            given = (given.detach() if given.requires_grad else given).numpy()
+        except (TypeError, RuntimeError):  # It is of a kind that NumPy lacks.
+            return None
+    if type(given) is not np.ndarray or torch.compiler.is_compiling():
+        return None
+    plain = given.dtype in _KERNEL_TYPES and isinstance(limit, float) and limit > -math.inf
+    if not (plain and 2 <= given.ndim <= 3 and 0 < given.size <= _DIRECT_ENTRIES):
+        return None
+    costs = given if given.flags.carray else given.copy()
+    limit = lowered_to_single(limit) if costs.itemsize == 4 else limit
+    if (found := match_directly(costs if costs.ndim == 3 else costs[None], limit)) is None:
+        return None
+    return torch.from_numpy(found if costs.ndim == 3 else found[0])
 
 
 def _on_host(matrix: Tensor, limit: float, validate: bool) -> Tensor:
@@ -109,12 +133,21 @@ def match(
         >>> match([[1.0, 2.0], [2.0, 9.0], [7.0, 8.0]], limit=5).tolist()
         [1, 0, -1]
     """
+    if (
+        backend == "auto"
+        and validate is True
+        and (found := _directly(cost_matrix, limit)) is not None
+    ):
+        return found
     if not (limit := _checks.number("limit", limit)) > -math.inf:
         raise ValueError(f"limit must be finite or inf; got {limit}.")
     backend, validate = (
         _checks.one_of("backend", backend, _BACKENDS),
         _checks.flag("validate", validate),
     )
+    if isinstance(cost_matrix, Tensor):
+        way_out = "Match a part at a time, or pass the points to solve and call assignment()."
+        check_room_for_matrix(cost_matrix, cost_matrix.numel(), way_out)
     matrix = as_points("cost_matrix", cost_matrix).detach()
     if (given_type := getattr(cost_matrix, "dtype", None)) in (*HALF_TYPES, np.float16):
         half_type = given_type if isinstance(given_type, torch.dtype) else torch.float16

@@ -71,6 +71,11 @@ class Problem(NamedTuple):
         return 0 if self.x is None else self.x.shape[2]
 
     @property
+    def shares_costs(self) -> bool:
+        """Whether all problems of the batch have the same costs, before their caps."""
+        return all(len(t) == 1 for t in (self.points if self.matrix is None else [self.matrix]))
+
+    @property
     def is_sortable(self) -> bool:
         """Whether the order of the points in 1-D leads to the plan."""
         return self.p >= 1 and self.is_metric and self.dimension == 1

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _compat, _repr
-from torch_robot._devices import send
+from torch_robot import _checks, _compat, _memory, _repr
+from torch_robot._devices import CPU, send
 from torch_robot.transport import dispatch, stored
 from torch_robot.transport.checks.arguments import as_tensor
 from torch_robot.transport.cost.rounded_cap import with_rounded_cap
@@ -199,6 +199,17 @@ class Transport:
             )
         return solution.following(with_rounded_cap(self._inputs[0]))
 
+    def _check_room_for_plan(self) -> None:
+        # An exact plan is filled in double precision, and an entropic one is joined from strips.
+        (batch, n, m), width = self._shape, self._value.element_size()
+        size = batch * n * m * (8 + width % 8 if self.solver == "exact" else 2 * width)
+        device = CPU if self.solver == "exact" else self._value.device
+        if not _memory.fits(size, device):
+            others = "apply_plan, assignment or sample_pairs"
+            others = f"sparse_plan, {others}" if self.solver == "exact" else others
+            what = f"A dense plan of {f'{batch:,} x ' if batch > 1 else ''}{n:,} x {m:,}"
+            raise _memory.refusal(what, size, f"Use {others}, which need no matrix.", device)
+
     def plan(self, *, kept: bool = False, differentiable: bool = False) -> Tensor:
         """The mass that moves between each pair of points, as a tensor (N, M).
 
@@ -209,12 +220,14 @@ class Transport:
 
         Raises:
             ValueError: If an exact plan is asked to be differentiable.
+            MemoryError: If the plan would not fit in memory.
         """
         if differentiable and self.solver == "exact":
             raise ValueError(
                 "differentiable=True needs an entropic plan, since small changes of the costs "
                 "leave an exact one as it is. Solve with solver='sinkhorn'."
             )
+        self._check_room_for_plan()
         return self._present(self._coupling(differentiable).plan(_checks.flag("kept", kept)))
 
     def log_plan(self, *, kept: bool = False, differentiable: bool = False) -> Tensor:
@@ -235,6 +248,7 @@ class Transport:
                 "log_plan needs an entropic plan, since an exact one is zero for nearly all pairs. "
                 "Solve with solver='sinkhorn'."
             )
+        self._check_room_for_plan()
         return self._present(self._coupling(differentiable).log_plan(_checks.flag("kept", kept)))
 
     def assignment(self) -> Tensor:
@@ -301,7 +315,7 @@ class Transport:
             ValueError: If no mass is kept.
         """
         pieces = self._solution.coupling().pieces()
-        shape = (self._shape[0], _checks.count("n", n, least=0))
+        shape = (self._shape[0], _memory.count("n", n, 48 * self._shape[0], least=0))
         rows, columns = send(draw_pairs(pieces, shape, generator), self._value.device)
         return (rows, columns) if self._batched else (rows[0], columns[0])
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_robot import _distributed
-from torch_robot._devices import CPU, free_bytes, is_cuda
+from torch_robot import _distributed, _memory
+from torch_robot._devices import CPU, is_cuda
 from torch_robot.transport.cost import near_pairs
-from torch_robot.transport.cost.products import uses_products
+from torch_robot.transport.cost.products import PRODUCT_DIMENSION, uses_products
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import USUAL, Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem
@@ -32,6 +32,7 @@ class Method(str, enum.Enum):
     ON_HOST = "an exact solve of the points on the CPU"
     STORED_SINKHORN = "Sinkhorn on the stored matrix"
     STREAMED_SINKHORN = "Sinkhorn on recomputed costs"
+    SHARED_SINKHORN = "Sinkhorn on one kernel for the whole batch"
     LISTED_SINKHORN = "Sinkhorn on the pairs under the cap"
 
 
@@ -43,6 +44,8 @@ class Route(NamedTuple):
     sharded: bool = False  # Whether each rank takes its own rows.
     coarse_start: bool = False  # For Sinkhorn.
     may_wait: bool = True  # Whether the solver may read from the device.
+    moves_mass: bool = False  # Whether one solve moves a given mass, with no search for the cap.
+    stored_share: float = 0.0  # Of the rows of Sinkhorn's costs.
 
     @property
     def solver(self) -> str:
@@ -74,6 +77,18 @@ def on_matrix(problem: Problem, limits: Limits, assignment: bool) -> Route:
     # An auction takes its scale from the cap, and in few dimensions paths stay short anyway.
     short = problem.shape[1] <= limits.paths_side or near_pairs.has_tree(problem)
     return _PATHS if short or problem.is_uncapped else _AUCTION
+
+
+def _has_few_dimensions(problem: Problem, limits: Limits) -> bool:
+    return problem.is_metric and problem.dimension <= limits.few_dimensions
+
+
+def work_allowed_on_matrix(problem: Problem, limits: Limits) -> float:
+    """After so much work on one problem, a method on the matrix hands it to the shortlist."""
+    _, n, m = problem.shape
+    if _has_few_dimensions(problem, limits):
+        return limits.work_per_point * (n + m)
+    return limits.work_per_pair * n * m
 
 
 def takes_shortcut(n: int, dimension: int) -> bool:
@@ -186,7 +201,8 @@ class _Chooser:
     def _on_cpu(self, gap: float) -> Route:
         limits, tree = self.limits, near_pairs.has_tree(self.problem)
         longer, shorter = max(self.n, self.m), min(self.n, self.m)
-        fits = self.pairs <= limits.matrix_pairs
+        size = 2 * self.pairs * self.problem.like.element_size()  # An auction holds the transpose.
+        fits = self.pairs <= limits.matrix_pairs and _memory.fits(size)
         if longer >= max(limits.thin_side, limits.thin_ratio * shorter):
             why = "One side is far longer than the other."
         elif gap and self.pairs >= (
@@ -195,6 +211,10 @@ class _Chooser:
             why = "The problem is large, and the solve may stop at a gap."
         elif self.can_list(limits.near_share if fits else math.inf):
             return Route(Method.LISTED_PAIRS, "numba", "Few pairs are under the cap.", gap)
+        elif (
+            _has_few_dimensions(self.problem, limits) and self.pairs >= limits.exact_shortlist_from
+        ):
+            why = "The problem is large, and in so few dimensions a tree finds partners quickly."
         elif fits:
             return on_matrix(self.problem, limits, self.assignment)._replace(gap=gap)
         else:
@@ -228,13 +248,21 @@ class _Chooser:
         return Route(Method.SHORTLIST, backend, why, gap or 0.0, self.sharded)
 
     def given_mass(self, uncapped: Route) -> Route:
-        """A fetched matrix gets a border. Any other route is that of the search for the cap."""
-        limits, gap = self.limits, self.options.gap
-        most = min(limits.bordered_pairs, limits.shortlist_from if gap else math.inf)
-        most = min(most, limits.bordered_pairs_on_line) if self.problem.is_sortable else most
+        """A fetched matrix gets a border, and the shortlist on the CPU has one of its own.
+
+        Any other route is that of the search for the cap.
+        """
+        problem, limits = self.problem, self.limits
+        most = min(limits.bordered_pairs, limits.shortlist_from if self.options.gap else math.inf)
+        most = min(most, limits.bordered_pairs_on_line) if problem.is_sortable else most
+        on_host = problem.like.is_cpu and not self.sharded and uncapped.backend == "numba"
+        searchable = on_host and problem.is_metric and not problem.is_sortable
+        large = uncapped.method is Method.SHORTLIST or self.all_pairs > most
+        if uncapped.solver == "exact" and searchable and large:
+            return uncapped._replace(method=Method.SHORTLIST, moves_mass=True)
         if uncapped.solver == "exact" and self.all_pairs <= most:
             why = "With one more row and column, a single solve moves the given mass."
-            return Route(Method.FETCHED_MATRIX, "numba", why, sharded=self.sharded)
+            return Route(Method.FETCHED_MATRIX, "numba", why, sharded=self.sharded, moves_mass=True)
         method = Method.SHORTLIST if uncapped.method is Method.FETCHED_MATRIX else uncapped.method
         return uncapped._replace(method=method)
 
@@ -255,31 +283,49 @@ class _Chooser:
         streams = is_cuda(problem.like.device) and narrow and large and not uses_products(problem)
         return limits.compiled[0] if streams and limits.compiled else "torch"
 
-    def _stores_matrix(self, backend: str) -> bool:
-        limits, like = self.limits, self.problem.like
+    def _stored_share(self, backend: str) -> float:
+        """The share of the costs that Sinkhorn keeps in memory."""
+        problem, limits, like = self.problem, self.limits, self.problem.like
         if backend == "geomloss":
             return self.all_pairs <= limits.geomloss_pairs
+        if backend == "keops" or (backend == "triton" and not uses_products(problem)):
+            return 0
+        # In few dimensions, or on a GPU, costs are made again so quickly that they get less room.
+        cheap = backend != "numba" or (problem.is_metric and problem.dimension < PRODUCT_DIMENSION)
+        most = min(limits.stored_bytes, limits.stored_bytes_if_cheap if cheap else math.inf)
         size = self.batch * self.all_pairs * like.element_size()
-        if backend == "keops" or size > limits.stored_bytes:
-            return False
-        if backend == "triton":
-            return uses_products(self.problem)
-        device = CPU if backend == "numba" else like.device
-        return size <= limits.always_stored_bytes or size <= free_bytes(device) / 8
+        least = size * (limits.least_stored_share if backend == "numba" else 1)
+        if size > limits.always_stored_bytes and least <= most and backend != "triton":
+            most = min(most, _memory.room(CPU if backend == "numba" else like.device) / 8)
+        return min(most / size, 1) if least <= most else 0
+
+    def _shares_kernel(self) -> bool:
+        problem, eps = self.problem, self.options.eps
+        alike = all(
+            not isinstance(t, Tensor) or bool((t == t.flatten()[0]).all())
+            for t in (problem.lam, eps)
+        )
+        given = eps is not None and (problem.is_metric or problem.matrix is not None)
+        many = self.batch >= self.limits.shared_from and not self.sharded
+        fits = _memory.fits(self.all_pairs * self.limits.shared_bytes_per_pair)
+        return many and given and problem.shares_costs and alike and fits
 
     def sinkhorn(self, why: str) -> Route:
         limits, backend = self.limits, self.backend()
         listable = backend == "numba" and self.all_pairs >= limits.near_from_sinkhorn
         if listable and self.few_are_near(limits.listed_pairs // self.batch, limits.near_share):
             return Route(Method.LISTED_SINKHORN, backend, f"{why} Few pairs are under the cap.")
-        method = (
-            Method.STORED_SINKHORN if self._stores_matrix(backend) else Method.STREAMED_SINKHORN
-        )
+        share = self._stored_share(backend)
+        if backend == "numba" and self._shares_kernel():
+            why = f"{why} The problems have the same costs and eps."
+            return Route(Method.SHARED_SINKHORN, backend, why, stored_share=share == 1)
+        method = Method.STORED_SINKHORN if share else Method.STREAMED_SINKHORN
+        route = Route(method, backend, why, stored_share=share)
         if never_waits(self.problem, self.options, limits):
-            return Route(method, backend, f"{why} It runs all of max_iter.", may_wait=False)
+            return route._replace(why=f"{why} It runs all of max_iter.", may_wait=False)
         ours = backend != "geomloss"  # GeomLoss runs a loop of its own.
         coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
-        return Route(method, backend, why, 0.0, ours and self.sharded, ours and coarse)
+        return route._replace(sharded=ours and self.sharded, coarse_start=ours and coarse)
 
 
 def choose(

@@ -16,7 +16,8 @@ from tests.reference import assert_optimal, capped, seeds
 from torch_robot.kernels.cpu.assignment import candidates, square
 from torch_robot.kernels.cpu.geometry import distances
 from torch_robot.transport import route, shortcut
-from torch_robot.transport.exact import dense, duplicates
+from torch_robot.transport.exact.matrix import dense
+from torch_robot.transport.exact.packing import Packing
 from torch_robot.transport.exact.plans import blank_plans
 
 MATRICES = {
@@ -119,14 +120,18 @@ def test_a_batch_of_short_and_long_paths():
 
 @given(seeds, st.integers(1, 5), st.booleans(), st.sampled_from([0.4, math.inf]))
 def test_equal_points_are_merged(seed, levels, weighted, lam):
-    random, calls, record = np.random.default_rng(seed), [], duplicates._record
+    random, sizes, unpack = np.random.default_rng(seed), [], Packing.unpack
     x = torch.from_numpy(random.integers(levels, size=(60, 2))).double()
     y = torch.from_numpy(random.normal(size=(45, 2)).round(seed % 2))
     a, b = (torch.from_numpy(random.dirichlet(np.ones(n))) if weighted else None for n in (60, 45))
     with route.overridden(merged_from=0), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(duplicates, "_record", lambda *given: calls.append(record(*given)))
+        patch.setattr(
+            Packing,
+            "unpack",
+            lambda own, solved: (sizes.append(solved.quanta.size), unpack(own, solved)),
+        )
         result = tr.solve(x, y, lam, a=a, b=b)
-    assert calls
+    assert sizes == [len(x.unique(dim=0)) + len(y.unique(dim=0))]
     assert_optimal(result, capped(x, y, lam), a, b)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.masked import MaskedTensor
 
-from torch_robot import _checks
+from torch_robot import _checks, _memory
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
 from torch_robot.transport.problem import Problem
@@ -50,6 +50,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
                 f"{name} is a list of tensors. Join them with torch.stack, or pad clouds of "
                 "unequal size and give the padding zero weight."
             )
+        if isinstance(value, np.ndarray) and not _memory.fits(value.nbytes):
+            raise _memory.refusal(f"A copy of {name}", value.nbytes, "Pass a part of it.")
         try:
             value = torch.from_numpy(_numeric_array(value))
         except (TypeError, ValueError) as error:
@@ -62,6 +64,16 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"{name} must be real and dense; got {value.dtype}, {value.layout}.")
     return value
+
+
+def check_room_for_matrix(matrix: Tensor, count: int, way_out: str) -> None:
+    """Raise if `matrix` is a view, as from `expand`, and `count` entries of it would not fit."""
+    size = count * max(matrix.element_size(), 4)
+    if not _memory.fits(size, matrix.device) and not matrix.is_contiguous():
+        what = (
+            f"cost_matrix is a view, and its {' x '.join(f'{n:,}' for n in matrix.shape)} entries"
+        )
+        raise _memory.refusal(what, size, way_out, matrix.device)
 
 
 def common_device(given: dict[str, Any]) -> torch.device | None:

@@ -11,6 +11,7 @@ from torch_robot.transport.checks.arguments import (
     as_cloud,
     as_tensor,
     assemble,
+    check_room_for_matrix,
     common_device,
     working_type,
 )
@@ -52,6 +53,8 @@ def from_matrix(given: Any, terms: Terms, a: Any, b: Any) -> tuple[Problem, bool
             "cost_matrix must have shape (N, M) or (B, N, M) and not be empty, unless "
             f"unbalanced=True; got {tuple(matrix.shape)}."
         )
+    way_out = "Pass the points to solve, with a callable cost if need be, which holds no matrix."
+    check_room_for_matrix(matrix, matrix.shape[-2] * matrix.shape[-1], way_out)
     batches = {"cost_matrix": matrix.shape[0]} if matrix.ndim == 3 else {}
     given_type, matrix = matrix.dtype, matrix.to(working_type([given], [matrix]))
     problem = assemble(matrix, matrix.shape[-2], matrix.shape[-1], terms, a, b, batches)

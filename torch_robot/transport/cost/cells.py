@@ -11,9 +11,9 @@ _LANDMARKS = 16
 
 
 def label_equal(points: Array) -> Array:
-    """A label (N,) that equal `points` (N, D) share. The labels count from zero."""
-    label = np.empty(len(points), np.int64)
-    equal_points.label_equal(points.view(np.uint32), label)
+    """A label (B, N) that equal `points` (B, N, D) share. In each cloud they count from zero."""
+    label = np.empty(points.shape[:2], np.int64)
+    equal_points.label_equal((points + 0).view(np.uint32), label)  # That turns -0 into 0.
     return label
 
 

@@ -21,6 +21,9 @@ from torch_robot.transport.problem import Problem
 
 _FEW_PAIRS = 48**2  # Up to this many pairs, subtracting is quicker than setting up a product,
 _FEW_PAIRS_DIMENSION = 256  # up to this dimension.
+_TINY_PAIRS = 32**2  # It is quicker than a batch of products that have up to this many pairs,
+_LONG_DIMENSION = 64  # from this dimension on.
+_LONGEST_PRODUCT = 2**33  # Ctrl-C gets its chance after this many multiplications.
 
 
 def subtracts(pairs: int, dim: int) -> bool:
@@ -36,7 +39,12 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
     if product_type(left) != left.dtype:
         products.copy_(left.double() @ right.double())
     elif single:
-        torch.mm(left, right, out=products)
+        height = max(_LONGEST_PRODUCT // right.numel(), 64)
+        if len(left) <= height:
+            torch.mm(left, right, out=products)
+            return
+        for rows, part in zip(left.split(height), products.split(height), strict=True):
+            torch.mm(rows, right, out=part)
     else:
         torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
 
@@ -72,6 +80,9 @@ def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Arr
         )
         if all(tame):
             return out
+    if norm == 2 and batch > 1 and n * m <= _TINY_PAIRS and dim >= _LONG_DIMENSION:
+        spread(partial(distances.few_long_costs, x, y, p, out), batch, out.size * dim / 16)
+        return out
     if norm == 1 or dim < PRODUCT_DIMENSION:
         axes = np.ascontiguousarray(y.transpose(0, 2, 1), np.float64)
         spread(

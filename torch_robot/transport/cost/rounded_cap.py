@@ -11,12 +11,12 @@ from torch import Tensor
 from torch_robot.transport.problem import Problem
 
 HALF_TYPES = (torch.float16, torch.bfloat16)
-_SINGLE = np.finfo(np.float32)
+_LEAST_SINGLE, _MOST_SINGLE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
 
 
 def lowered_to_single(limit: float) -> float:
     """`limit`, or its value in single precision if that is lower."""
-    if not float(_SINGLE.tiny) < abs(limit) < float(_SINGLE.max):
+    if not _LEAST_SINGLE < abs(limit) < _MOST_SINGLE:
         return limit
     return min(limit, float(np.float32(limit)))
 

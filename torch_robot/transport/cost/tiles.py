@@ -70,8 +70,9 @@ class CostTiles:
         parts = [reduce(rows, costs) for rows, costs in self]
         return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
-    def of_rows(self, rows: slice) -> "CostTiles":
-        return self._for(self.problem.restrict(rows, slice(None)))
+    def of_rows(self, rows: slice, stored: bool) -> "CostTiles":
+        part = self.problem.restrict(rows, slice(None))
+        return CostTiles(part, stored, self._by_numba, self.may_wait)
 
     def transposed(self) -> "CostTiles":
         other = self._for(self.problem.transposed())

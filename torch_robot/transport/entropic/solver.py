@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
+from torch_robot import _checks, _memory
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot._progress import progress_bar
 from torch_robot.transport.checks.numbers import check_values, overflow_error
@@ -22,7 +22,7 @@ from torch_robot.transport.entropic.temperature import cost_scale
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.route import Route, choose
+from torch_robot.transport.route import Method, Route, choose
 from torch_robot.transport.solution import Solution, Wanted
 
 # The default eps, as a share of the costs' scale.
@@ -132,7 +132,10 @@ class _Solver:
             return self._solve(
                 sides, self._start_from(small, sides), _COARSE_TEMPERATURE * self.eps, trusted=True
             )
-        return self._solve(sides, start, sides.first_eps())
+        first_eps = sides.first_eps()
+        if self._route.method is Method.SHARED_SINKHORN:  # Then the stages have the same kernels.
+            first_eps = first_eps.amax().expand_as(first_eps)
+        return self._solve(sides, start, first_eps)
 
     def _start_from(self, small: Problem, sides: _Sides) -> Tensor:
         """The columns' potential against the rows of the solved `small` problem."""
@@ -192,8 +195,20 @@ def solve_entropic(
     if options.validate:
         check_values(problem)
     with torch.no_grad(), no_autocast(problem.like.device):
-        problem = problem.snapshot()
-        solver = _Solver(with_finite_padding(problem), options, route, limits)
+        if not _memory.fits(size := problem.like.nbytes, problem.like.device):
+            way_out = "Solve a part of the batch at a time, or pass one matrix for all problems."
+            raise _memory.refusal(
+                "Sinkhorn's copy of its input", size, way_out, problem.like.device
+            )
+        problem = finite = problem.snapshot()
+        costs = problem.points if problem.matrix is None else [problem.matrix]
+        if route.method is not Method.SHARED_SINKHORN or not all(t.isfinite().all() for t in costs):
+            finite = with_finite_padding(problem)
+        if route.method is Method.SHARED_SINKHORN and not finite.shares_costs:
+            route = route._replace(
+                method=Method.STORED_SINKHORN if route.stored_share else Method.STREAMED_SINKHORN
+            )
+        solver = _Solver(finite, options, route, limits)
         g = None if start is None else _placed(start, solver.eps).nan_to_num(0, 0, 0)
         solution = solver.divergence(g) if options.debias else solver.between(g)
     if problem.a is not None or problem.b is not None:

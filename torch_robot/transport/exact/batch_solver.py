@@ -1,18 +1,23 @@
 """Bringing a batch into the form that the exact methods take: no padding, the long side first."""
 
+import functools
+import math
+
 import numpy as np
 import torch
 
 from torch_robot._devices import send, widest_float
 from torch_robot._types import Array
+from torch_robot.kernels.cpu.geometry.packing import WIDE
 from torch_robot.kernels.cpu.support.threads import spread
-from torch_robot.transport.exact import bordered
-from torch_robot.transport.exact.dense import solve_matrices
-from torch_robot.transport.exact.duplicates import solve_merged
+from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.exact.fetched import fetch, needs_more_digits
 from torch_robot.transport.exact.light_points import mend_light_points
+from torch_robot.transport.exact.matrix import bordered
+from torch_robot.transport.exact.matrix.dense import solve_matrices, solve_packed
 from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
-from torch_robot.transport.exact.plans import Plans, blank_plans, new_plans
+from torch_robot.transport.exact.packing import Packing, may_repeat
+from torch_robot.transport.exact.plans import Plans, new_plans
 from torch_robot.transport.exact.sorting import solve_line
 from torch_robot.transport.exact.sparse import solve_near
 from torch_robot.transport.exact.sparse_plan import SparsePlan
@@ -39,16 +44,15 @@ class _Solver:
     def __init__(self, options: Options, limits: Limits) -> None:
         self._options, self._limits = options, limits
         self.methods: set[str] = set()
+        self.costs: Array | None = None  # See `Packed.costs`.
 
     def solve(self, problem: Problem, route: Route) -> Plans:
+        if problem.mass is not None:
+            solve = functools.partial(self._solve_any, route=route)
+            return bordered.with_implied_border(problem, self._options.max_iter, solve)
         plans = new_plans(problem, self._options.max_iter)
         weighted = problem.a is not None or problem.b is not None
-        if weighted and not plans.quanta.all():
-            self._solve_padded(problem, plans, route)
-        elif weighted and route.method is Method.SIMPLEX and plans.is_assignment(problem.shape[1]):
-            self._solve_positive(problem, plans, on_matrix(problem, self._limits, assignment=True))
-        else:
-            self._solve_positive(problem, plans, route)
+        self._solve_any(problem, plans, route)
         if self._options.max_iter:
             plans.check_steps()
         if weighted:
@@ -77,70 +81,60 @@ class _Solver:
             return self.solve_fetched(with_all_digits(problem), route)
         return plans
 
-    def _solve_positive(self, problem: Problem, plans: Plans, route: Route) -> None:
-        """Solve a batch in which every point has mass."""
-        _, n, m = problem.shape
-        if route.method is not Method.SORTING:
-            if self._merges(problem, plans, route):
-                return
-            if m > 2 * n:
-                swapped = np.roll(np.arange(n + m), m)
-                self._solve_subset(problem.transposed(), plans, route, swapped, n, flipped=True)
-                return
+    def _run(self, problem: Problem, plans: Plans, route: Route) -> None:
         solve = HOST_METHODS[route.method]
-        self.methods.add(solve(problem, plans, route, self._limits, self._options.progress))
+        name = solve(problem, plans, route, self._limits, self._options.progress)
+        self.methods.update(name.split(" and "))
 
-    def _merges(self, problem: Problem, plans: Plans, route: Route) -> bool:
-        """Solve without duplicates, if there are many. The shortlist merges them itself."""
-        batch, n, m = problem.shape
-        large = n * m >= self._limits.merged_from and route.method is not Method.SHORTLIST
-        if not (large and batch == 1 and problem.is_metric and problem.like.is_cpu):
-            return False
+    def _solve_any(self, problem: Problem, plans: Plans, route: Route) -> None:
+        """Solve a batch as it is, or packed if it has padding, many equal points or wide sizes."""
+        (batch, n, m), limits = problem.shape, self._limits
+        weighted = problem.a is not None or problem.b is not None
+        padded = weighted and not plans.quanta.all()
+        if route.method is Method.SORTING:  # Its kernels pass over points without mass.
+            self._run(with_finite_padding(problem) if padded else problem, plans, route)
+            return
+        merge = (
+            n * m >= limits.merged_from
+            and route.method is not Method.SHORTLIST  # It merges them itself.
+            and problem.is_metric
+            and problem.like.is_cpu
+            and may_repeat(problem)
+        )
+        if not (padded or merge or m > WIDE * n):
+            if weighted and route.method is Method.SIMPLEX and plans.is_assignment(n):
+                route = on_matrix(problem, limits, assignment=True)
+            self._run(problem, plans, route)
+            return
+        packing, left = Packing.of(problem, plans, merge), list(range(batch))
+        if (
+            batch > 1
+            and n * m < limits.budget_from
+            and HOST_METHODS[route.method] is solve_matrices
+        ):
+            names, left, self.costs = solve_packed(packing, limits, self._options.progress)
+            self.methods |= names
+        self._solve_in_turn(packing, left, route)
 
-        def solve(merged: Problem, inner: Plans) -> None:
-            assignment = inner.is_assignment(merged.shape[1])
-            self._solve_positive(
-                merged, inner, choose(merged, _EXACT, self._limits, False, assignment)
-            )
-
-        return solve_merged(problem, plans, solve)
-
-    def _solve_subset(
-        self, part: Problem, plans: Plans, route: Route, points: Array, n: int, flipped: bool
-    ) -> None:
-        """Solve `part`, whose rows and then columns are the `points` of `plans`, with `n` rows."""
-        inner = blank_plans(plans.quanta[:, points], plans.cap, plans.budget)
-        self._solve_positive(part, inner, route)
-        first, second = points[inner.row], points[part.shape[1] + inner.column]
-        rows, columns = (second, first) if flipped else (first, second)
-        used = slice(len(points))
-        plans.row[:, used] = rows
-        plans.column[:, used] = columns - n
-        plans.mass[:, used] = inner.mass
-        plans.potential[:, points] = inner.potential
-        plans.rejected[:, points] = inner.rejected
-        plans.summary[:] = inner.summary
-
-    def _solve_padded(self, problem: Problem, plans: Plans, route: Route) -> None:
-        """Without its padding each problem has a size of its own, and so a route of its own."""
-        batch, n, m = problem.shape
+    def _solve_in_turn(self, packing: Packing, chosen: list[int], route: Route) -> None:
+        """Each large problem has a route of its own, which depends on its size when packed."""
         options = Options("exact", route.backend, gap=route.gap, distributed=route.sharded)
 
         def task(start: int, stop: int) -> None:
-            for k in range(start, stop):
-                points = np.flatnonzero(plans.quanta[k])
-                index = torch.from_numpy(points)
-                part = problem.select(k, k + 1).restrict(index[index < n], index[index >= n] - n)
-                even = (
-                    len(points) == 2 * part.shape[1]
-                    and (plans.quanta[k, points] == part.shape[1]).all()
-                )
-                own = choose(part, options, self._limits, assignment=bool(even))
-                self._solve_subset(part, plans.select(k, k + 1), own, points, n, flipped=False)
+            for k in chosen[start:stop]:
+                one = packing.select(k, k + 1)
+                problem, plans = one.alone()
+                assignment = bool(one.is_assignment[0])
+                own = choose(problem, options, self._limits, assignment=assignment)
+                usable = own.method in HOST_METHODS and not route.moves_mass
+                self._run(problem, plans, own if usable else route)
+                one.unpack(plans)
 
-        # Small problems spend their time in Python, and large ones have threads of their own.
-        threaded = 2**14 <= n * m <= 2**20 and route.backend == "numba" and not route.sharded
-        spread(task, batch, batch * n * m if threaded else 0)
+        # The largest problems have threads of their own.
+        pairs, plans = math.prod(packing.problem.shape[1:]), packing.given
+        threaded = pairs <= 2 * self._limits.budget_from and route.backend == "numba"
+        work = len(chosen) * pairs if threaded and not route.sharded else 0
+        spread(task, len(chosen), work, cancel=lambda: plans.step_limit.fill(-1))
 
 
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
@@ -153,6 +147,7 @@ def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits
     if found is not None:  # The plans are optimal at that lam.
         device = problem.like.device
         problem = problem._replace(lam=send(found.to(widest_float(device)), device), mass=None)
-    solution = SparsePlan(problem, plans, " and ".join(sorted(solver.methods)), route.backend)
+    method = " and ".join(sorted(solver.methods))
+    solution = SparsePlan(problem, plans, method, route.backend, solver.costs)
     solution.lam = found
     return solution

@@ -34,13 +34,14 @@ def add_cost_of_points(
 
 def add_cost_of_matrix(value: Array, problem: Problem, plans: Plans, wanted: bool) -> Array | None:
     """The same for a given matrix, whose gradient is the kept plan."""
-    matrix, (k, e) = problem.like.numpy(force=True), plans.mass.nonzero()
-    pairs, mass = (k, plans.row[k, e], plans.column[k, e]), plans.mass[k, e]
-    value += np.bincount(k, mass * np.broadcast_to(matrix, problem.shape)[pairs], len(value))
+    used, k = slice(int(plans.pair_count.max())), np.arange(len(value))[:, None]
+    pairs, mass = (k, plans.row[:, used], plans.column[:, used]), plans.mass[:, used]
+    matrix = np.broadcast_to(problem.like.numpy(force=True), problem.shape)
+    value += (mass * np.where(mass > 0, matrix[pairs], 0)).sum(1)
     if not wanted:
         return None
     gradient = np.zeros(problem.shape, matrix.dtype)
-    gradient[pairs] = mass
+    np.add.at(gradient, pairs, mass)
     return gradient
 
 

@@ -8,15 +8,19 @@ from torch import Tensor
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import record
-from torch_robot.kernels.cpu.support.budget import LIMIT, SPENT
+from torch_robot.kernels.cpu.support.budget import STEP_LIMIT, STEPS, WORK, WORK_LIMIT
 from torch_robot.transport.checks.numbers import explain
 from torch_robot.transport.problem import Problem
 
 TOTAL_QUANTA = 2**61
-_UNLIMITED = 2**62
+UNLIMITED = 2**62
+# A given mass is lowered by this share of the total, which counts as rounding. Where many lam give
+# the mass, the potentials are then those of the least, however far the next point is.
+SPARE = 2.0**-50
 # The summary and the budget with which a problem starts.
 _PENDING = np.eye(record.SUMMARY_SIZE)[[record.PENDING]]
-_UNSPENT = np.eye(2, dtype=np.int64)[[LIMIT]] * _UNLIMITED
+_UNSPENT = np.zeros((1, 4), np.int64)
+_UNSPENT[0, [STEP_LIMIT, WORK_LIMIT]] = UNLIMITED
 
 
 class Entries(NamedTuple):
@@ -79,8 +83,8 @@ class Plans(NamedTuple):
     quanta: Array  # (B, N + M): masses as integers, with equal totals on both sides.
     pairs: Array  # (B, 2, N + M)
     real: Array  # (B, 3, N + M)
-    summary: Array  # (B, plan.SUMMARY_SIZE)
-    budget: Array  # (B, 2)
+    summary: Array  # (B, record.SUMMARY_SIZE)
+    budget: Array  # (B, 4)
 
     @property
     def row(self) -> Array:
@@ -134,13 +138,37 @@ class Plans(NamedTuple):
         return self.summary[:, record.COUNT]
 
     @property
+    def moved(self) -> Array:
+        """The share of the lighter side that has to move, or zero if the cap decides that."""
+        return self.summary[:, record.MOVED]
+
+    @property
+    def rows(self) -> Array:
+        """Of a packed problem, and else zero."""
+        return self.summary[:, record.ROWS]
+
+    @property
     def steps(self) -> Array:
         """Bids, augmentations and pivots so far."""
-        return self.budget[:, SPENT]
+        return self.budget[:, STEPS]
 
     @property
     def step_limit(self) -> Array:
-        return self.budget[:, LIMIT]
+        return self.budget[:, STEP_LIMIT]
+
+    @property
+    def work(self) -> Array:
+        return self.budget[:, WORK]
+
+    @property
+    def work_limit(self) -> Array:
+        return self.budget[:, WORK_LIMIT]
+
+    def with_quanta(self, quanta: Array) -> "Plans":
+        """Pending plans for other masses, with the same terms and the same budget."""
+        plans = blank_plans(quanta, self.cap, self.budget)
+        plans.moved[:] = self.moved
+        return plans
 
     def select(self, start: int, stop: int) -> "Plans":
         if stop - start == len(self.quanta):
@@ -168,6 +196,10 @@ class Plans(NamedTuple):
         lost = np.delete(entries.where(rejected).by_point(n + 1, m + 1), [n, -1])
         self.rewrite(n, entries.where(~rejected), lost)
 
+    def limit_steps(self, max_iter: int | None) -> None:
+        if max_iter is not None:
+            self.step_limit[:] = min(max_iter, UNLIMITED)
+
     def check_steps(self) -> None:
         if (self.steps > self.step_limit).any():
             raise RuntimeError(
@@ -181,10 +213,11 @@ class Plans(NamedTuple):
 
     def is_assignment(self, n: int) -> bool:
         """Whether the batch has n points of equal mass on both sides."""
-        return 2 * n == self.quanta.shape[1] and not np.count_nonzero(self.quanta - n)
+        quanta = self.quanta
+        return 2 * n == quanta.shape[1] and not np.count_nonzero(quanta - quanta[:, :1])
 
 
-def _quantised(weights: Array) -> Array:
+def quantised(weights: Array) -> Array:
     """Integers in the proportions of `weights` (B, N), positive where those are."""
     scaled = weights * (TOTAL_QUANTA / weights.sum(-1, keepdims=True))
     quanta = np.ceil(scaled).astype(np.int64)
@@ -213,8 +246,8 @@ def _quanta(problem: Problem) -> Array:
     even_a, even_b = (((w == w.max(-1, keepdims=True)) | (w == 0)).all(-1) for w in (a, b))
     even = (even_a & even_b)[:, None]
     count_a, count_b = ((w > 0).sum(-1, keepdims=True) for w in (a, b))
-    quanta[:, :n] = np.where(even, (a > 0) * count_b, _quantised(a))
-    quanta[:, n:] = np.where(even, (b > 0) * count_a, _quantised(b))
+    quanta[:, :n] = np.where(even, (a > 0) * count_b, quantised(a))
+    quanta[:, n:] = np.where(even, (b > 0) * count_a, quantised(b))
     return quanta
 
 
@@ -233,6 +266,5 @@ def new_plans(problem: Problem, max_iter: int | None) -> Plans:
     """Pending plans with the masses and caps of `problem`."""
     lam = problem.lam.numpy(force=True) if isinstance(problem.lam, Tensor) else problem.lam
     plans = blank_plans(_quanta(problem), 2 * lam)
-    if max_iter is not None:
-        plans.step_limit[:] = min(max_iter, _UNLIMITED)
+    plans.limit_steps(max_iter)
     return plans

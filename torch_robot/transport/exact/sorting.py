@@ -5,9 +5,9 @@ import numpy as np
 from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.line import absolute, convex
-from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Route
@@ -46,7 +46,9 @@ def solve_line(problem: Problem, plans: Plans, route: Route, limits: Limits, pro
         if convex.solve_in_order(part, sides, n, problem.p, *filled):
             if np.isinf(out.cap[out.pending != 0]).any():
                 raise overflow_error(points.dtype)
-            convex.solve_capped(part, sides, n, problem.p, *filled)
+            convex.solve_capped(part, sides, n, problem.p, *filled, out.budget)
 
-    spread(task, batch, 50 * points.size)
+    # Sweeps with a cap and p above one take far longer than the sort.
+    per_point = 50 if problem.p == 1 or plans.cap[0] == np.inf else 1000
+    run_watched(task, plans, per_point * points.size, progress)
     return "line"

@@ -26,12 +26,19 @@ from torch_robot.transport.solution import Evaluation, Solution, Wanted
 class SparsePlan(Solution, SparseCoupling):
     solver = "exact"
 
-    def __init__(self, problem: Problem, plans: Plans, method: str, backend: str) -> None:
+    def __init__(
+        self, problem: Problem, plans: Plans, method: str, backend: str, costs: Array | None = None
+    ) -> None:
+        """Padding is priced when that is asked for, from a copy of the points or their `costs`."""
         self._problem, self._plans, self.method, self.backend = problem, plans, method, backend
         self.shape, self._n = problem.shape, problem.shape[1]
         self._value: Array | Tensor | None = None
         weighted = problem.a is not None or problem.b is not None
-        self._padded = problem.snapshot() if weighted and not plans.quanta.all() else None
+        self._padded: Problem | None = None
+        if weighted and not plans.quanta.all():
+            if costs is not None:
+                problem = problem._replace(x=None, y=None, matrix=torch.from_numpy(costs))
+            self._padded = problem.snapshot()
 
     def callable_cost(self, problem: Problem) -> Tensor:
         counts, like = self._plans.pair_count.astype(int).tolist(), problem.like

@@ -1,12 +1,15 @@
-"""Running exact kernels on threads, with a progress bar and Ctrl-C for the long ones."""
+"""Running exact kernels on threads, with a progress bar, Ctrl-C and a limit on their work."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from torch_robot._progress import progress_bar
+from torch_robot._types import Array
 from torch_robot.kernels.cpu.support.threads import Task, spread
-from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.plans import UNLIMITED, Plans
 
 # Work, in elementary operations, from which a solve may last long enough to want Ctrl-C.
 _LONG_WORK = 2e7
@@ -30,11 +33,27 @@ class Watch:
         self._figures |= figures
         self._show(int(self._plans.steps.sum()), **self._figures)
 
+    @property
+    def work(self) -> int:
+        return int(self._plans.work.sum())
+
     def run(self, task: Task, work: float) -> None:
         plans = self._plans
         watch = self.note if work >= _LONG_WORK else None
-        spread(task, len(plans.quanta), work, watch=watch, cancel=lambda: plans.step_limit.fill(0))
+        spread(task, len(plans.quanta), work, watch=watch, cancel=lambda: plans.step_limit.fill(-1))
         plans.check_steps()
+
+    def at_most(self, work: float) -> contextlib.AbstractContextManager[Array]:
+        return limited(self._plans, work)
+
+
+@contextlib.contextmanager
+def limited(plans: Plans, work: float) -> Iterator[Array]:
+    """Allow each problem only so much more `work`. Yields flags (B,), set after for any stopped."""
+    stopped, outer = np.zeros(len(plans.quanta), bool), plans.work_limit.copy()
+    np.minimum(outer, plans.work + int(min(work, UNLIMITED / 2)), out=plans.work_limit)
+    yield stopped
+    stopped[:], plans.work_limit[:] = plans.work > plans.work_limit, outer
 
 
 def run_watched(task: Task, plans: Plans, work: float, progress: bool) -> None:

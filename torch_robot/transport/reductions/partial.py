@@ -88,9 +88,10 @@ class Partial(Blend):
         return lower, upper
 
 
-def from_one(problem: Problem, solution: Solution) -> Partial:
-    """For a `solution` that keeps the mass, and knows its lam."""
+def from_one(problem: Problem, solution: Solution, gap: float) -> Partial:
+    """For a `solution` that keeps the mass and knows its lam. It may have stopped at a `gap`."""
     lam = solution.lam
     assert lam is not None
     cost, parts = solution.kept(2 * lam)[0], [Part(torch.ones_like(lam), solution)]
-    return Partial(problem, parts, parts, lam, cost, cost.expand(2, -1))
+    lower, upper = torch.stack(solution.bracket()).cpu().double() if gap else (cost, cost)
+    return Partial(problem, parts, parts, lam, cost, torch.stack([cost - (upper - lower), cost]))

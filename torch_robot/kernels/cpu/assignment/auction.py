@@ -14,7 +14,7 @@ from numba import float64, int64, uint32, uint64
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty, limits_of
-from torch_robot.kernels.cpu.support.budget import spend
+from torch_robot.kernels.cpu.support.budget import charge, spend
 from torch_robot.kernels.cpu.support.graph import Lists
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 from torch_robot.kernels.cpu.support.scans import collect, scan, transpose
@@ -81,12 +81,13 @@ def _best_two(lists: Lists, potential: Array, i: int) -> tuple[float, float, int
 
 
 @inline
-def _bid(own: Bidders, other: Bidders, i: int, tolerance: float) -> int:
+def _bid(own: Bidders, other: Bidders, i: int, tolerance: float, budget: Array) -> int:
     """Settle bidder i, and return the bidder that it displaces, or -1."""
     best, second, choice = _best_two(own.lists, other.potential, i)
     # Bidding from a slightly stale list is cheaper than a scan.
     if own.bound[i] + 2 * tolerance < min(best, own.ceiling):
         _relist(own, other, i)
+        charge(budget, len(other.match) // 4)
         best, second, choice = _best_two(own.lists, other.potential, i)
     if own.match[i] >= 0:
         if own.potential[i] <= best + tolerance:
@@ -120,7 +121,7 @@ def _settle(
         for k in range(count):
             if not spend(budget):
                 return tolerance
-            queue[waiting] = _bid(own, other, queue[k], tolerance)
+            queue[waiting] = _bid(own, other, queue[k], tolerance, budget)
             waiting += queue[waiting] >= 0
         count = waiting
     return tolerance

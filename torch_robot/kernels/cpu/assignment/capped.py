@@ -12,7 +12,7 @@ from torch_robot.kernels.cpu.assignment import auction
 from torch_robot.kernels.cpu.assignment.sparse_paths import Side, complete
 from torch_robot.kernels.cpu.support import record, scans
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import exhausted
+from torch_robot.kernels.cpu.support.budget import charge, exhausted
 from torch_robot.kernels.cpu.support.graph import Lists, group, new_edges, put, with_room
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
@@ -67,6 +67,7 @@ def _solve_dense(
         count, violated = scans.add_violated(
             matrix, rows.potential, columns.potential, cap, seen, edges, count
         )
+        charge(budget, scans.work_of_pricing(matrix, violated) + 10 * count)
         if not violated or exhausted(budget):
             return _record(by_row, rows, columns, plan)
         if 4 * violated > n:
@@ -90,8 +91,12 @@ def solve_dense(
     again = False
     for k in range(len(summary)):
         if summary[k, record.PENDING]:
-            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
-            again |= _solve_dense(costs[k], spare, transposed, plan, budget[k])
+            matrix, own_spare = (
+                record.own_matrix(costs[k], summary[k]),
+                record.own_matrix(spare, summary[k]),
+            )
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], len(matrix))
+            again |= _solve_dense(matrix, own_spare, transposed, plan, budget[k])
     return again
 
 

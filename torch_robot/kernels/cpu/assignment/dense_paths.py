@@ -16,7 +16,7 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment.candidates import Candidates, capped, new_candidates, relist
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import spend
+from torch_robot.kernels.cpu.support.budget import charge, spend
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
@@ -224,7 +224,9 @@ def assign(
     state.tally[_PASSES], state.tally[_CREDIT] = 0, n / 8
     for root in range(n if roots > 0 else 0):
         if state.match[root] == -1:
+            before = state.tally[_PASSES]
             count = _search(matrix, cap, root, state) if spend(budget) else -1
+            charge(budget, int((state.tally[_PASSES] - before) * len(state.g) / 2))
             if count < 0:
                 return False
             _augment(root, count, state)

@@ -10,13 +10,16 @@ from numba import int64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment import dense_paths
+from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.detail import TOO_FINE, is_sharp
 from torch_robot.kernels.cpu.support.jit import kernel, step
 from torch_robot.kernels.cpu.support.scans import transpose
+from torch_robot.kernels.cpu.support.simd import LANES
 
 # The match of a row with no cost under the cap.
 _HOPELESS = -2
+UNSOLVED = -2
 
 
 @step
@@ -54,17 +57,43 @@ def _solve(matrix: Array, cap: float, state: dense_paths.State, budget: Array) -
     return is_sharp(matrix, cap, state.reached[: len(matrix)], state.size)
 
 
+@step
+def _least_of_columns(matrix: Array, least: Array) -> bool:
+    """Write each column's least cost to `least`. False if a cost is NaN or minus infinity."""
+    lowest, valid = simd.splat(-np.inf, matrix), -1
+    for start in range(0, len(least), LANES):
+        simd.store(least, start, simd.splat(np.inf, matrix))
+    for i in range(len(matrix)):
+        for start in range(0, matrix.shape[1], LANES):
+            costs = simd.load_tail(matrix[i], start, np.inf)
+            simd.store(least, start, simd.minimum(costs, simd.load(least, start)))
+            valid &= simd.lanes_below(lowest, costs)
+    return simd.count_lanes(valid) == LANES
+
+
 @kernel
-def match_batch(costs: Array, cap: float, out: Array, solved: Array, budget: Array) -> None:
-    """From `costs` (B, N, M), write matched rows' columns to `out` (B, N), where `solved` (B,)."""
-    _, n, m = costs.shape
+def match_batch(costs: Array, cap: float, out: Array, budget: Array) -> bool:
+    """From `costs` (B, N, M), write each row's column or -1 to `out` (B, N).
+
+    A problem that is invalid or needs more care gets `UNSOLVED` instead. True if there is none.
+    """
+    (_, n, m), all_solved = costs.shape, True
     state, flipped = dense_paths.new_state(max(n, m)), empty((m * (n > m), n), costs.dtype)
+    least = empty(-(-m // LANES) * LANES, costs.dtype)
     for k in range(len(costs)):
+        matrix, solved = costs[k], _least_of_columns(costs[k], least)
         if n > m:
-            transpose(costs[k], flipped, int64(0), m)
-        matrix = flipped if n > m else costs[k]
-        solved[k] = _solve(matrix, cap, state, budget[k])
-        for i in range(len(matrix) if solved[k] else 0):
+            width = m
+            while width > 1 and least[width - 1] >= cap:  # Such columns are padding.
+                width -= 1
+            transpose(matrix, flipped, int64(0), width)
+            matrix = flipped[:width]
+        solved = solved and _solve(matrix, cap, state, budget)
+        for i in range(n):
+            out[k, i] = -1 if solved else UNSOLVED
+        for i in range(len(matrix) if solved else 0):
             j = state.match[i]
             if j >= 0 and matrix[i, j] < cap:
                 out[k, j if n > m else i] = i if n > m else j
+        all_solved &= solved
+    return all_solved

@@ -14,7 +14,7 @@ from numba import int64, uint32, uint64
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import heap
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import spend
+from torch_robot.kernels.cpu.support.budget import charge, spend
 from torch_robot.kernels.cpu.support.graph import ROUNDING, Lists
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 
@@ -95,6 +95,7 @@ def _augment_all(lists: Lists, own: Side, other: Side, search: _Search, budget: 
             return
         length, j, count = _shortest_path(lists, own, other, root, search)
         own.potential[root] += length
+        charge(budget, count * (40 + 2 * len(lists.cost) // len(own.match)))
         for k in range(count):
             reached = search.reached[k]
             gain = length - search.distance[reached]

@@ -117,15 +117,17 @@ def solve_dense(
     summary: Array,
     budget: Array,
 ) -> bool:
-    """Solve a batch (B, n, n) of costs of any sign. True if some problems are left pending."""
-    n, left = costs.shape[1], False
-    state = dense_paths.new_state(n)
+    """Solve the pending ones of `costs` (B, n, n) of any sign. True if some are pending still."""
+    state, left = dense_paths.new_state(costs.shape[1]), False
     for k in range(len(costs)):
-        cap = summary[k, record.WORKING_CAP]
-        if _solve(costs[k], cap, may_guess, state, budget[k]):
-            _record(
-                costs[k], cap, state, record.open_plan(pairs[k], real[k], summary[k], quanta[k], n)
-            )
+        if not summary[k, record.PENDING]:
+            continue
+        matrix, cap = record.own_matrix(costs[k], summary[k]), summary[k, record.WORKING_CAP]
+        if len(matrix) != len(state.match):
+            state = dense_paths.new_state(len(matrix))
+        if _solve(matrix, cap, may_guess, state, budget[k]):
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], len(matrix))
+            _record(matrix, cap, state, plan)
         else:
             left = True
     return left

@@ -10,9 +10,9 @@ import numpy as np
 from numba import int64
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.flow.push_relabel import Network
+from torch_robot.kernels.cpu.flow.push_relabel import ROUNDING, Network
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.jit import kernel, step
+from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 
 
 class Flows(NamedTuple):
@@ -30,6 +30,21 @@ def row_minima(net: Network, g: Array, f: Array) -> None:
         f[i] = np.inf
         for e in range(net.first[i], net.first[i + 1]):
             f[i] = min(f[i], net.cost[e] - g[net.column[e]])
+
+
+@kernel
+def reduced_costs(net: Network, g: Array) -> Array:
+    """Each pair's `cost - g` above the least in its row, or zero if that is mere rounding."""
+    reduced = empty(len(net.cost), np.float64)
+    for i in range(len(net.first) - 1):
+        least = np.inf
+        for e in range(net.first[i], net.first[i + 1]):
+            least = min(least, net.cost[e] - g[net.column[e]])
+        for e in range(net.first[i], net.first[i + 1]):
+            cost, potential = net.cost[e], g[net.column[e]]
+            above = cost - potential - least
+            reduced[e] = above if above > ROUNDING * (abs(cost) + abs(potential)) else 0.0
+    return reduced
 
 
 @kernel
@@ -107,6 +122,22 @@ def hand_down(
     return Flows(row[:count], column[:count], quanta[:count])
 
 
+@routine
+def pairs_by_point(flows: Flows, n: int, m: int) -> tuple[Array, Array]:
+    """The flows at point k are `pairs[first[k]:first[k + 1]]`. Returns `first` and `pairs`."""
+    first, pairs = np.zeros(n + m + 2, np.int64), empty(2 * len(flows.row), np.int32)
+    for e in range(len(flows.row)):
+        first[flows.row[e] + 2] += 1
+        first[n + flows.column[e] + 2] += 1
+    for point in range(n + m):
+        first[point + 2] += first[point + 1]
+    for e in range(len(flows.row)):
+        for point in (int64(flows.row[e]), n + flows.column[e]):
+            pairs[first[point + 1]] = e
+            first[point + 1] += 1
+    return first, pairs
+
+
 @step
 def _cancel(cycle: Array, quanta: Array, cost: Array) -> int:
     """Send mass round a `cycle` of pairs, the cheaper way, until one is empty. Returns which."""
@@ -130,16 +161,7 @@ def cancel_cycles(flows: Flows, cost: Array, n: int, m: int) -> None:
     A depth-first search cancels each cycle that it closes, and backs up to the emptied pair. A
     point whose search has ended hangs by one pair alone, so it is on no cycle.
     """
-    first, pairs = np.zeros(n + m + 2, np.int64), empty(2 * len(cost), np.int32)
-    for e in range(len(cost)):
-        first[flows.row[e] + 2] += 1
-        first[n + flows.column[e] + 2] += 1
-    for point in range(n + m):
-        first[point + 2] += first[point + 1]
-    for e in range(len(cost)):
-        for point in (int64(flows.row[e]), n + flows.column[e]):
-            pairs[first[point + 1]] = e
-            first[point + 1] += 1
+    first, pairs = pairs_by_point(flows, n, m)
     unseen, ended = -1, -2
     depth_of, cursor = np.full(n + m, unseen, np.int64), first[: n + m].copy()
     # The search came to `path[d]` by the pair `via[d]`.

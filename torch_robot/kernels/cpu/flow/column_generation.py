@@ -5,14 +5,14 @@ full, and violated pairs join until there is none.
 """
 
 import numpy as np
-from numba import boolean, int64, uint64
+from numba import boolean, int64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment.auction import dense_auction
-from torch_robot.kernels.cpu.flow.simplex import Tree, optimise, reject_all
+from torch_robot.kernels.cpu.flow.simplex import Tree, mix_in, optimise, reject_all
 from torch_robot.kernels.cpu.support import record, scans
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import exhausted
+from torch_robot.kernels.cpu.support.budget import charge, exhausted
 from torch_robot.kernels.cpu.support.graph import ROUNDING, Edges, new_edges, put, with_room
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
@@ -33,18 +33,6 @@ def _start(plan: record.Plan, cap: float, room: int, like: Array) -> tuple[Tree,
         else:
             put(arcs, node, root, node, 0.0)
     return reject_all(plan.quanta[:n], plan.quanta[n:], cap), arcs
-
-
-@step
-def _mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
-    """Turn pairs into arcs and shuffle them, so that each block priced is a fair sample."""
-    state = uint64(stop)
-    for e in range(start, stop):
-        state = state * uint64(6364136223846793005) + uint64(1442695040888963407)
-        other = int64((state >> uint64(32)) * uint64(e + 1) >> uint64(32))
-        tail, head, cost = arcs.row[e], arcs.column[e] + n, arcs.cost[e]
-        put(arcs, e, arcs.row[other], arcs.column[other], arcs.cost[other])
-        put(arcs, other, tail, head, cost)
 
 
 @step
@@ -109,9 +97,10 @@ def guess_potentials(
     """For the pending problems. It is a kernel of its own, as most calls need not compile it."""
     for k in range(len(summary)):
         if summary[k, record.PENDING]:
-            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
-            cap = scans.useful_cap(costs[k], summary[k, record.WORKING_CAP])
-            _guess_potentials(costs[k], plan, cap, budget[k])
+            matrix = record.own_matrix(costs[k], summary[k])
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], len(matrix))
+            cap = scans.useful_cap(matrix, summary[k, record.WORKING_CAP])
+            _guess_potentials(matrix, plan, cap, budget[k])
 
 
 @step
@@ -144,11 +133,12 @@ def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array)
         if not violated and (rounds or not guessed):
             break
         rounds += 1
+        charge(budget, scans.work_of_pricing(matrix, violated))
         if may_ask and rounds == 1 and _are_crowded(arcs, known, count, g):
             return NEEDS_GUESS
         if rounds > 1 and 4 * violated > n:
             count = scans.add_violated_columns(matrix, f, g, cap, arcs, count)
-        _mix_in(arcs, known, count, n)
+        mix_in(arcs, known, count, n)
         optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
     return AGAIN if _record(tree, plan, cap) else 0
 
@@ -171,8 +161,9 @@ def solve_dense(
     needs = 0
     for k in range(len(summary)):
         if summary[k, record.PENDING]:
-            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], costs.shape[1])
-            needs |= _solve_dense(costs[k], plan, guessed, budget[k])
+            matrix = record.own_matrix(costs[k], summary[k])
+            plan = record.open_plan(pairs[k], real[k], summary[k], quanta[k], len(matrix))
+            needs |= _solve_dense(matrix, plan, guessed, budget[k])
     return needs
 
 
@@ -197,6 +188,6 @@ def solve_sparse(
     tree, arcs = _start(plan, cap, len(row), plan.mass)
     for e in range(len(row)):
         put(arcs, points + e, row[e], column[e], cost[e])
-    _mix_in(arcs, points, points + len(row), n)
+    mix_in(arcs, points, points + len(row), n)
     optimise(tree, arcs, points + len(row), ROUNDING / 2 * cap, budget)
     return _record(tree, plan, cap)

@@ -17,13 +17,13 @@ from numba import int64, uint32, uint64
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import heap
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import spend
+from torch_robot.kernels.cpu.support.budget import charge, spend
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 
 # A row with more pairs than this keeps them in a heap.
 _LONG = 96
 # Steps in g must survive rounding, so the tolerance is at least this share of the numbers at hand.
-_ROUNDING = 2.0**-49
+ROUNDING = 2.0**-49
 # A column lowers its g as far as its rows bear, but by at most this many tolerances at once.
 _LEAP = 1000
 # After this many scans for each point, all potentials are relabelled at once.
@@ -149,7 +149,7 @@ def _begin(state: _State, tolerance: float) -> int:
             value = net.cost[e] - g[j]
             if stop - start > _LONG:
                 _add(state.offers, i, value, e)
-            if net.flow[e] and value > best + max(tolerance, _ROUNDING * abs(best)):
+            if net.flow[e] and value > best + max(tolerance, ROUNDING * abs(best)):
                 state.excess[j] -= net.flow[e]
                 state.excess[net.column[choice]] += net.flow[e]
                 net.flow[choice] += net.flow[e]
@@ -180,7 +180,7 @@ def _discharge(state: _State, j: int, tolerance: float, tail: int) -> tuple[int,
             best, second, other = _best_of_long_row(state, i, e)
         else:
             best, second, other = _scan(net, g, i, e)
-        margin = max(tolerance, _ROUNDING * (abs(best) + abs(net.cost[e])))
+        margin = max(tolerance, ROUNDING * (abs(best) + abs(net.cost[e])))
         limit, rival = best + margin - net.cost[e], _runner_up(keys, size)
         if limit - margin / 2 > rival or best == np.inf:
             heap.replace(keys, pairs, size, limit, e)
@@ -263,7 +263,7 @@ def balance(net: Network, g: Array, tolerance: float, last_tolerance: float, bud
     room = 2 * len(net.column) + m
     distance, f = empty(m + n, np.float64), empty(n, np.float64)
     keys, items = empty(room, np.float64), empty(room, np.int32)
-    may_rise = True
+    may_rise, work_of_scan = True, 100 + 6 * min(len(net.column) // n, _LONG)
     while True:
         head, tail, work, relabels = 0, _begin(state, tolerance), 0, 0
         while head != tail:
@@ -277,6 +277,7 @@ def balance(net: Network, g: Array, tolerance: float, last_tolerance: float, bud
                 tolerance *= _STEP if may_rise and relabels > _PATIENCE else 1
             tail, scans = _discharge(state, state.queue[head], tolerance, tail)
             head, work = (head + 1 if head < m else 0), work + scans
+            charge(budget, scans * work_of_scan)
         if tolerance <= last_tolerance:
             return
         phases = np.ceil(np.log(tolerance / last_tolerance) / np.log(_STEP) - 0.2)

@@ -16,8 +16,8 @@ from numba import float64, int64, uint32, uint64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import spend
-from torch_robot.kernels.cpu.support.graph import Edges
+from torch_robot.kernels.cpu.support.budget import charge, spend
+from torch_robot.kernels.cpu.support.graph import Edges, put
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 
 _UNLIMITED = np.iinfo(np.int64).max
@@ -47,7 +47,7 @@ def reject_all(supply: Array, demand: Array, cap: float) -> Tree:
     )
     for node in range(root + 1):
         tree.parent[node], tree.size[node] = root, 1
-        _link(tree, node, (node + 1) % (root + 1))
+        link(tree, node, (node + 1) % (root + 1))
         tree.cost[node] = tree.height[node] = cap if node < n else 0.0
         if node < root:
             flow[node] = supply[node] if node < n else demand[node - n]
@@ -56,7 +56,7 @@ def reject_all(supply: Array, demand: Array, cap: float) -> Tree:
 
 
 @inline
-def _link(tree: Tree, first: int, second: int) -> None:
+def link(tree: Tree, first: int, second: int) -> None:
     tree.after[first], tree.before[second] = second, first
 
 
@@ -91,10 +91,13 @@ def _send(tree: Tree, node: int, apex: int, amount: int) -> None:
 
 
 @inline
-def _resize(tree: Tree, node: int, apex: int, change: int) -> None:
+def _resize(tree: Tree, node: int, apex: int, change: int) -> int:
+    """Returns the length of the path."""
+    length = 0
     while node != apex:
         tree.size[node] += change
-        node = tree.parent[node]
+        node, length = tree.parent[node], length + 1
+    return length
 
 
 @inline
@@ -105,7 +108,7 @@ def _lift_out(tree: Tree, top: int, shift: float) -> None:
         tree.moved[k], tree.place[node] = node, k
         tree.height[node] += shift
         node = tree.after[node]
-    _link(tree, tree.before[top], node)
+    link(tree, tree.before[top], node)
 
 
 @inline
@@ -118,10 +121,10 @@ def _hang(tree: Tree, top: int, node: int, parent: int, flow: int, cost: float) 
         # What is new of this node's old subtree lies on both sides of the part already hung.
         start = int64(tree.place[node])
         stop = start + tree.size[node]
-        _link(tree, last, node)
+        link(tree, last, node)
         last = tree.moved[done_from - 1]
         if done_to < stop:
-            _link(tree, last, tree.moved[done_to])
+            link(tree, last, tree.moved[done_to])
             last = tree.moved[stop - 1]
         tree.size[node] = total - (done_to - done_from)
         done_from, done_to = start, stop
@@ -132,11 +135,12 @@ def _hang(tree: Tree, top: int, node: int, parent: int, flow: int, cost: float) 
         if node == top:
             break
         parent, node = node, above
-    _link(tree, last, rest)
+    link(tree, last, rest)
 
 
 @step
-def _pivot(tree: Tree, tail: int, head: int, cost: float) -> None:
+def _pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
+    """Returns the work."""
     apex, amount, top, above_tail = _bottleneck(tree, tail, head)
     if amount:
         _send(tree, tail, apex, -amount)
@@ -144,14 +148,14 @@ def _pivot(tree: Tree, tail: int, head: int, cost: float) -> None:
     reduced = cost - tree.height[tail] + tree.height[head]
     inside, outside = (tail, head) if above_tail else (head, tail)
     size = int64(tree.size[top])
-    _resize(tree, tree.parent[top], apex, -size)
-    _resize(tree, outside, apex, size)
+    length = _resize(tree, tree.parent[top], apex, -size) + _resize(tree, outside, apex, size)
     _lift_out(tree, top, reduced if above_tail else -reduced)
     _hang(tree, top, inside, outside, amount, cost)
+    return 3 * size + 12 * length
 
 
 @step
-def _recompute_heights(tree: Tree) -> None:
+def recompute_heights(tree: Tree) -> None:
     """Drop the rounding error that pivots have added up."""
     root = len(tree.parent) - 1
     node = tree.after[root]
@@ -162,9 +166,21 @@ def _recompute_heights(tree: Tree) -> None:
 
 
 @step
+def mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
+    """Turn pairs into arcs and shuffle them, so that each block priced is a fair sample."""
+    state = uint64(stop)
+    for e in range(start, stop):
+        state = state * uint64(6364136223846793005) + uint64(1442695040888963407)
+        other = int64((state >> uint64(32)) * uint64(e + 1) >> uint64(32))
+        tail, head, cost = arcs.row[e], arcs.column[e] + n, arcs.cost[e]
+        put(arcs, e, arcs.row[other], arcs.column[other], arcs.cost[other])
+        put(arcs, other, tail, head, cost)
+
+
+@step
 def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Array) -> None:
     """Pivot until none of the first `count` arcs, given by their nodes, is violated."""
-    block = max(int(0.4 * np.sqrt(count)), 8)
+    block = max(int(0.4 * np.sqrt(count)), 64)
     start = clean = pivots = 0
     while clean < count:
         stop = min(start + block, count)
@@ -180,7 +196,7 @@ def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Arra
             if not spend(budget):
                 return
             tail, head = uint32(arcs.row[choice]), uint32(arcs.column[choice])
-            _pivot(tree, tail, head, float64(arcs.cost[choice]))
+            charge(budget, 2 * clean + _pivot(tree, tail, head, float64(arcs.cost[choice])))
             clean, pivots = 0, pivots + 1
             if pivots % len(tree.parent) == 0:
-                _recompute_heights(tree)
+                recompute_heights(tree)

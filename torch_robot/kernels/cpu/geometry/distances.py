@@ -11,6 +11,7 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty, limits_of
 from torch_robot.kernels.cpu.support.jit import inline, kernel, reduction, routine, step
+from torch_robot.kernels.cpu.support.powers import power, raise_to
 from torch_robot.kernels.cpu.support.record import MASS
 from torch_robot.kernels.cpu.support.simd import LANES
 
@@ -22,6 +23,14 @@ _FAR_OUT = 3
 @routine
 def pick(batch: Array, k: int) -> Array:
     return batch[k if len(batch) > 1 else 0]
+
+
+@inline
+def fetch(array: Array, start: int, filler: float) -> simd.Vector:
+    """One vector from `start` on, with `filler` past the end of the array."""
+    if start + LANES <= len(array):
+        return simd.load(array, start)
+    return simd.load_tail(array, start, filler)
 
 
 @reduction
@@ -50,16 +59,6 @@ def all_finite(values: Array) -> bool:
 def _clear(values: Array) -> None:
     for k in range(len(values)):
         values[k] = 0
-
-
-@inline
-def raise_to(costs: Array, p: float) -> None:
-    if p == 2:
-        for j in range(len(costs)):
-            costs[j] *= costs[j]
-    elif p != 1:
-        for j in range(len(costs)):
-            costs[j] **= p
 
 
 @inline
@@ -143,6 +142,53 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
             if p != 2:
                 raise_to(out[k, i], p)
     return True
+
+
+@inline
+def _squares_to_four(point: Array, others: Array, first: int, out: Array) -> None:
+    """The squared distances to four of `others` from `first` on, which share each load."""
+    last, zero = len(others) - 1, simd.splat(0, point)
+    p, q = others[first], others[min(first + 1, last)]
+    r, s = others[min(first + 2, last)], others[min(first + 3, last)]
+    to_p = to_q = to_r = to_s = zero
+    for d in range(0, len(point), LANES):
+        own = fetch(point, d, 0)
+        a, b = own - fetch(p, d, 0), own - fetch(q, d, 0)
+        c, e = own - fetch(r, d, 0), own - fetch(s, d, 0)
+        to_p, to_q, to_r, to_s = to_p + a * a, to_q + b * b, to_r + c * c, to_s + e * e
+    out[0], out[1], out[2], out[3] = (
+        simd.total(to_p),
+        simd.total(to_q),
+        simd.total(to_r),
+        simd.total(to_s),
+    )
+
+
+@inline
+def _coincide(u: Array, v: Array) -> bool:
+    same = True
+    for d in range(len(u)):
+        same &= u[d] == v[d]
+    return same
+
+
+@kernel
+def few_long_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) -> None:
+    """Euclidean costs for problems `start:stop`, each of a few points in many dimensions."""
+    limits, squares = limits_of(out), empty(4, out.dtype)
+    for k in range(start, stop):
+        rows, columns = pick(x, k), pick(y, k)
+        for i in range(len(rows)):
+            for first in range(0, len(columns), 4):
+                _squares_to_four(rows[i], columns, first, squares)
+                for j in range(first, min(first + 4, len(columns))):
+                    square = squares[j - first]
+                    in_range = not (square < limits.tiny / limits.eps or square > limits.max)
+                    in_range = in_range or (square == 0 and _coincide(rows[i], columns[j]))
+                    out[k, i, j] = (
+                        np.sqrt(square) if in_range else _distance(rows[i], columns[j], 2)
+                    )
+            raise_to(out[k, i], p)
 
 
 @inline
@@ -286,7 +332,7 @@ def pair_costs(
             distance = _distance(rows[i], columns[j], norm) if mass[e] else 0.0
             if distance == 0:
                 continue
-            cost = mass[e] * (distance if p == 1 else distance**p)
+            cost = mass[e] * power(distance, p)
             totals[k] += cost
             strength = p * cost / distance / (distance if norm == 2 else 1.0)
             if len(grad_x):

@@ -4,7 +4,8 @@ import numpy as np
 from numba import int64, uint64
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.support.jit import inline, kernel
+from torch_robot.kernels.cpu.support.arrays import empty
+from torch_robot.kernels.cpu.support.jit import inline, kernel, step
 
 _MIX = 0x9E3779B97F4A7C15
 
@@ -17,13 +18,11 @@ def _equal(left: Array, right: Array) -> bool:
     return d == len(left)
 
 
-@kernel
-def label_equal(words: Array, label: Array) -> int:
-    """Number the distinct rows of `words` (N, W) in order of appearance, and count them."""
-    bits = 4
-    while 1 << bits < 2 * len(words):
-        bits += 1
-    table, count = np.full(1 << bits, -1, np.int32), 0
+@step
+def _label(words: Array, table: Array, bits: int, label: Array) -> None:
+    count = 0
+    for slot in range(len(table)):
+        table[slot] = -1
     for i in range(len(words)):
         code = uint64(0)
         for word in words[i]:
@@ -34,4 +33,14 @@ def label_equal(words: Array, label: Array) -> int:
         if table[slot] < 0:
             table[slot], label[i], count = i, count, count + 1
         label[i] = label[table[slot]]
-    return count
+
+
+@kernel
+def label_equal(words: Array, label: Array) -> None:
+    """Number the distinct rows of each of `words` (B, N, W) in their order of appearance."""
+    bits = int64(4)
+    while 1 << bits < 2 * words.shape[1]:
+        bits += 1
+    table = empty(1 << bits, np.int32)
+    for k in range(len(words)):
+        _label(words[k], table, bits, label[k])

@@ -19,6 +19,7 @@ from torch_robot.kernels.cpu.geometry.best import Best, offer
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, kernel, step
+from torch_robot.kernels.cpu.support.powers import power
 from torch_robot.kernels.cpu.support.simd import LANES
 
 # A node is (CENTRE, HALF_WIDTH, SLOPE) for each axis, and then the heights (HIGHEST, PLANE).
@@ -125,9 +126,7 @@ def describe(tree: Tree, size: int, first: int, last: int) -> None:
 @inline
 def _cost(total: float, norm: int, p: float) -> float:
     """From the sum over the axes."""
-    if p == norm:
-        return total
-    return np.sqrt(total) if 2 * p == norm else total ** (p / norm)
+    return power(total, p / norm)
 
 
 @inline
@@ -164,8 +163,9 @@ def _visit(point: Array, tree: Tree, start: int, norm: int, p: float, best: Best
     room = simd.load(tree.potential, start) + simd.splat(best.worst[i], point)
     if p == norm:
         reach = room
-    elif 2 * p == norm:
+    elif 2 * p == norm or 4 * p == norm:
         reach = room * simd.maximum(room, zero - room)
+        reach = reach if 2 * p == norm else reach * simd.maximum(reach, zero - reach)
     else:
         reach = simd.splat(max(simd.highest(room), 0.0) ** (norm / p), point)
     lanes = simd.lanes_at_most(total, reach)

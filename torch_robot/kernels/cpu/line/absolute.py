@@ -16,13 +16,9 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import heap, record
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
+from torch_robot.kernels.cpu.support.powers import power
 
 _FAR = np.iinfo(np.int64).max
-
-
-@inline
-def power(distance: float, p: float) -> float:
-    return distance if p == 1 else distance * distance if p == 2 else distance**p
 
 
 @inline
@@ -37,10 +33,9 @@ def _trim(keys: Array, items: Array, size: int, weight: Array, length: float) ->
 
 
 @routine
-def _net_rejected(position: Array, net: Array, cap: float) -> Array:
-    """R, from a sweep that finds the interval each R[k] keeps to, and a sweep back."""
+def _sweep_by_heaps(position: Array, net: Array, cap: float, low: Array, high: Array) -> None:
+    """Write the range that each R[k - 1] keeps to. The kinks are in a heap for either end."""
     count = len(position)
-    low, high = empty(count, np.int64), empty(count, np.int64)
     keys, items = empty((2, count), np.int64), empty((2, count), np.int32)
     weight = empty(count, np.float64)
     left = right = int64(0)
@@ -61,6 +56,49 @@ def _net_rejected(position: Array, net: Array, cap: float) -> Array:
             left, low[k] = _trim(keys[0], items[0], left, weight, interval)
             right, negated = _trim(keys[1], items[1], right, weight, interval)
             high[k] = -negated
+
+
+@inline
+def _trim_levels(weight: Array, end: int, other_end: int, length: float) -> int:
+    """Take `length` of weight from the `end` of a range of levels, and return its new end."""
+    while end != other_end and weight[end] < length:
+        length, weight[end] = length - weight[end], 0.0
+        end += 1 if end < other_end else -1
+    weight[end] = max(weight[end] - length, 0.0)
+    return end
+
+
+@routine
+def _sweep_by_levels(position: Array, net: Array, cap: float, low: Array, high: Array) -> None:
+    """The same in linear time, for points of one mass. Kinks then lie on its multiples."""
+    count, unit = len(position), abs(net[0])
+    weight, level = np.zeros(2 * count + 1), count
+    weight[level], left, right, low[0], high[0] = cap, level, level, 0, 0
+    for k in range(1, count):
+        level += 1 if net[k - 1] > (level - count) * unit else -1
+        interval, low[k], high[k] = min(position[k] - position[k - 1], cap), -_FAR, _FAR
+        if interval > 0:
+            weight[level] += 2 * interval
+            left, right = min(left, level), max(right, level)
+            if interval == cap:
+                for earlier in range(left, right + 1):
+                    weight[earlier] = 0.0
+                left, right, weight[level] = level, level, cap
+            else:
+                left = _trim_levels(weight, left, right, interval)
+                right = _trim_levels(weight, right, left, interval)
+            low[k], high[k] = (left - count) * unit, (right - count) * unit
+
+
+@routine
+def _net_rejected(position: Array, net: Array, cap: float, even: bool) -> Array:
+    """R, from a sweep that finds the range each R[k] keeps to, and a sweep back."""
+    count = len(position)
+    low, high = empty(count, np.int64), empty(count, np.int64)
+    if even:
+        _sweep_by_levels(position, net, cap, low, high)
+    else:
+        _sweep_by_heaps(position, net, cap, low, high)
     rejected, value = low, int64(0)
     for k in range(count - 1, -1, -1):
         rejected[k], value = value, min(max(value, low[k]), high[k])
@@ -150,15 +188,18 @@ def solve_sorted(
     count = points.shape[1]
     position, net, kept = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
     for b in range(len(points)):
-        order, running = orders[b], 0
+        order, running, even = orders[b], 0, True
         for k in range(count):
             running += quanta[b, order[k]] if order[k] < n else -quanta[b, order[k]]
             position[k], net[k] = points[b, order[k]], running
+            even &= quanta[b, k] == quanta[b, 0]
         span = position[-1] - position[0]
         while summary[b, record.PENDING]:
             plan = record.open_plan(pairs[b], real[b], summary[b], quanta[b], n)
             cap = min(summary[b, record.WORKING_CAP], 2 * span if span else 1.0)
-            rejected = _net_rejected(position, net, cap) if cap <= span else np.zeros_like(net)
+            rejected = (
+                _net_rejected(position, net, cap, even) if cap <= span else np.zeros_like(net)
+            )
             share_out(order, rejected, kept, plan)
             match_in_order(position, order, kept, 1.0, cap, plan)
             _potentials(position, order, net, rejected, cap, plan)

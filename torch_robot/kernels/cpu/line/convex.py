@@ -17,10 +17,12 @@ import numpy as np
 from numba import int64
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.line.absolute import match_in_order, power, share_out
+from torch_robot.kernels.cpu.line.absolute import match_in_order, share_out
 from torch_robot.kernels.cpu.support import record, simd
 from torch_robot.kernels.cpu.support.arrays import empty
+from torch_robot.kernels.cpu.support.budget import exhausted
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
+from torch_robot.kernels.cpu.support.powers import power
 
 # A sweep in sorted order jumps about in memory, so it asks for points this many steps ahead.
 _AHEAD = 16
@@ -112,15 +114,15 @@ def _slope(
 
 
 @routine
-def _net_rejected(line: _Line) -> Array:
-    """R for each interval, and zero after the last place."""
+def _net_rejected(line: _Line, budget: Array) -> Array:
+    """R for each interval, and zero after the last place. It is unfinished if the budget ends."""
     intervals, half, total = len(line.place) - 1, line.cap / 2, line.supply[-1]
     # The range of an interval. Stretches are runs of equal ranges, and they are done from the left.
     low, high = np.full(intervals + 1, -total), np.full(intervals + 1, total)
     low[intervals] = high[intervals] = 0
     extra, stops, depth = empty(intervals, np.float64), empty(intervals + 1, np.int64), 0
     start, stop = 0, intervals
-    while start < intervals:
+    while start < intervals and not exhausted(budget):
         least, most = low[start], high[start]
         if least == most:
             start, depth = stop, depth - 1
@@ -175,7 +177,9 @@ def _heights(line: _Line, rejected: Array) -> Array:
 
 
 @routine
-def _solve_capped(points: Array, sides: Array, p: float, cap: float, plan: record.Plan) -> None:
+def _solve_capped(
+    points: Array, sides: Array, p: float, cap: float, plan: record.Plan, budget: Array
+) -> None:
     n, count = plan.rows, len(sides)
     order, position, spot = empty(count, np.int64), empty(count, np.float64), empty(count, np.int64)
     place, supply, demand = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
@@ -192,7 +196,9 @@ def _solve_capped(points: Array, sides: Array, p: float, cap: float, plan: recor
         spot[point] = last = places - 1
         place[last], supply[last], demand[last] = position[k], given, taken
     line = _Line(place[:places], supply[:places], demand[:places], p, cap)
-    by_place = _net_rejected(line)
+    by_place = _net_rejected(line, budget)
+    if exhausted(budget):
+        return
     rejected, kept = empty(count, np.int64), empty(count, np.int64)
     for k in range(count):
         rejected[k] = by_place[spot[order[k]]]
@@ -245,11 +251,12 @@ def solve_capped(
     pairs: Array,
     real: Array,
     summary: Array,
+    budget: Array,
 ) -> None:
     """Solve the problems that are still pending, whose caps must be finite."""
     for b in range(len(points)):
         while summary[b, record.PENDING]:
             plan = record.open_plan(pairs[b], real[b], summary[b], quanta[b], n)
             cap = summary[b, record.WORKING_CAP]
-            _solve_capped(points[b], sides[b], p, cap, plan)
+            _solve_capped(points[b], sides[b], p, cap, plan, budget[b])
             record.close_plan(plan, cap)

@@ -1,4 +1,4 @@
-"""`np.empty` and `np.finfo` for kernels.
+"""`np.empty`, `np.finfo` and a reshaped view, for kernels.
 
 Numba compiles and assembles its own versions as functions, once for each type of argument. These
 are written straight into the caller, which shortens the first call.
@@ -10,7 +10,7 @@ import numpy as np
 from numba import typeof, types
 from numba.extending import intrinsic
 
-from torch_robot._compat import allocate
+from torch_robot._compat import allocate, borrowed_view
 
 
 class Limits(NamedTuple):
@@ -28,6 +28,20 @@ def empty(_: Any, shape: Any, dtype: Any) -> Any:
         return allocate(context, builder, array, shape, args[0])
 
     return array(shape, dtype), emit
+
+
+@intrinsic
+def leading(_: Any, matrix: Any, rows: Any, columns: Any) -> Any:
+    """The first `rows * columns` entries of a contiguous matrix, as a view of that shape."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(matrix)(context, builder, args[0])
+        view.shape = builder.insert_value(builder.insert_value(view.shape, args[1], 0), args[2], 1)
+        view.strides = builder.insert_value(view.strides, builder.mul(args[2], view.itemsize), 0)
+        view.nitems = builder.mul(args[1], args[2])
+        return borrowed_view(context, builder, matrix, view)
+
+    return matrix(matrix, types.intp, types.intp), emit
 
 
 @intrinsic

@@ -11,7 +11,13 @@ from numba import float64
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support.arrays import limits_of
 from torch_robot.kernels.cpu.support.jit import inline, kernel, step
-from torch_robot.kernels.cpu.support.record import CAP, NEXT_CHEAPEST, SHARP, WORKING_CAP
+from torch_robot.kernels.cpu.support.record import (
+    CAP,
+    NEXT_CHEAPEST,
+    SHARP,
+    WORKING_CAP,
+    own_matrix,
+)
 
 # Detail under this share of the working cap is within a thousand times the kernels' tolerance.
 TOO_FINE = 2.0**-35
@@ -81,7 +87,7 @@ def find_unseen(costs: Array, summary: Array, given: bool, rounded: bool, out: A
     """
     found = False
     for k in range(len(costs)):
-        finest = _finest(costs[k], summary[k], rounded)
+        finest = _finest(own_matrix(costs[k], summary[k]), summary[k], rounded)
         sharp = given and summary[k, SHARP] != 0
         unseen = not sharp and finest < TOO_FINE * summary[k, WORKING_CAP]
         out[k] = finest if unseen else np.inf

@@ -1,7 +1,7 @@
 """The record in which every exact solver returns one problem's solution.
 
 Points are numbered with the n rows first, then the m columns. Solvers count mass in integer
-`quanta`, one positive number a point, that add up to the same total on both sides.
+`quanta`, one number for each point, that add up to the same total on both sides.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from numba import float64
 
 from torch_robot._types import Array
+from torch_robot.kernels.cpu.support.arrays import leading
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 
 NEGLIGIBLE = 2.0**-48  # A flow under this share of all mass is rounding, and is dropped,
@@ -26,7 +27,9 @@ HIGHEST_COST = 5  # the highest of their costs,
 CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
 SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
 SHARP = 9  # One if the solver found that its rounding hid no detail, whatever the working cap.
-SUMMARY_SIZE = 10
+MOVED = 10  # The share of the lighter side that has to move, if that is given instead of a cap.
+ROWS, COLUMNS = 11, 12  # The sizes of a packed problem. They are zero for one that is not packed.
+SUMMARY_SIZE = 13
 # The rows of the array in which a plan's real numbers travel together.
 MASS, POTENTIAL, REJECTED = range(3)
 
@@ -45,20 +48,27 @@ class Plan(NamedTuple):
 @routine
 def open_plan(pairs: Array, real: Array, summary: Array, quanta: Array, rows: int) -> Plan:
     """An empty plan. `real` is (3, n + m), and takes the masses, potentials and rejected shares."""
-    total = 0
+    total, count = 0, rows + int(summary[COLUMNS]) if summary[COLUMNS] else len(quanta)
     for i in range(rows):
         total += quanta[i]
     for k in range(len(quanta)):
         real[MASS, k] = real[REJECTED, k] = 0.0
     summary[LOST] = summary[COUNT] = summary[HIGHEST_COST] = summary[SHARP] = 0.0
     summary[CHEAPEST] = summary[NEXT_CHEAPEST] = np.inf
-    mass, potential, rejected = real[MASS], real[POTENTIAL], real[REJECTED]
-    return Plan(pairs, mass, potential, rejected, summary, quanta, rows, float64(total))
+    mass, potential, rejected = real[MASS, :count], real[POTENTIAL, :count], real[REJECTED, :count]
+    return Plan(pairs, mass, potential, rejected, summary, quanta[:count], rows, float64(total))
+
+
+@routine
+def own_matrix(matrix: Array, summary: Array) -> Array:
+    """The costs of a problem, which fill only the front of its `matrix` if it is packed."""
+    rows, columns = int(summary[ROWS]) or len(matrix), int(summary[COLUMNS]) or matrix.shape[1]
+    return leading(matrix, rows, columns)
 
 
 @inline
 def _is_dust(plan: Plan, flow: int, quanta: int) -> bool:
-    return flow <= NEGLIGIBLE * plan.total and flow < NEGLIGIBLE_OF_POINT * quanta
+    return flow <= NEGLIGIBLE * plan.total and flow <= NEGLIGIBLE_OF_POINT * quanta
 
 
 @inline

@@ -108,6 +108,12 @@ def add_violated(
     return count, violated
 
 
+@inline
+def work_of_pricing(matrix: Array, violated: int) -> int:
+    """That of a round which found so many rows `violated`, and may have searched the columns."""
+    return matrix.size if 4 * violated > len(matrix) else matrix.size // 4
+
+
 @routine
 def add_violated_columns(
     matrix: Array, f: Array, g: Array, cap: float, edges: Edges, count: int

@@ -16,6 +16,7 @@ Task = Callable[[int, int], object]
 # Waking a thread costs about as much as this many elementary operations.
 _WORTH_A_THREAD = 200_000
 _PIECES_PER_THREAD = 4
+_LONGEST_PIECE = 2e8  # Ctrl-C gets through between pieces, so none has more operations than this.
 # A task that spreads work of its own keeps it on its thread.
 _thread = threading.local()
 _pool: ThreadPoolExecutor
@@ -98,12 +99,14 @@ def spread(
     On any exception `cancel` is called to make running tasks return.
     """
     threads = min(torch.get_num_threads(), count, 1 + int(work // _WORTH_A_THREAD))
-    if (threads <= 1 and watch is None) or getattr(_thread, "busy", False):
+    if (threads <= 1 and watch is None and work < _LONGEST_PIECE) or getattr(
+        _thread, "busy", False
+    ):
         task(0, count)
         return
     # More pieces even out the load, but each one takes the GIL again.
-    parts = min(count, threads * (_PIECES_PER_THREAD if work > 10 * _WORTH_A_THREAD else 1))
-    job = _Job(task, count, parts)
+    parts = threads * (_PIECES_PER_THREAD if work > 10 * _WORTH_A_THREAD else 1)
+    job = _Job(task, count, min(count, max(parts, int(work // _LONGEST_PIECE))))
     try:
         if not job.call_helpers(threads - (watch is None)) or watch is None:
             job.work()

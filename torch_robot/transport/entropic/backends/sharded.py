@@ -14,7 +14,7 @@ class Sharded(Backend):
     def __init__(self, costs: CostTiles, kind: Callable[[CostTiles], Backend]) -> None:
         super().__init__(costs)
         self._kind, self._rows = kind, _distributed.own_part(self.problem.shape[1])
-        self._own = kind(costs.of_rows(self._rows))
+        self._own = kind(costs.of_rows(self._rows, costs.stored))
 
     def _joined(self, values: Tensor) -> Tensor:
         return _distributed.join(values, self.problem.shape[1], 1)

@@ -14,7 +14,7 @@ from torch_robot.kernels.cpu.support.detail import TOO_FINE
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.exact.device.auction import UnfinishedError, default_budget
-from torch_robot.transport.exact.rectangular import match_arrays
+from torch_robot.transport.exact.matrix.rectangular import match_arrays
 from torch_robot.transport.problem import Problem
 
 _GAP = 2.0**-46  # The auction runs until what is left of its gap is rounding.

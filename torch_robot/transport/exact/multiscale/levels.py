@@ -1,7 +1,7 @@
 """Smaller versions of one problem, and carrying their solutions back to it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +11,9 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.flow import arc_list
 from torch_robot.kernels.cpu.flow.arc_list import Flows
 from torch_robot.transport.cost import cells
-from torch_robot.transport.cost.listed import listed_costs
-from torch_robot.transport.cost.near_pairs import has_tree
-from torch_robot.transport.exact.duplicates import Groups
 from torch_robot.transport.exact.fetched import fetch
 from torch_robot.transport.exact.multiscale.partner_search import Search
 from torch_robot.transport.exact.multiscale.searcher import Searcher
-from torch_robot.transport.exact.plans import Entries, Plans, is_more_than_rounding, pair_in_order
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.problem import Problem
 
@@ -38,6 +34,7 @@ class Level(NamedTuple):
     demand: Array
     cap: float
     searcher: Searcher
+    moved: int | None = None  # The quanta that have to move, if the cap is to follow from that.
 
     @property
     def in_tree_order(self) -> bool:
@@ -46,15 +43,19 @@ class Level(NamedTuple):
     def search(self, problem: Problem | None = None) -> Search:
         return self.searcher.start(problem or self.problem, self.cap)
 
+    def _border(self) -> tuple[int, int]:
+        """The quanta of the row and of the column for rejection."""
+        return self.demand.sum() - (self.moved or 0), self.supply.sum() - (self.moved or 0)
+
     def hand_down(self, flows: Flows, row_first: Array, column_first: Array) -> Flows:
         """Flows between groups of this level's points, as flows between the points themselves."""
-        total = self.supply.sum()
+        spare_demand, spare_supply = self._border()
         return arc_list.hand_down(
             flows,
             np.append(row_first, len(self.supply)),
-            np.append(self.supply, total),
+            np.append(self.supply, spare_demand),
             np.append(column_first, len(self.demand)),
-            np.append(self.demand, total),
+            np.append(self.demand, spare_supply),
         )
 
     def hand_down_in(self, orders: list[Array], flows: Flows, firsts: list[Array]) -> Flows:
@@ -76,20 +77,27 @@ class Level(NamedTuple):
 
     def plan_in_order(self) -> Flows:
         """A plan that takes no notice of the costs."""
-        ends, first = np.arange(2, dtype=np.int32), np.zeros(1, np.int64)
-        return self.hand_down(Flows(ends, ends, np.full(2, self.supply.sum())), first, first)
+        of_row, of_column = self._border()
+        if self.moved is None:
+            flows: Any = (0, 1), (0, 1), np.array([of_column, of_row])
+        else:
+            flows = (0, 0, 1), (0, 1, 0), np.array([self.moved, of_column, of_row])
+        rows, columns, first = *np.array(flows[:2], np.int32), np.zeros(1, np.int64)
+        return self.hand_down(Flows(rows, columns, flows[2]), first, first)
 
 
 class Solved(NamedTuple):
-    """A plan of a level, and feasible potentials whose value is `slack` below its cost, `upper`."""
+    """A plan of a level, and feasible potentials whose value is `slack` below its cost."""
 
     flows: Flows
-    cost: Array  # Of each flow.
+    cost: Array  # Of each flow,
+    kept: Array  # and whether it is kept.
     f: Array
     g: Array
-    upper: float
+    cap: float
     scale: float  # What a gap is a fraction of. See `PairList.scale`.
     slack: float
+    blur: float  # How much of the kept cost the rounding of the potentials could hide.
     untouched: bool = False  # Whether the start was good enough as it was.
 
     @property
@@ -104,64 +112,6 @@ class Start(NamedTuple):
     g: Array
     scale: float  # An estimate of `Solved.scale`, or zero.
     may_do: bool = False  # Whether it is likely to be good enough as it is.
-
-
-class Finest:
-    """A problem as a `level`, in which equal points are one, and cells of a tree lie together."""
-
-    def __init__(self, problem: Problem, quanta: Array, cap: float, searcher: Searcher) -> None:
-        problem = problem._replace(a=None, b=None, given=None).map(torch.Tensor.detach)
-        self._quanta, (_, n, m) = quanta, problem.shape
-        self.level = self._given = Level(problem, quanta[:n], quanta[n:], cap, searcher)
-        self._groups = Groups(np.arange(n), np.arange(m))
-        if problem.matrix is not None or searcher.backend != "numba":
-            return
-        groups = Groups.of(problem)
-        by_tree = (
-            has_tree(problem) and max(side.abs().max().item() for side in problem.points) < 1e100
-        )
-        if by_tree:
-            problem, clouds = (
-                problem.converted(torch.float64),
-                groups.merged(problem, quanta)[0].points,
-            )
-            places = (cells.in_tree_order(as_array(cloud[0]))[1].argsort() for cloud in clouds)
-            groups = Groups._make(place[label] for place, label in zip(places, groups, strict=True))
-        self._groups, (problem, quanta) = groups, groups.merged(problem, quanta)
-        supply, demand = np.split(quanta, [problem.shape[1]])
-        self.level = Level(problem, supply, demand, cap, searcher._replace(by_tree=by_tree))
-
-    def _without_cycles(self, solved: Solved) -> Flows:
-        """The plan's pairs under the cap, without any cycle."""
-        level, (_, n, m) = self.level, self.level.problem.shape
-        real = (solved.flows.row < n) & (solved.flows.column < m) & (solved.cost < level.cap)
-        row, column, quanta = kept = Flows(*(field[real] for field in solved.flows))
-        lost_x, lost_y = level.left_by(kept)
-        i, j = np.flatnonzero(lost_x), np.flatnonzero(lost_y)
-        flows = Flows(
-            np.concatenate([row, i, np.full(len(j) + 1, n)], dtype=np.int32),
-            np.concatenate([column, np.full(len(i), m), j, [m]], dtype=np.int32),
-            np.concatenate([quanta, lost_x[i], lost_y[j], [quanta.sum()]]),
-        )
-        cost = np.concatenate([solved.cost[real], np.full(len(i), level.cap), np.zeros(len(j) + 1)])
-        arc_list.cancel_cycles(flows, cost, n + 1, m + 1)
-        return Flows(*(field[(flows.row < n) & (flows.column < m)] for field in flows))
-
-    def record(self, solved: Solved, plans: Plans) -> None:
-        """Write the level's solution into `plans`, in terms of the points that were given."""
-        given, (_, n, m) = self._given, self._given.problem.shape
-        kept = self._groups.split(self._without_cycles(solved), self._quanta)
-        # Results pair the rejected mass off in order. Short of the optimum, that can beat the cap.
-        rest = Flows(*pair_in_order(*given.left_by(kept)))
-        gain = given.cap - listed_costs(given.problem, rest.row, rest.column)
-        i, j, quanta = (np.concatenate(both) for both in zip(kept, rest, strict=True))
-        total, lighter = given.supply.sum(), np.minimum(given.supply[i], given.demand[j])
-        entries, under = Entries(i, j, quanta / total), np.append(kept.quanta >= 0, gain > 0)
-        real = is_more_than_rounding(quanta, lighter, total)
-        plans.rewrite(n, entries.where(real & under), entries.where(real & ~under).by_point(n, m))
-        plans.potential[0] = np.append(solved.f, solved.g)[self._groups.of_points]
-        plans.slack[0] = max(solved.slack - np.maximum(gain, 0) @ (rest.quanta / total), 0)
-        plans.pending[0] = False
 
 
 class _Cells(NamedTuple):
@@ -213,7 +163,7 @@ class Coarser:
 
     def start_from(self, solved: Solved) -> Start:
         """A start for the finer level, whose points are priced by the coarse potentials."""
-        fine, (_, n, m) = self._fine, self._fine.problem.shape
+        fine, (_, n, m) = self._fine._replace(cap=solved.cap), self._fine.problem.shape
 
         def prices(problem: Problem, potential: Array, most: float) -> Array:
             return np.minimum(fine.search(problem).of_rows(potential, 1).value[:, 0], most)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.flow import arc_list, push_relabel
+from torch_robot.kernels.cpu.flow import arc_list, crossover, push_relabel
 from torch_robot.kernels.cpu.flow.arc_list import Flows
 from torch_robot.kernels.cpu.flow.push_relabel import Network
 from torch_robot.kernels.cpu.geometry.best import Best
@@ -16,10 +16,12 @@ from torch_robot.transport.exact.watch import Watch
 
 # Differences under this share of their terms are rounding. It exceeds what the solve allows itself.
 _ROUNDING = 2.0**-47
+_WORK_PER_PAIR = 1000  # A rough figure, which tells whether a solve may take long.
 
 
-def _ways_to_reject(n: int, m: int, cap: float) -> Network:
-    rows, columns = (n, m + 1) if cap < math.inf else (0, 0)
+def _ways_to_reject(n: int, m: int, cap: float, mass_is_given: bool) -> Network:
+    """With a given mass the last row and column have no more than is rejected, and no pair."""
+    rows, columns = (n, m + (not mass_is_given)) if cap < math.inf else (0, 0)
     return Network(
         np.append(np.minimum(np.arange(n + 1), rows), rows + columns),
         np.concatenate([np.full(rows, m), np.arange(columns)], dtype=np.int32),
@@ -35,23 +37,36 @@ def _pairs_of(best: Best, chosen: Array) -> tuple[Array, Array, Array]:
 
 
 class PairList:
-    """Potentials are those of the level's points. The row and column for rejection are implied."""
+    """Potentials are those of the level's points. The row and column for rejection are implied.
+
+    If the mass to move is given, `cap` is its dual variable, which each solve updates.
+    """
 
     def __init__(self, level: Level, flows: Flows) -> None:
         (_, n, m), (row, column, quanta), cap = level.problem.shape, flows, level.cap
-        cost, real = np.where(row < n, cap, 0.0), (row < n) & (column < m)
-        cost[real] = np.minimum(listed_costs(level.problem, row[real], column[real]), cap)
+        real, self._mass_is_given = (row < n) & (column < m), level.moved is not None
+        listed = listed_costs(level.problem, row[real], column[real])
+        if self._mass_is_given and cap == math.inf:
+            cap = float(listed.max()) or 1.0
+        cost = np.where(row < n, cap, 0.0)
+        cost[real] = listed if self._mass_is_given else np.minimum(listed, cap)
         if not np.isfinite(cost).all():
             raise overflow_error(level.problem.like.dtype)
-        self._n, self._m, self._cap, self._total = n, m, cap, float(level.supply.sum())
-        self._problem = level.problem
-        self._net = arc_list.extended(_ways_to_reject(n, m, cap), m + 1, row, column, cost, quanta)
+        self._n, self._m, self.cap, self._total = n, m, cap, float(level.supply.sum())
+        self._problem, self.points = level.problem, n + m
+        rejections = _ways_to_reject(n, m, cap, self._mass_is_given)
+        self._net = arc_list.extended(rejections, m + 1, row, column, cost, quanta)
         self._read_plan()
+
+    def __len__(self) -> int:
+        return len(self._net.cost)
 
     def _read_plan(self) -> None:
         net, used = self._net, np.flatnonzero(self._net.flow)
         row = (net.first.searchsorted(used, "right") - 1).astype(np.int32)
         self._flows, self._costs = Flows(row, net.column[used], net.flow[used]), net.cost[used]
+        real = (row < self._n) & (self._flows.column < self._m)
+        self._kept = real & (self._mass_is_given | (self._costs < self.cap))
 
     def _mean(self, values: Array) -> float:
         return float((self._flows.quanta / self._total * values).sum())
@@ -65,26 +80,27 @@ class PairList:
         Rejected mass adds a constant to the value, which can be nearly all of it and has no
         gradient. A gap relative to the value alone would then say nothing about the gradient.
         """
-        kept = self._mean(np.where(self._costs < self._cap, self._costs, 0))
-        return min(abs(kept), abs(self.cost()))
+        return min(abs(self._mean(np.where(self._kept, self._costs, 0))), abs(self.cost()))
 
     def typical_cost(self, solved: Solved) -> float:
         """A size that is not zero: from the plan's kept pairs if it can be, or else the list's."""
-        for costs in (solved.cost, self._net.cost):
-            if len(sizes := abs(costs[(costs != 0) & (costs < self._cap)])):
-                return float(np.median(sizes))
-        return min(self._cap, 1.0)
+        if len(sizes := abs(solved.cost[solved.kept & (solved.cost != 0)])):
+            return float(np.median(sizes))
+        costs, cap = self._net.cost, math.inf if self._mass_is_given else self.cap
+        sizes = abs(costs[(costs != 0) & (costs < cap) & (self._net.column < self._m)])
+        return float(np.median(sizes)) if len(sizes) else min(cap, 1.0)
 
     def bounds(self, f: Array, g: Array) -> Solved:
         """The plan with the feasible potentials f and g.
 
         Its cost exceeds their value by the mean of its reduced costs, which are small numbers.
         """
-        flows, cost = self._flows, self._costs
+        flows, cost, kept = self._flows, self._costs, self._kept
         left, right = np.append(f, -g.max())[flows.row], np.append(g, g.max())[flows.column]
-        reduced = cost - left - right - _ROUNDING * (abs(cost) + abs(left) + abs(right))
-        slack = self._mean(np.maximum(reduced, 0))
-        return Solved(flows, cost, f, g, self.cost(), self.scale(), slack)
+        rounding = _ROUNDING * (abs(cost) + abs(left) + abs(right))
+        slack = self._mean(np.maximum(cost - left - right - rounding, 0))
+        blur = self._mean(np.where(kept, rounding, 0))
+        return Solved(flows, cost, kept, f, g, self.cap, self.scale(), slack, blur)
 
     def row_minima(self, g: Array) -> Array:
         """Each row's least listed `cost - g`."""
@@ -114,19 +130,45 @@ class PairList:
         rng, total = np.random.default_rng(len(self._net.cost)), count * max(self._n, self._m)
         i, j = ((rng.permutation(total) % size).astype(np.int32) for size in (self._n, self._m))
         cost = listed_costs(self._problem, i, j)
-        self._extend(*(field[cost < self._cap] for field in (i, j, cost)))
+        self._extend(*(field[cost < self.cap] for field in (i, j, cost)))
 
     def _extend(self, row: Array, column: Array, cost: Array) -> None:
         no_flows = np.empty(0, np.int64)
         self._net = arc_list.extended(self._net, self._m + 1, row, column, cost, no_flows)
 
-    def solve(self, g: Array, tolerances: tuple[float, float], watch: Watch) -> Array:
-        """Improve the plan from the potentials `g`, and return the new ones."""
+    def _reduced(self, g: Array) -> tuple[Network, Array]:
+        """The list with its costs reduced by `g`, and the potentials that were taken off.
+
+        Solvers work on these small numbers, so their tolerances need not follow the rounding of
+        large costs and potentials.
+        """
         # The shift leaves most columns with small potentials, which keep their digits.
         g = np.append(g, g.max()) - np.median(g)
-        watch.run(
-            lambda *_: push_relabel.balance(self._net, g, *tolerances, watch.budget),
-            100 * len(self._net.cost),
-        )
+        return self._net._replace(cost=arc_list.reduced_costs(self._net, g)), g
+
+    def _take_in(self, g: Array) -> Array:
+        """Read the plan of a solve that ended at `g`, and return the real columns' potentials."""
+        if self._mass_is_given:
+            self.cap = max(self.cap - g[-1] + g[:-1].max(), 0.0)
+            self._net.cost[self._net.column == self._m] = self.cap
         self._read_plan()
         return g[:-1]
+
+    def push(self, g: Array, tolerances: tuple[float, float], watch: Watch) -> Array:
+        """Improve the plan by push-relabel from the potentials `g`, and return the new ones."""
+        (net, g), change = self._reduced(g), np.zeros(self._m + 1)
+        given = net, change, *tolerances, watch.budget
+        watch.run(lambda *_: push_relabel.balance(*given), _WORK_PER_PAIR * len(self))
+        return self._take_in(g + change)
+
+    def pivot(
+        self, g: Array, tolerance: float, most_work: float, watch: Watch
+    ) -> tuple[Array, float] | None:
+        """The same by the network simplex, with the tolerance met. None if it had to be stopped."""
+        (net, g), change, met = self._reduced(g), np.zeros(self._m + 1), []
+        flows, cost = self._flows._replace(quanta=self._flows.quanta.copy()), net.cost[net.flow > 0]
+        arc_list.cancel_cycles(flows, cost, self._n + 1, self._m + 1)
+        given = net, flows, cost, change, tolerance, watch.budget
+        with watch.at_most(most_work) as stopped:
+            watch.run(lambda *_: met.append(crossover.optimise(*given)), _WORK_PER_PAIR * len(self))
+        return None if stopped.any() else (self._take_in(g + change), met[0])

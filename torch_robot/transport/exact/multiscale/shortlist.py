@@ -12,7 +12,9 @@ import numpy as np
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.best import Best
-from torch_robot.transport.exact.multiscale.levels import Coarser, Finest, Level, Solved, Start
+from torch_robot.transport.exact.multiscale.finest import Finest
+from torch_robot.transport.exact.multiscale.levels import Coarser, Level, Solved, Start
+from torch_robot.transport.exact.multiscale.list_solver import ListSolver
 from torch_robot.transport.exact.multiscale.pair_list import PairList
 from torch_robot.transport.exact.multiscale.searcher import Searcher
 from torch_robot.transport.exact.plans import Plans
@@ -27,7 +29,10 @@ _RANDOM_PARTNERS = 6
 _POOR = 0.05  # A list is poor while more than this share of the rows have better pairs outside it.
 _SHRINK = 30  # In a round on a poor list, the solve's tolerance falls by only this factor.
 _COARSE_GAIN = 30  # A coarse level is done once it has closed its first gap by this factor.
+_FEW_VIOLATED = 0.3  # Without a gap, it is done once under this share of the rows could improve.
 _EXACT = 2.0**-42  # The last tolerance of all is this share of a typical cost in the plan.
+_BLURRED = 2.0**-30  # A solve is repeated if rounding could hide this share of the kept cost,
+_WASTEFUL_CAP = 1024  # and a cap this many times lower would do.
 
 
 class _Pricing(NamedTuple):
@@ -51,8 +56,10 @@ class _Rounds:
     of 0.10. If the plan then costs 1.02 and the next search proves 1.015, the level is done.
     """
 
-    def __init__(self, level: Level, start: Start, gap: float, final: bool, watch: Watch) -> None:
-        self._level, self._start, self._final, self._watch = level, start, final, watch
+    def __init__(
+        self, level: Level, start: Start, gap: float, final: bool, solver: ListSolver
+    ) -> None:
+        self._level, self._start, self._final, self._solver = level, start, final, solver
         self._list, self._search = PairList(level, start.flows), level.search()
         self._gap, self._scale, self._f, self._g = gap, start.scale, start.f, start.g
         self._round, self._tolerance, self._violated_share = 0, math.inf, 1.0
@@ -70,26 +77,31 @@ class _Rounds:
     def _price(self) -> Solved | _Pricing:
         """Search all pairs. Returns a `Solved` as soon as the level is done."""
         pairs, search, g, first = self._list, self._search, self._g, self._round == 0
-        listed = pairs.row_minima(g)
+        listed, search.cap = pairs.row_minima(g), pairs.cap
         count = search.partners(self._violated_share < _POOR) << self._round // _ROUNDS_TO_DOUBLE
         count, f = min(count, _MOST_PARTNERS), self._f if first else listed
         rows, f, search_columns = search.of_both(f, g, count, self._allowance())
         solved = pairs.bounds(rows.value[:, 0], g)._replace(untouched=first)
-        if first and not self._final:  # A sample stands for its level only roughly in any case.
+        # A sample stands for its level only roughly in any case.
+        if first and not self._final and self._gap:
             error = solved.relative_gap if self._level.in_tree_order else 0.3
             self._gap = max(0.8 * self._gap, error / _COARSE_GAIN)
         if self._is_enough(solved):
             return solved
-        violated = pairs.beaten(rows, g, listed)
-        if not violated.any() and self._tolerance <= 2 * self._finest_tolerance(solved):
+        finest = self._finest_tolerance(solved)
+        violated = pairs.beaten(rows, g, listed - finest)
+        if not violated.any() and self._tolerance <= 2 * finest:
             return solved._replace(slack=0.0, untouched=False)
+        # Far points can make up all of a gap. An exact solve needs a good start for the others too.
+        if not (self._final or self._gap or first) and violated.mean() < _FEW_VIOLATED:
+            return solved
         columns = search_columns()
         if (other := pairs.bounds(f, columns.value[:, 0])).slack < solved.slack:
             solved = other._replace(untouched=first)
         return solved if self._is_enough(solved) else _Pricing(solved, rows, columns, f, violated)
 
-    def _tolerances(self, found: _Pricing) -> tuple[float, float]:
-        """The first and last tolerance of the next solve. It ends no higher than the last did."""
+    def _tolerances(self, found: _Pricing) -> tuple[float, float, float]:
+        """The first, last and finest tolerance of a solve. It ends no higher than the last did."""
         solved, rows, violated = found.solved, found.rows, self._violated_share
         begin, floor = solved.slack / 2, self._finest_tolerance(solved)
         if self._round == 0 and not self._level.in_tree_order:  # Then the first plan is arbitrary.
@@ -98,18 +110,18 @@ class _Rounds:
         needed = max(0.7 * self._gap * min(solved.scale, 2 * self._scale or math.inf), floor)
         shrink = _SHRINK ** ((1 if violated > _POOR else 3) * (1 + self._search.is_slow))
         end = min(max(needed, begin / shrink), self._tolerance / (1 if violated else 2))
-        end = self._tolerance = float(max(end, floor))
-        return (begin if begin > 1.4 * end else end), end
+        end = float(max(end, floor))
+        return (begin if begin > 1.4 * end else end), end, floor
 
     def _improve(self, found: _Pricing) -> None:
         """List the pairs that the search found, and solve on the list."""
         pairs, first = self._list, self._round == 0
         self._violated_share = float(found.violated.mean())
-        tolerances = self._tolerances(found)
         pairs.add(found.rows, found.violated | first, found.columns, None if first else found.f)
         if first and self._search.is_slow:
             pairs.add_at_random(_RANDOM_PARTNERS)
-        self._g = pairs.solve(found.solved.g, tolerances, self._watch)
+        given = pairs, found.solved.g, self._violated_share, self._tolerances(found)
+        self._g, self._tolerance = self._solver.solve(*given)
         self._scale, self._round = pairs.scale(), self._round + 1
 
     def run(self) -> Solved:
@@ -122,19 +134,38 @@ class _Rounds:
             if self._is_enough(solved):
                 return solved._replace(untouched=True)
         while isinstance(found := self._price(), _Pricing):
-            self._watch.note(gap=f"{found.solved.relative_gap:.1e}")
+            self._solver.watch.note(gap=f"{found.solved.relative_gap:.1e}")
             self._improve(found)
         return found
 
 
-def _solve_level(level: Level, gap: float, limits: Limits, watch: Watch, final: bool) -> Solved:
+def _solve_level(
+    level: Level, gap: float, limits: Limits, solver: ListSolver, final: bool = True
+) -> Solved:
     _, n, m = level.problem.shape
     if max(n, m) <= limits.coarsest_side:
         start = Start(level.plan_in_order(), np.zeros(n), np.zeros(m), 0.0)
     else:
         coarser = Coarser(level, limits)
-        start = coarser.start_from(_solve_level(coarser.level, gap, limits, watch, final=False))
-    return _Rounds(level, start, gap, final, watch).run()
+        solved = _solve_level(coarser.level, gap, limits, solver, final=False)
+        level, start = level._replace(cap=solved.cap), coarser.start_from(solved)
+    return _Rounds(level, start, gap, final, solver).run()
+
+
+def _solve_sharply(level: Level, gap: float, limits: Limits, solver: ListSolver) -> Solved:
+    """Solve, and again at a lower cap if the rounding of large potentials blurs the kept costs.
+
+    No chain of kept pairs costs as much as that cap, so the same plans are optimal under it.
+    """
+    solved = first = _solve_level(level, gap, limits, solver)
+    while level.moved is None and solved.blur > max(gap, _BLURRED) * solved.scale > 0:
+        enough = 2 * sum(level.problem.shape[1:]) * float(abs(solved.cost[solved.kept]).max())
+        if _WASTEFUL_CAP * enough > solved.cap:
+            break
+        solved = _solve_level(level._replace(cap=enough), 0.0, limits, solver)
+    if solved is first or solved.flows.quanta[solved.kept].sum() == level.supply.sum():
+        return solved
+    return solved._replace(f=first.f, g=first.g, slack=first.slack)  # Rejections have its price.
 
 
 def solve_shortlist(
@@ -143,7 +174,8 @@ def solve_shortlist(
     searcher = Searcher(route.backend, route.sharded)
     for k in range(problem.shape[0]):
         one = plans.select(k, k + 1)
-        merged = Finest(problem.select(k, k + 1), one.quanta[0], float(one.cap[0]), searcher)
+        finest = Finest(problem.select(k, k + 1), one, searcher)
         with Watch.over(one, progress) as watch:
-            merged.record(_solve_level(merged.level, route.gap, limits, watch, final=True), one)
+            solver = ListSolver(watch, one.is_assignment(problem.shape[1]))
+            finest.record(_solve_sharply(finest.level, route.gap, limits, solver))
     return "shortlist"

@@ -4,18 +4,16 @@ The new row gives y the mass that x does not, and the new column takes what x ha
 free. A cost above any gain keeps them from each other, so the rest has to pass between x and y.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.transport.checks.numbers import blocked_error
-from torch_robot.transport.exact.plans import Plans, blank_plans, host_weights
+from torch_robot.transport.exact.plans import SPARE, Plans, blank_plans, host_weights, quantised
 from torch_robot.transport.problem import Problem
-
-# The border gets this much more of the total, which counts as rounding. Where many lam give the
-# mass, the potentials are then those of the least, however far the next point is.
-_SPARE = 2.0**-50
 
 
 def _weights(problem: Problem) -> tuple[Array, Array]:
@@ -27,7 +25,7 @@ def _weights(problem: Problem) -> tuple[Array, Array]:
     )
     mass = torch.as_tensor(problem.mass, dtype=torch.float64, device="cpu").numpy(force=True)
     mass = np.minimum(mass.reshape(-1, 1), np.minimum(*totals))
-    spare = _SPARE * np.maximum(*totals)
+    spare = SPARE * np.maximum(*totals)
     return np.hstack([a, totals[1] - mass + spare]), np.hstack([b, totals[0] - mass + spare])
 
 
@@ -58,11 +56,33 @@ def without_border(problem: Problem, solved: Plans) -> Plans:
         entries = solved.entries(k)
         entries = entries._replace(mass=entries.mass * totals[k])
         plans.select(k, k + 1).rewrite_from_balanced(n, entries)
-    # Points that trade with the border have their side's highest potential, which is made lam.
     plans.potential[:] = np.delete(solved.potential, [n, -1], 1)
+    _price_at_lam(plans, n)
+    return plans
+
+
+def _price_at_lam(plans: Plans, n: int) -> None:
+    """Points that trade with the border have their side's highest potential, which is made lam."""
     prices = np.where(plans.quanta > 0, plans.potential, -np.inf)
     f, g = prices[:, :n].max(1, keepdims=True), prices[:, n:].max(1, keepdims=True)
     plans.potential[:, :n] += (g - f) / 2
     plans.potential[:, n:] += (f - g) / 2
     plans.cap[:] = (f + g)[:, 0]
+
+
+def with_implied_border(
+    problem: Problem, max_iter: int | None, solve: Callable[[Problem, Plans], None]
+) -> Plans:
+    """The same plans through `solve`, for a method that keeps a border of its own."""
+    (batch, n, m), (a, b) = problem.shape, _weights(problem)
+    quanta = np.empty((batch, n + m), np.int64)
+    quanta[:, :n], quanta[:, n:] = quantised(a)[:, :n], quantised(b)[:, :m]
+    plans, (of_x, of_y) = blank_plans(quanta, np.inf), problem.totals(torch.float64)
+    plans.limit_steps(max_iter)
+    assert problem.mass is not None
+    plans.moved[:] = (problem.mass / of_x.minimum(of_y)).numpy(force=True)
+    solve(problem._replace(mass=None, unbalanced=False), plans)
+    for shares_of_x in (plans.mass.T, plans.slack, plans.lost):
+        shares_of_x *= of_x.numpy()
+    _price_at_lam(plans, n)
     return plans

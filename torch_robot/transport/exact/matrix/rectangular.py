@@ -8,7 +8,7 @@ import torch
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment import rectangle
 from torch_robot.kernels.cpu.support.detail import TOO_FINE
-from torch_robot.transport.exact.dense import sharpen, solve_matrices
+from torch_robot.transport.exact.matrix.dense import sharpen, solve_matrices
 from torch_robot.transport.exact.plans import blank_plans
 from torch_robot.transport.exact.watch import run_watched
 from torch_robot.transport.limits import Limits
@@ -16,19 +16,25 @@ from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import on_matrix
 
 _LARGEST_CAP = float(np.finfo(np.float64).max) / 4
+_NO_LIMITS = blank_plans(np.empty((1, 0), np.int64), 0).budget[0]  # Nothing reads its counts.
 
 
-def _by_paths(costs: Array, cap: float) -> tuple[Array, Array]:
-    """The matches (B, N), and which problems (B,) they were found for."""
-    out, solved = np.full(costs.shape[:2], -1), np.empty(len(costs), bool)
+def _by_paths(costs: Array, cap: float) -> Array:
+    """The matches (B, N), which are `UNSOLVED` for a problem that needs more care."""
+    out = np.empty(costs.shape[:2], np.int64)
     counts = blank_plans(np.empty((len(costs), 0), np.int64), cap)
 
     def task(start: int, stop: int) -> None:
-        part = slice(start, stop)
-        rectangle.match_batch(costs[part], cap, out[part], solved[part], counts.budget[part])
+        rectangle.match_batch(costs[start:stop], cap, out[start:stop], counts.budget[start])
 
     run_watched(task, counts, 2 * costs.size, progress=False)
-    return out, solved
+    return out
+
+
+def match_directly(costs: Array, limit: float) -> Array | None:
+    """The matches (B, N) of small `costs` (B, N, M), or None if they are invalid or need care."""
+    out = np.empty(costs.shape[:2], np.int64)
+    return out if rectangle.match_batch(costs, limit, out, _NO_LIMITS) else None
 
 
 def _by_transport(costs: Array, cap: float) -> Array:
@@ -68,17 +74,18 @@ def _with_care(costs: Array, limit: float) -> Array:
         scale = 2.0 ** -math.ceil(math.log2(8 * chain))
         part, limit, largest = part * scale, limit * scale, largest * scale
     cap = min(limit, chain * (largest or 1))
-    found, solved = np.empty((1, 0), np.int64), np.array([not len(rows)])
-    if len(rows) and limit == math.inf and not allowed.all():
-        found, solved = _by_paths(part[None], cap)
-    matches = found[0] if solved[0] else _by_transport(part, cap)
+    if not len(rows):
+        return out
+    matches = _by_paths(part[None], cap)[0] if limit == math.inf and not allowed.all() else None
+    if matches is None or matches[0] == rectangle.UNSOLVED:
+        matches = _by_transport(part, cap)
     out[rows[matches >= 0]] = columns[matches[matches >= 0]]
     return out
 
 
 def match_arrays(costs: Array, limit: float) -> Array:
     """Shapes: (B, N, M) -> (B, N). No cost may be NaN or minus infinity."""
-    out, solved = _by_paths(costs, limit)
-    for k in np.flatnonzero(~solved):
+    out = _by_paths(costs, limit)
+    for k in np.flatnonzero(out[:, 0] == rectangle.UNSOLVED):
         out[k] = _with_care(costs[k], limit)
     return out

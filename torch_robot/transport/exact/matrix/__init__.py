@@ -1,0 +1,1 @@
+"""The exact methods that work on a whole cost matrix."""

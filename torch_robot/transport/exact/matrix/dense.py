@@ -1,0 +1,227 @@
+"""Solving from whole cost matrices, by assignment or by network simplex."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.assignment import capped, square
+from torch_robot.kernels.cpu.flow import column_generation
+from torch_robot.kernels.cpu.support import detail
+from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost.near_pairs import has_tree
+from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
+from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
+from torch_robot.transport.exact.packing import Packing
+from torch_robot.transport.exact.plans import Plans
+from torch_robot.transport.exact.refinement import refine_matrix
+from torch_robot.transport.exact.watch import limited, run_watched
+from torch_robot.transport.limits import Limits
+from torch_robot.transport.problem import Problem, with_all_digits
+from torch_robot.transport.route import Method, Route, on_matrix, work_allowed_on_matrix
+
+# Small problems are solved in groups whose arrays have about this many entries, to stay in cache.
+_GROUP = 2**21
+# From this many entries on, a transpose is worth sharing among threads.
+_THREADED_TRANSPOSE = 2**19
+# Shortest paths may start from guessed potentials up to these sizes. Beyond, the auction is
+# quicker. A given matrix without a cap may have offsets that leave an auction no scale, so it has
+# no limit.
+_GUESS_SIDE_CAPPED = 384
+_GUESS_SIDE_METRIC = 1024
+_TRIAL = 1  # On larger clouds, paths get only so much work for each pair before the auction.
+_NAMES = {
+    Method.SHORTEST_PATHS: "assignment",
+    Method.AUCTION: "assignment",
+    Method.SIMPLEX: "simplex",
+}
+
+
+def _refuse_overflow(costs: Array, plans: Plans) -> None:
+    caps = plans.cap
+    if np.inf in caps.tolist() and costs.max((1, 2))[caps == np.inf].max().item() * 2 == np.inf:
+        raise overflow_error(costs.dtype)
+
+
+def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool) -> None:
+    """Solve from `costs` (B, N, M) that are not negative."""
+    # An auction nearly always needs the transpose. With one problem, idle threads can make it.
+    ahead = (
+        is_assignment
+        and len(costs) == 1
+        and not plans.rows[0]
+        and costs.size >= _THREADED_TRANSPOSE
+        and torch.get_num_threads() > 1
+    )
+    mirrored = transposed_array(costs) if ahead else costs
+
+    def task(start: int, stop: int) -> None:
+        part = plans.select(start, stop)
+        if is_assignment:
+            spare = mirrored[0] if ahead else np.empty_like(costs[0])
+            while capped.solve_dense(costs[start:stop], spare, ahead, *part):
+                pass
+        else:
+            guessed = False
+            while needs := column_generation.solve_dense(costs[start:stop], guessed, *part):
+                if guessed := guessed or bool(needs & column_generation.NEEDS_GUESS):
+                    column_generation.guess_potentials(costs[start:stop], *part)
+
+    run_watched(task, plans, 4 * costs.size, progress)
+
+
+def _have_collapsed(costs: Array) -> bool:
+    """Whether nearly all rows want one column, or the reverse. An auction is then a price war."""
+    sample = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
+    return all(min(len(set(one.argmin(axis))) for axis in (0, 1)) <= 2 for one in sample)
+
+
+def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
+    """Problems whose shortest paths grow long are left pending."""
+    n, uncapped = costs.shape[1], np.inf in plans.cap.tolist()
+    may_guess = n <= _GUESS_SIDE_CAPPED or (uncapped and (n <= _GUESS_SIDE_METRIC or not metric))
+    large = metric and n > _GUESS_SIDE_METRIC
+    may_guess = may_guess or (large and uncapped and _have_collapsed(costs))
+
+    def task(start: int, stop: int) -> None:
+        square.solve_dense(costs[start:stop], may_guess, *plans.select(start, stop))
+
+    with limited(plans, _TRIAL * n * n) if large and not may_guess else contextlib.nullcontext():
+        run_watched(task, plans, 4 * costs.size, progress)
+
+
+def _run(costs: Array, plans: Plans, is_assignment: bool, signed: bool, progress: bool) -> None:
+    """Solve the pending ones of `costs` (B, N, M). `signed` costs are raised to zero at least."""
+    left = plans.pending != 0
+    if not left.any():
+        return
+    _refuse_overflow(costs, plans)
+    if not signed:
+        _run_kernels(costs, plans, is_assignment, progress)
+        return
+    lift = -np.minimum(costs.min((1, 2)), 0).astype(np.float64) * left
+    plans.working_cap[:] += lift
+    _run_kernels(
+        costs + lift[:, None, None] if lift.any() else costs, plans, is_assignment, progress
+    )
+    rows = np.where(plans.rows > 0, plans.rows, costs.shape[1])[:, None]
+    plans.potential[:] -= lift[:, None] * (np.arange(plans.potential.shape[1]) < rows)
+    np.maximum(plans.working_cap, lift, out=plans.working_cap)  # It tells the solve's resolution.
+
+
+def sharpen(problem: Problem, costs: Array, plans: Plans, finest: float, progress: bool) -> None:
+    """Mend a batch of one whose `costs` (1, N, M) have detail that its solve could not see."""
+    is_assignment = plans.is_assignment(problem.shape[1])
+
+    def run(matrix: Array, level: Plans) -> None:
+        if is_assignment:
+            _try_paths(matrix[None], level, problem.is_metric, progress)
+        _run(matrix[None], level, is_assignment, True, progress)
+
+    if costs.dtype == np.float32:
+        precise = cost_array(with_all_digits(problem)) if problem.is_metric else costs
+        costs, unseen = precise.astype(np.float64, copy=False), np.empty(1)
+        plans.reopen()
+        run(costs[0], plans)
+        detail.find_unseen(costs, plans.summary, True, False, unseen)
+        finest = unseen[0]
+    if finest < np.inf:
+        refine_matrix(costs[0], plans, finest, run)
+
+
+def _groups(problem: Problem) -> Iterator[tuple[int, int]]:
+    batch, n, m = problem.shape
+    entries = n * m + (n + m) * problem.dimension
+    size = 1 if n * m > 2 * _GROUP else max(_GROUP // entries, 2 * torch.get_num_threads())
+    return ((start, min(start + size, batch)) for start in range(0, batch, size))
+
+
+def _solve_costs(
+    problem: Problem, costs: Array, plans: Plans, method: Method, progress: bool
+) -> None:
+    if method is Method.SHORTEST_PATHS:
+        _try_paths(costs, plans, problem.is_metric, progress)
+    _run(costs, plans, method is not Method.SIMPLEX, not problem.is_metric, progress)
+
+
+def _unseen(problem: Problem, costs: Array, plans: Plans) -> Array | None:
+    """For each problem, the finest detail that its solve could not see, or inf. None if all are."""
+    # Manhattan costs are left alone, because their crossings are often truly zero.
+    rounded = problem.is_metric and problem.norm == 2 and costs.dtype == np.float32
+    unseen, given = np.empty(len(costs)), not problem.is_metric
+    return unseen if detail.find_unseen(costs, plans.summary, given, rounded, unseen) else None
+
+
+def _solve_or_hand_over(
+    problem: Problem, costs: Array, plans: Plans, route: Route, limits: Limits, progress: bool
+) -> Array:
+    """Solve within a budget of work. Returns which problems passed it and went to the shortlist."""
+    with limited(plans, work_allowed_on_matrix(problem, limits)) as stopped:
+        _solve_costs(problem, costs, plans, route.method, progress)
+    # Refinement holds four matrices of doubles, where the shortlist needs one at most.
+    if problem.is_metric and (unseen := _unseen(problem, costs, plans)) is not None:
+        stopped |= unseen < np.inf
+    for k in np.flatnonzero(stopped).tolist():
+        one, own = problem.select(k, k + 1), plans.select(k, k + 1)
+        one = with_all_digits(one) if one.is_metric else one
+        if not has_tree(one):
+            matrix = torch.from_numpy(cost_array(one) if one.is_metric else costs[k : k + 1])
+            one = Problem(one.shape, one.lam, matrix=matrix)
+        own.reopen()
+        solve_shortlist(one, own, route._replace(gap=0.0), limits, progress)
+    return stopped
+
+
+def solve_matrices(
+    problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
+) -> str:
+    name, large = _NAMES[route.method], problem.shape[1] * problem.shape[2] >= limits.budget_from
+    for start, stop in _groups(problem):
+        part, group = problem.select(start, stop), plans.select(start, stop)
+        costs, finished = cost_array(part), np.zeros(stop - start, bool)
+        if large:
+            finished = _solve_or_hand_over(part, costs, group, route, limits, progress)
+            name = f"{_NAMES[route.method]} and shortlist" if finished.any() else name
+        else:
+            _solve_costs(part, costs, group, route.method, progress)
+        if (unseen := _unseen(part, costs, group)) is not None:
+            for k in np.flatnonzero(~finished & (unseen < np.inf)).tolist():
+                one = part.select(k, k + 1)
+                sharpen(one, costs[k : k + 1], group.select(k, k + 1), unseen[k], progress)
+    return name
+
+
+class Packed(NamedTuple):
+    """What came of solving a packed batch."""
+
+    methods: set[str]
+    again: list[int]  # The problems that have to be solved alone, for the detail in their costs.
+    costs: Array | None  # Between all the given points, if that takes less memory than they do.
+
+
+def solve_packed(packing: Packing, limits: Limits, progress: bool) -> Packed:
+    """Solve all problems of a group in one call of a kernel."""
+    problem, (_, n, m) = packing.problem, packing.problem.shape
+    keeps_costs = problem.is_metric and n * m < (n + m) * problem.dimension
+    names, again, kept = set(), [], []
+    for start, stop in _groups(problem):
+        part = packing.select(start, stop)
+        (given, costs), plans = part.costs(), part.plans
+        kept += [given] if keeps_costs and not problem.shares_costs else []
+        # One look at a shared matrix saves two at each copy of it.
+        plain = len(given) == 1 and given.min() >= 0 and given.max().item() * 2 < np.inf
+        for assignment in set(part.is_assignment.tolist()):
+            plans.pending[:] = part.is_assignment == assignment
+            method = on_matrix(part.problem, limits, assignment).method
+            if method is Method.SIMPLEX and plain:
+                _run_kernels(costs, plans, False, progress)
+            else:
+                _solve_costs(part.problem, costs, plans, method, progress)
+            names.add(_NAMES[method])
+        if (unseen := _unseen(part.problem, costs, plans)) is not None:
+            again += (start + np.flatnonzero(unseen < np.inf)).tolist()
+        part.unpack(plans)
+    return Packed(names, again, np.concatenate(kept) if kept else None)
