@@ -30,12 +30,13 @@ class Limits:
     shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
     shortlist_from_without_tree: int = 2**26  # or from this many in too many dimensions for a tree.
     exact_shortlist_from: int = 2**23  # Without a gap it wins from this many pairs on,
+    assignment_factor: int = 4  # or from this many times more for an assignment,
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
     bordered_pairs: int = 8192**2  # A given mass takes a single solve up to this many pairs,
-    bordered_pairs_on_line: int = 2**14  # or up to this many in 1-D.
+    bordered_pairs_on_line: int = 2**16  # or up to this many in 1-D.
 
     # Exact solves of tensors on a GPU, or over several ranks.
     fetched_pairs: int = 2048**2  # The CPU gets the whole matrix up to this many pairs.

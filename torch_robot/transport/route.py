@@ -203,6 +203,9 @@ class _Chooser:
         longer, shorter = max(self.n, self.m), min(self.n, self.m)
         size = 2 * self.pairs * self.problem.like.element_size()  # An auction holds the transpose.
         fits = self.pairs <= limits.matrix_pairs and _memory.fits(size)
+        exact_from = limits.exact_shortlist_from * (
+            limits.assignment_factor if self.assignment else 1
+        )
         if longer >= max(limits.thin_side, limits.thin_ratio * shorter):
             why = "One side is far longer than the other."
         elif gap and self.pairs >= (
@@ -211,9 +214,7 @@ class _Chooser:
             why = "The problem is large, and the solve may stop at a gap."
         elif self.can_list(limits.near_share if fits else math.inf):
             return Route(Method.LISTED_PAIRS, "numba", "Few pairs are under the cap.", gap)
-        elif (
-            _has_few_dimensions(self.problem, limits) and self.pairs >= limits.exact_shortlist_from
-        ):
+        elif _has_few_dimensions(self.problem, limits) and self.pairs >= exact_from:
             why = "The problem is large, and in so few dimensions a tree finds partners quickly."
         elif fits:
             return on_matrix(self.problem, limits, self.assignment)._replace(gap=gap)

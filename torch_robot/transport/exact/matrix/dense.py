@@ -32,7 +32,7 @@ _THREADED_TRANSPOSE = 2**19
 # no limit.
 _GUESS_SIDE_CAPPED = 384
 _GUESS_SIDE_METRIC = 1024
-_TRIAL = 1  # On larger clouds, paths get only so much work for each pair before the auction.
+_TRIAL = 3  # On larger clouds, paths get only so much work for each pair before the auction.
 _NAMES = {
     Method.SHORTEST_PATHS: "assignment",
     Method.AUCTION: "assignment",
@@ -73,10 +73,14 @@ def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool
     run_watched(task, plans, 4 * costs.size, progress)
 
 
-def _have_collapsed(costs: Array) -> bool:
-    """Whether nearly all rows want one column, or the reverse. An auction is then a price war."""
+def _have_collapsed(costs: Array, caps: Array) -> bool:
+    """Whether nearly all rows want one column, or the reverse, and the cap does not end that.
+
+    An auction is then a long price war.
+    """
     sample = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
-    return all(min(len(set(one.argmin(axis))) for axis in (0, 1)) <= 2 for one in sample)
+    wanted = max(min(len(set(one.argmin(axis))) for axis in (0, 1)) for one in sample)
+    return wanted <= 2 and bool((np.median(sample, (1, 2)) < caps).all())
 
 
 def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
@@ -84,7 +88,7 @@ def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None
     n, uncapped = costs.shape[1], np.inf in plans.cap.tolist()
     may_guess = n <= _GUESS_SIDE_CAPPED or (uncapped and (n <= _GUESS_SIDE_METRIC or not metric))
     large = metric and n > _GUESS_SIDE_METRIC
-    may_guess = may_guess or (large and uncapped and _have_collapsed(costs))
+    may_guess = may_guess or (large and _have_collapsed(costs, plans.cap))
 
     def task(start: int, stop: int) -> None:
         square.solve_dense(costs[start:stop], may_guess, *plans.select(start, stop))
