@@ -1,6 +1,9 @@
 """The loss in this checkout against another commit, taking turns in one run."""
 
 import argparse
+import functools
+import itertools
+import math
 import statistics
 import time
 
@@ -13,12 +16,19 @@ _calls = {}
 
 def load_exact():
     """The rows of exact.py."""
+    import families
     from problems import exact_cases
 
-    for part in ("single", "small", "batch", "line"):
-        for label, size, case in exact_cases(part):
+    import torch_robot as tr
+
+    parts = [exact_cases(part) for part in ("single", "small", "batch")]
+    parts += [families.duplicates(), families.points(), families.matrices(), families.line()]
+    for label, size, case in itertools.chain(*parts):
+        if isinstance(case, families.Matrix):
+            _calls[label, size] = functools.partial(tr.solve_cost, case.costs, math.inf)
+        else:
             _calls[label, size] = with_backward(case.loss(), case.x)
-            _calls[label, size]()
+        _calls[label, size]()
     return list(_calls)
 
 
@@ -47,9 +57,12 @@ def median_time(key, seconds=0.05):
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("commit")
-    arguments.add_argument("--large", action="store_true", help="the cases of large.py, once each")
+    arguments.add_argument(
+        "--large", action="store_true", help="the cases of large.py, three times each"
+    )
+    arguments.add_argument("--rounds", type=int, default=25, help="for the other cases")
     args = arguments.parse_args()
-    load, count = (load_large, 1) if args.large else (load_exact, 25)
+    load, count = (load_large, 3) if args.large else (load_exact, args.rounds)
     with checkout(args.commit) as folder, process(folder) as before, process() as now:
         before.apply(load)
         print(f"| Data | Size | {args.commit} (ms) | Now (ms) | Ratio |\n|---|---|---|---|---|")

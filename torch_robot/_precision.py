@@ -34,6 +34,12 @@ def _cpu_convolves_in_full() -> bool:
     return torch.backends.mkldnn.conv.fp32_precision in _FULL  # type: ignore[attr-defined]
 
 
+def onednn_is_exact() -> bool:
+    """Whether oneDNN is there, switched on, and set to multiply with all digits of float32."""
+    mkldnn: Any = torch.backends.mkldnn
+    return mkldnn.is_available() and mkldnn.enabled and mkldnn.matmul.fp32_precision in _FULL
+
+
 def product_type(like: Tensor) -> torch.dtype:
     """The type in which a CPU that rounds products must multiply matrices such as `like`."""
     rounded = like.dtype == torch.float32 and like.is_cpu and _rounds(True)

@@ -156,3 +156,15 @@ def test_bad_input_is_named(clouds, options, message):
 def test_the_default_size_is_the_median():
     clouds = [torch.randn(size, 2) for size in (5, 20, 30)]
     assert tr.barycenter(clouds, 50).shape == (20, 2)
+
+
+def test_rough_solves_of_large_clouds_leave_the_same_outliers_out(limits):
+    clouds = torch.randn(3, 300, 2).double() * torch.tensor([0.7, 1, 1.3]).view(3, 1, 1)
+    clouds[:, :30] += torch.tensor([20, 40, 60]).view(3, 1, 1)
+    exact = tr.barycenter(clouds, 2)
+    limits(shortlist_from=300**2)
+    found, weights = tr.barycenter(clouds, 2), np.full(3, 1 / 3)
+    assert found.abs().max() < 5
+    assert objective(found, clouds[:, 30:], weights) < 1.1 * objective(
+        exact, clouds[:, 30:], weights
+    )

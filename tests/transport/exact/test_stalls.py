@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import assert_optimal, awkward_problem, capped, emd, seeds
 from torch_robot.transport import route
-from torch_robot.transport.exact.multiscale import list_solver
+from torch_robot.transport.exact.multiscale import list_solver, shortlist
 
 SHORTLIST = {"matrix_pairs": 0, "listed_pairs": 0, "coarsest_side": 8}
 
@@ -119,3 +119,21 @@ def test_points_of_one_mass_on_the_line(seed, lam, decimals):
     random = np.random.default_rng(seed)
     x, y = torch.from_numpy(random.standard_t(2, (2, random.integers(1, 80), 1)).round(decimals))
     assert_optimal(tr.solve(x, y + seed % 2, lam), capped(x, y + seed % 2, lam))
+
+
+def test_a_far_cluster_takes_few_rounds(limits, monkeypatch):
+    limits(**SHORTLIST)
+    angles, rounds, improve = (
+        2 * math.pi * torch.rand(3960).double(),
+        [],
+        shortlist._Rounds._improve,
+    )
+    x, y = torch.stack([angles.cos(), angles.sin()], 1).split([2000, 1960])
+    x[:400] += 1e4
+    monkeypatch.setattr(
+        shortlist._Rounds,
+        "_improve",
+        lambda own, found: (rounds.append(own._final), improve(own, found)),
+    )
+    tr.solve(x, y, math.inf)
+    assert sum(rounds) <= 13

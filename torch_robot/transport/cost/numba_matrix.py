@@ -1,12 +1,14 @@
 """Cost matrices on the CPU, right for close pairs and far outliers alike."""
 
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torch_robot._devices import as_array
-from torch_robot._precision import product_type
+from torch_robot._devices import CPU, as_array, no_autocast
+from torch_robot._precision import onednn_is_exact, product_type
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry import distances
 from torch_robot.kernels.cpu.support import scans
@@ -24,11 +26,39 @@ _FEW_PAIRS_DIMENSION = 256  # up to this dimension.
 _TINY_PAIRS = 32**2  # It is quicker than a batch of products that have up to this many pairs,
 _LONG_DIMENSION = 64  # from this dimension on.
 _LONGEST_PRODUCT = 2**33  # Ctrl-C gets its chance after this many multiplications.
+_ONEDNN_SIDE = 384  # oneDNN pays for its copies if all three sizes of a product reach this.
+_ONEDNN_STRIP = 2**18  # It fills this many entries at a time, so that its buffers are reused.
 
 
 def subtracts(pairs: int, dim: int) -> bool:
     """Whether Euclidean costs come from differences, and not from inner products."""
     return dim < PRODUCT_DIMENSION or (pairs <= _FEW_PAIRS and dim <= _FEW_PAIRS_DIMENSION)
+
+
+@cache
+def _prefers_onednn() -> bool:
+    """`torch.mm` runs on MKL, which leaves AMD's AVX-512 unused and so takes twice as long."""
+    info = Path("/proc/cpuinfo")
+    wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return wide and info.exists() and "AuthenticAMD" in info.read_text()
+
+
+def _multiply(left: Tensor, right: Tensor, out: Tensor) -> None:
+    """`torch.mm`, a few rows at a time if it would take long."""
+    (n, dim), m = left.shape, right.shape[1]
+    large = min(n, m, dim) >= _ONEDNN_SIDE and left.dtype == torch.float32
+    by_onednn = large and onednn_is_exact() and _prefers_onednn()
+    height = max(_ONEDNN_STRIP // m if by_onednn else _LONGEST_PRODUCT // (m * dim), 64)
+    if n <= height and not by_onednn:
+        torch.mm(left, right, out=out)
+        return
+    weight = right.T.to_mkldnn() if by_onednn else None
+    for rows, part in zip(left.split(height), out.split(height), strict=True):
+        if weight is None:
+            torch.mm(rows, right, out=part)
+        else:
+            with no_autocast(CPU):
+                part.copy_(torch.nn.functional.linear(rows.to_mkldnn(), weight).to_dense())
 
 
 def _inner_products(x: Array, y: Array, out: Array) -> None:
@@ -39,12 +69,7 @@ def _inner_products(x: Array, y: Array, out: Array) -> None:
     if product_type(left) != left.dtype:
         products.copy_(left.double() @ right.double())
     elif single:
-        height = max(_LONGEST_PRODUCT // right.numel(), 64)
-        if len(left) <= height:
-            torch.mm(left, right, out=products)
-            return
-        for rows, part in zip(left.split(height), products.split(height), strict=True):
-            torch.mm(rows, right, out=part)
+        _multiply(left, right, products)
     else:
         torch.bmm(left.expand(len(out), -1, -1), right.expand(len(out), -1, -1), out=products)
 

@@ -96,7 +96,6 @@ class _Solver:
             return
         merge = (
             n * m >= limits.merged_from
-            and route.method is not Method.SHORTLIST  # It merges them itself.
             and problem.is_metric
             and problem.like.is_cpu
             and may_repeat(problem)

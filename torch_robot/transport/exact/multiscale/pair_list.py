@@ -129,8 +129,30 @@ class PairList:
         """Points that tie all list the same few partners. Random pairs give them ways round."""
         rng, total = np.random.default_rng(len(self._net.cost)), count * max(self._n, self._m)
         i, j = ((rng.permutation(total) % size).astype(np.int32) for size in (self._n, self._m))
-        cost = listed_costs(self._problem, i, j)
-        self._extend(*(field[cost < self.cap] for field in (i, j, cost)))
+        self._add_pairs(i, j)
+
+    def add_exchanges(self, chosen: Array, count: int) -> None:
+        """List for the `chosen` rows the partners of other such rows, near and far in their order.
+
+        Rows that are alike, as a far cluster's are, all find the same few best columns. What they
+        need is to exchange the columns that they have.
+        """
+        used = self._kept & np.append(chosen, False)[self._flows.row]
+        row, column = self._flows.row[used], self._flows.column[used]
+        if len(row) > 1:
+            rng = np.random.default_rng(len(self))
+            steps = len(row) ** rng.random((count, len(row))) * rng.choice(
+                [-1, 1], (count, len(row))
+            )
+            i, j = (
+                np.tile(row, count),
+                column.take(np.arange(len(row)) + steps.astype(int), mode="wrap").ravel(),
+            )
+            self._add_pairs(i, j)
+
+    def _add_pairs(self, row: Array, column: Array) -> None:
+        cost = listed_costs(self._problem, row, column)
+        self._extend(*(field[cost < self.cap] for field in (row, column, cost)))
 
     def _extend(self, row: Array, column: Array, cost: Array) -> None:
         no_flows = np.empty(0, np.int64)
