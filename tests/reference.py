@@ -100,3 +100,7 @@ def partial_lp(costs, a, b, mass=None, lam=0, floor=None):
     found = linprog(costs[rows, columns] - 2 * lam, sums, most, **moved, options=tight)
     assert found.success
     return found.fun + lam * (a.sum() + b.sum())
+
+
+def leaves(*shapes, device="cpu"):
+    return [torch.randn(s, dtype=torch.float64, device=device, requires_grad=True) for s in shapes]

@@ -4,14 +4,10 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_robot as tr
-from tests.reference import gradients
+from tests.reference import gradients, leaves
 
 SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-11}
 SOLVERS = [{"solver": "exact"}, SINKHORN, {**SINKHORN, "backend": "torch", "debias": True}]
-
-
-def leaves(*shapes, device="cpu"):
-    return [torch.randn(s, dtype=torch.float64, device=device, requires_grad=True) for s in shapes]
 
 
 @pytest.mark.parametrize("options", SOLVERS, ids=str)

@@ -6,13 +6,10 @@ from torch.autograd import functional, grad, gradgradcheck
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.reference import leaves
 
 SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-12}
 SOLVERS = [{}, SINKHORN]
-
-
-def leaves(*shapes, device="cpu"):
-    return [torch.randn(s, dtype=torch.float64, device=device, requires_grad=True) for s in shapes]
 
 
 @pytest.mark.parametrize("options", [*SOLVERS, {**SINKHORN, "debias": True}], ids=str)

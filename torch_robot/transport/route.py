@@ -302,14 +302,13 @@ class _Chooser:
 
     def _shares_kernel(self) -> bool:
         problem, eps = self.problem, self.options.eps
-        alike = all(
-            not isinstance(t, Tensor) or bool((t == t.flatten()[0]).all())
-            for t in (problem.lam, eps)
-        )
-        given = eps is not None and (problem.is_metric or problem.matrix is not None)
-        many = self.batch >= self.limits.shared_from and not self.sharded
-        fits = _memory.fits(self.all_pairs * self.limits.shared_bytes_per_pair)
-        return many and given and problem.shares_costs and alike and fits
+        if eps is None or self.batch < self.limits.shared_from or self.sharded:
+            return False
+        if not (problem.is_metric or problem.matrix is not None) or not problem.shares_costs:
+            return False
+        terms = [t for t in (problem.lam, eps) if isinstance(t, Tensor)]
+        alike = all(bool((t == t.flatten()[0]).all()) for t in terms)
+        return alike and _memory.fits(self.all_pairs * self.limits.shared_bytes_per_pair)
 
     def sinkhorn(self, why: str) -> Route:
         limits, backend = self.limits, self.backend()

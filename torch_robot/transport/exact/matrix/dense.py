@@ -159,24 +159,16 @@ def _unseen(problem: Problem, costs: Array, plans: Plans) -> Array | None:
     return unseen if detail.find_unseen(costs, plans.summary, given, rounded, unseen) else None
 
 
-def _solve_or_hand_over(
+def _hand_over(
     problem: Problem, costs: Array, plans: Plans, route: Route, limits: Limits, progress: bool
-) -> Array:
-    """Solve within a budget of work. Returns which problems passed it and went to the shortlist."""
-    with limited(plans, work_allowed_on_matrix(problem, limits)) as stopped:
-        _solve_costs(problem, costs, plans, route.method, progress)
-    # Refinement holds four matrices of doubles, where the shortlist needs one at most.
-    if problem.is_metric and (unseen := _unseen(problem, costs, plans)) is not None:
-        stopped |= unseen < np.inf
-    for k in np.flatnonzero(stopped).tolist():
-        one, own = problem.select(k, k + 1), plans.select(k, k + 1)
-        one = with_all_digits(one) if one.is_metric else one
-        if not has_tree(one):
-            matrix = torch.from_numpy(cost_array(one) if one.is_metric else costs[k : k + 1])
-            one = Problem(one.shape, one.lam, matrix=matrix)
-        own.reopen()
-        solve_shortlist(one, own, route._replace(gap=0.0), limits, progress)
-    return stopped
+) -> None:
+    """Solve a batch of one again by the shortlist, which searches `costs` if it has no points."""
+    problem = with_all_digits(problem) if problem.is_metric else problem
+    if not has_tree(problem):
+        matrix = torch.from_numpy(cost_array(problem) if problem.is_metric else costs)
+        problem = Problem(problem.shape, problem.lam, matrix=matrix)
+    plans.reopen()
+    solve_shortlist(problem, plans, route._replace(gap=0.0), limits, progress)
 
 
 def solve_matrices(
@@ -185,16 +177,24 @@ def solve_matrices(
     name, large = _NAMES[route.method], problem.shape[1] * problem.shape[2] >= limits.budget_from
     for start, stop in _groups(problem):
         part, group = problem.select(start, stop), plans.select(start, stop)
-        costs, finished = cost_array(part), np.zeros(stop - start, bool)
+        costs = cost_array(part)
         if large:
-            finished = _solve_or_hand_over(part, costs, group, route, limits, progress)
-            name = f"{_NAMES[route.method]} and shortlist" if finished.any() else name
+            with limited(group, work_allowed_on_matrix(part, limits)) as stopped:
+                _solve_costs(part, costs, group, route.method, progress)
         else:
+            stopped = np.zeros(stop - start, bool)
             _solve_costs(part, costs, group, route.method, progress)
-        if (unseen := _unseen(part, costs, group)) is not None:
-            for k in np.flatnonzero(~finished & (unseen < np.inf)).tolist():
-                one = part.select(k, k + 1)
-                sharpen(one, costs[k : k + 1], group.select(k, k + 1), unseen[k], progress)
+        unseen = _unseen(part, costs, group)
+        for k in np.flatnonzero(
+            stopped if unseen is None else stopped | (unseen < np.inf)
+        ).tolist():
+            one = part.select(k, k + 1), costs[k : k + 1], group.select(k, k + 1)
+            # Refinement holds four matrices of doubles, where the shortlist needs one at most.
+            if stopped[k] or (large and part.is_metric):
+                _hand_over(*one, route, limits, progress)
+                name = f"{_NAMES[route.method]} and shortlist"
+            elif unseen is not None:
+                sharpen(*one, unseen[k], progress)
     return name
 
 
