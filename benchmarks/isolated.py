@@ -48,7 +48,11 @@ def isolated(function, *arguments, warm_up=None, patience=None):
     with process() as pool, contextlib.suppress(multiprocessing.TimeoutError):
         if warm_up is not None:
             pool.apply(function, warm_up)
-        return pool.apply_async(function, arguments).get(patience)
+        result = pool.apply_async(function, arguments).get(patience)
+        # KeOps saves its cache as a process ends, and cannot be imported again if that is cut off.
+        pool.close()
+        pool.join()
+        return result
 
 
 def resident_mib():

@@ -63,11 +63,13 @@ def _least_of_columns(matrix: Array, least: Array) -> bool:
     lowest, valid = simd.splat(-np.inf, matrix), -1
     for start in range(0, len(least), LANES):
         simd.store(least, start, simd.splat(np.inf, matrix))
-    for i in range(len(matrix)):
+    for top in range(0, len(matrix), LANES):
         for start in range(0, matrix.shape[1], LANES):
-            costs = simd.load_tail(matrix[i], start, np.inf)
-            simd.store(least, start, simd.minimum(costs, simd.load(least, start)))
-            valid &= simd.lanes_below(lowest, costs)
+            so_far = simd.load(least, start)
+            for i in range(top, min(top + LANES, len(matrix))):
+                costs = simd.load_tail(matrix[i], start, np.inf)
+                so_far, valid = simd.minimum(costs, so_far), valid & simd.lanes_below(lowest, costs)
+            simd.store(least, start, so_far)
     return simd.count_lanes(valid) == LANES
 
 

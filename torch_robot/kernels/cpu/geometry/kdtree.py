@@ -1,25 +1,25 @@
 """Each point's best partners among a cloud in few dimensions, found through a k-d tree.
 
 A cloud is put in an order in which every aligned block of 2 ** h points is a cell of the tree. So
-the tree needs no links, and the centroids of groups of four are again in that order. Node t has the
-children 2t and 2t + 1, and a leaf is one vector of points.
+the tree needs no links, and the centroids of groups of four are again in that order. The search
+uses only every fifth level: a leaf is one vector of points, and a node has one vector of children.
 
 A node is skipped if no point in it can have a low enough `cost - potential`. Its box and its
 highest potential give one bound. Potentials slope, as much as costs do, so a plane above them and
 the tangent under a convex cost give another, whose error is of second order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64
+from numba import boolean, int64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.best import Best, offer
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, kernel, step
-from torch_robot.kernels.cpu.support.powers import power
+from torch_robot.kernels.cpu.support.powers import power, power_of_lanes
 from torch_robot.kernels.cpu.support.simd import LANES
 
 # A node is (CENTRE, HALF_WIDTH, SLOPE) for each axis, and then the heights (HIGHEST, PLANE).
@@ -33,7 +33,20 @@ RUN = 128
 class Tree(NamedTuple):
     axes: Array  # (D, M), padded to whole vectors with the last point.
     potential: Array  # (M,), padded with -inf.
-    nodes: Array  # (2 * leaves, D + 1, 3)
+    nodes: Array  # (G, D + 1, 3, LANES): groups of siblings, level by level from the leaves up.
+    first: Array  # (levels + 1,): the first group of each level, and then G.
+
+
+def blank_tree(cloud: Array, potential: Array) -> Tree:
+    """The tree of a `cloud` (M, D) that is in its order, for `describe` to fill in."""
+    (size, dim), first = cloud.shape, [0]
+    count = -(-size // LANES)
+    axes, padded = np.empty((dim, count * LANES), cloud.dtype), np.full(count * LANES, -np.inf)
+    axes[:, :size], axes[:, size:], padded[:size] = cloud.T, cloud[-1, :, None], potential
+    while count > 1 or len(first) == 1:
+        count = -(-count // LANES)
+        first.append(first[-1] + count)
+    return Tree(axes, padded, np.zeros((first[-1], dim + 1, 3, LANES)), np.array(first))
 
 
 @step
@@ -111,16 +124,16 @@ def _fit(tree: Tree, node: Array, start: int, stop: int, rest: Array) -> None:
 @kernel
 def describe(tree: Tree, size: int, first: int, last: int) -> None:
     """Fill in the nodes `first:last`, for a cloud of `size` points and its potentials."""
-    leaves, rest = len(tree.nodes) // 2, empty(_FIT_POINTS, np.float64)
+    rest = empty(_FIT_POINTS, np.float64)
     for t in range(first, last):
-        leaf, width = max(t, 1), LANES
-        while leaf < leaves:
-            leaf, width = 2 * leaf, 2 * width
-        start = (leaf - leaves) * LANES
+        level, width, node = 0, LANES, tree.nodes[t // LANES, :, :, t % LANES]
+        while tree.first[level + 1] <= t // LANES:
+            level, width = level + 1, width * LANES
+        start = (t - tree.first[level] * LANES) * width
         if start < size:
-            _fit(tree, tree.nodes[t], start, min(start + width, size), rest)
+            _fit(tree, node, start, min(start + width, size), rest)
         else:
-            tree.nodes[t, -1, HIGHEST] = -np.inf
+            node[-1, HIGHEST] = -np.inf
 
 
 @inline
@@ -130,42 +143,42 @@ def _cost(total: float, norm: int, p: float) -> float:
 
 
 @inline
-def _bound(point: Array, node: Array, norm: int, p: float, enough: float) -> float:
-    """No point of the node has a lower `cost - potential`."""
-    dim, outside, total = len(point), 0.0, 0.0
+def _bounds(point: Array, group: Array, norm: int, p: float) -> Any:
+    """For each node of a group, a number that no `cost - potential` in it is below."""
+    dim, one = len(point), simd.splat(1, group)
+    zero = outside = total = simd.splat(0, group)
     for d in range(dim):
-        difference = abs(node[d, CENTRE] - point[d])
-        beyond = max(difference - node[d, HALF_WIDTH], 0.0)
-        outside += beyond * beyond if norm == 2 else beyond
-        total += difference * difference if norm == 2 else difference
-    by_box = _cost(outside, norm, p) - node[dim, HIGHEST]
-    if by_box >= enough or p < 1 or total == 0:
+        distance = simd.absolute(simd.load(group[d, CENTRE], 0) - simd.splat(point[d], group))
+        beyond = simd.maximum(distance - simd.load(group[d, HALF_WIDTH], 0), zero)
+        outside = outside + (beyond * beyond if norm == 2 else beyond)
+        total = total + (distance * distance if norm == 2 else distance)
+    by_box = power_of_lanes(outside, p / norm) - simd.load(group[dim, HIGHEST], 0)
+    if p < 1:
         return by_box
-    cost = _cost(total, norm, p)
-    by_plane, scale = cost - node[dim, PLANE], p * cost / total
+    cost, plane = power_of_lanes(total, p / norm), simd.load(group[dim, PLANE], 0)
+    scale = simd.splat(p, group) * cost / total
+    # The last term allows for rounding in the plane's sums.
+    by_plane = cost - plane - simd.splat(2.0**-48, group) * (cost + simd.absolute(plane))
     for d in range(dim):
-        difference = node[d, CENTRE] - point[d]
-        tangent = scale * (difference if norm == 2 else np.sign(difference))
-        by_plane -= abs(tangent - node[d, SLOPE]) * node[d, HALF_WIDTH]
-    # The second term allows for rounding in the plane's sums.
-    by_plane -= 2.0**-48 * (cost + abs(node[dim, PLANE]))
-    return by_plane if by_plane > by_box else by_box
+        difference = simd.load(group[d, CENTRE], 0) - simd.splat(point[d], group)
+        direction = difference if norm == 2 else simd.where_less(difference, zero, zero - one, one)
+        tilt = simd.absolute(scale * direction - simd.load(group[d, SLOPE], 0))
+        by_plane = by_plane - tilt * simd.load(group[d, HALF_WIDTH], 0)
+    return simd.maximum(by_plane, by_box)  # That is the second if the first is NaN.
 
 
 @inline
 def _visit(point: Array, tree: Tree, start: int, norm: int, p: float, best: Best, i: int) -> None:
-    zero = total = simd.splat(0, point)
+    total = simd.splat(0, point)
     for d in range(len(point)):
         difference = simd.splat(point[d], point) - simd.load(tree.axes[d], start)
-        total = total + (
-            difference * difference if norm == 2 else simd.maximum(difference, zero - difference)
-        )
+        total = total + (difference * difference if norm == 2 else simd.absolute(difference))
     room = simd.load(tree.potential, start) + simd.splat(best.worst[i], point)
     if p == norm:
         reach = room
     elif 2 * p == norm or 4 * p == norm:
-        reach = room * simd.maximum(room, zero - room)
-        reach = reach if 2 * p == norm else reach * simd.maximum(reach, zero - reach)
+        reach = room * simd.absolute(room)
+        reach = reach if 2 * p == norm else reach * simd.absolute(reach)
     else:
         reach = simd.splat(max(simd.highest(room), 0.0) ** (norm / p), point)
     lanes = simd.lanes_at_most(total, reach)
@@ -198,25 +211,29 @@ def search(
 
     The first of a point's values is then lowered to a bound on all that were passed over.
     """
-    leaves, stack, bounds = len(tree.nodes) // 2, empty(64, np.int64), empty(64, np.float64)
+    # For each level on the way down: its group's number there, and the bounds of unvisited nodes.
+    top = len(tree.first) - 2
+    groups, bounds = empty(top + 1, np.int64), empty((top + 1, LANES), np.float64)
     for i in range(start * RUN, min(stop * RUN, len(points))):
-        point, depth, floor = points[i], int64(1), np.inf
+        point, floor = points[i], np.inf
         # The last point's partners are nearly as good, and spare most of the tree.
         for k in range(best.partner.shape[1] if i % RUN else 0):
             if best.partner[i - 1, k] >= 0:
                 _try(point, tree, norm, p, best.partner[i - 1, k], best, i)
-        stack[0], bounds[0] = 1, _bound(point, tree.nodes[1], norm, p, best.worst[i])
-        while depth:
-            depth -= 1
-            t, enough = stack[depth], best.worst[i] - slack
-            if bounds[depth] >= enough:
-                floor = min(floor, bounds[depth])
-            elif t >= leaves:
-                _visit(point, tree, (t - leaves) * LANES, norm, p, best, i)
+        level, node, descends = top + 1, int64(0), boolean(True)
+        while level <= top + descends:
+            if descends:
+                level -= 1
+                groups[level], group = node, tree.nodes[tree.first[level] + node]
+                simd.store(bounds[level], 0, _bounds(point, group, norm, p))
+            unvisited = simd.load(bounds[level], 0)
+            least = simd.lowest(unvisited)
+            if least >= best.worst[i] - slack:
+                floor, level, descends = min(floor, least), level + 1, False
             else:
-                left = _bound(point, tree.nodes[2 * t], norm, p, enough)
-                right = _bound(point, tree.nodes[2 * t + 1], norm, p, enough)
-                stack[depth], bounds[depth] = 2 * t + (left <= right), max(left, right)
-                stack[depth + 1], bounds[depth + 1] = 2 * t + (left > right), min(left, right)
-                depth += 2
+                lane = simd.first_lane(simd.lanes_at_most(unvisited, simd.splat(least, bounds)))
+                bounds[level, lane] = np.inf
+                node, descends = groups[level] * LANES + lane, level > 0
+                if not descends:
+                    _visit(point, tree, node * LANES, norm, p, best, i)
         best.value[i, 0] = min(best.value[i, 0], floor)

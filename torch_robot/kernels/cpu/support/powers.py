@@ -1,8 +1,12 @@
 """Powers of distances. The usual exponents avoid `pow`, which takes ten times as long."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from torch_robot._types import Array
+from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.jit import inline
 
 
@@ -21,6 +25,27 @@ def power(base: float, p: float) -> float:
     if p == 0.25:
         return np.sqrt(np.sqrt(base))
     return base**p
+
+
+@inline
+def power_of_lanes(base: Any, p: float) -> Any:
+    """For a vector of doubles that are not negative. An unusual power is a little too low."""
+    if p == 1:
+        return base
+    if p == 2:
+        return base * base
+    if p in (0.25, 0.5, 1.5):
+        root = simd.sqrt(base)
+        return root if p == 0.5 else simd.sqrt(root) if p == 0.25 else base * root
+    (mantissa, exponent), one = simd.split_exponent(base), simd.splat(1, base)
+    # log(m) = 2 * (s + s ** 3 / 3 + ...), where s = (m - 1) / (m + 1) is at most 1/5.
+    s, series = (mantissa - one) / (mantissa + one), simd.splat(0, base)
+    for k in range(21, 0, -2):
+        series = series * s * s + simd.splat(2 / math.log(2) / k, base)
+    scaled = (exponent + series * s) * simd.splat(p, base)
+    margin = (simd.absolute(scaled) + simd.splat(p + 1, base)) * simd.splat(2.0**-50, base)
+    result = simd.exp2(simd.minimum(scaled - margin, simd.splat(1000, base)))
+    return simd.where_less(base, simd.splat(1e-300, base), simd.splat(0, base), result)
 
 
 @inline

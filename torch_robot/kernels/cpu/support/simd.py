@@ -213,12 +213,31 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.intp), emit
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}", args[0].type, args)
+def _elementwise(instruction: str) -> Any:
+    def typer(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            name = f"llvm.{instruction}.v{LANES}f{vector.dtype.bitwidth}"
+            return _call(builder, name, args[0].type, args)
 
-    return vector(vector), emit
+        return vector(vector), emit
+
+    return intrinsic(typer)
+
+
+@intrinsic
+def split_exponent(_: Any, vector: Any) -> Any:
+    """For positive, normal doubles: m between 0.75 and 1.5, and e, with `vector == m * 2 ** e`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reals, integers = args[0].type, ir.VectorType(ir.IntType(64), LANES)
+        bits, width = builder.bitcast(args[0], integers), ir.Constant(integers, [52] * LANES)
+        three_quarters = ir.Constant(integers, [0x3FE8 << 48] * LANES)
+        exponent = builder.ashr(builder.sub(bits, three_quarters), width)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, width)), reals)
+        parts = mantissa, builder.sitofp(exponent, reals)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector, 2)(vector), emit
 
 
 @intrinsic
@@ -282,6 +301,7 @@ def _define_operator(symbol: Any, instruction: str) -> None:
         return getattr(builder, instruction)(*args, flags=_FUSE)
 
 
+sqrt, absolute = _elementwise("sqrt"), _elementwise("fabs")
 lanes_at_most, lanes_below = _lanes_where("<="), _lanes_where("<")
 minimum, maximum = _lanewise(_smaller), _lanewise(_larger)
 lowest, highest = _across_lanes(_smaller), _across_lanes(_larger)

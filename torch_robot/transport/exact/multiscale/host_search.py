@@ -25,14 +25,8 @@ class TreeSearch(Search):
     is_slow = False
 
     def _among(self, points: Array, cloud: Array, g: Array, count: int, slack: float) -> Best:
-        (size, dim), problem = cloud.shape, self.problem
-        padding, leaves = -size % LANES, 1 << ((size - 1) // LANES).bit_length()
-        tree = kdtree.Tree(
-            np.ascontiguousarray(np.pad(cloud.T, ((0, 0), (0, padding)), "edge")),
-            np.pad(g, (0, padding), constant_values=-np.inf),
-            np.zeros((2 * leaves, dim + 1, 3)),
-        )
-        spread(partial(kdtree.describe, tree, size), 2 * leaves, 200 * cloud.size)
+        problem, tree = self.problem, kdtree.blank_tree(cloud, g)
+        spread(partial(kdtree.describe, tree, len(g)), len(tree.nodes) * LANES, 80 * cloud.size)
         found = self._blank(len(points), count, g)
         for top in range(0, len(points), _TREE_ROWS):
             rows = slice(top, top + _TREE_ROWS)
