@@ -105,7 +105,7 @@ def small_problems(report):
         for name, make in cases.items():
             ours, peer = make()
             np.testing.assert_allclose(ours(), peer(), rtol=1e-5)
-            first, second = race({"ours": ours, "peer": peer}, 3).values()
+            first, second = race({"ours": ours, "peer": peer}, 3, 15).values()
             row(name, ms(first), ms(second), f"{second / first:.1f}")
 
 
@@ -190,7 +190,7 @@ def point_clouds(report):
                 }
                 values = [way()[0] for way in ways.values()]
                 torch.testing.assert_close(values[1:], values[:1] * 2)
-                times = race(ways, rounds=3 if n < 8192 else 1)
+                times = race(ways, rounds=11 if n < 8192 else 3)
                 ratio = times["default"] / min(times["matrix"], times["shortlist"])
                 row(f"{n:,}", phase, f"p={p}", *map(ms, times.values()), f"{ratio:.2f}")
 
@@ -249,7 +249,7 @@ def _steps():
     yield "Matrix to shortlist, 3-D", 5770, 5820, solving(3)
     yield "Matrix to shortlist, 3-D, unequal", 2840, 2860, solving(3, extra=100)
     yield "Matrix to shortlist, 2-D, mass=0.85", 2840, 2860, solving(2, None, 100, mass=0.85)
-    yield "Border to search, 1-D, mass=0.85", 253, 259, solving(1, None, mass=0.85)
+    yield "Border to search, 1-D, mass=0.85", 359, 365, solving(1, None, mass=0.85)
     for dim in (2, 8, 32):
         yield f"Exact to a gap, {dim}-D", 8000, 8200, solving(dim, 4, 100)
         yield f"Exact to a gap, {dim}-D, mass=0.85", 8000, 8200, solving(dim, None, 100, mass=0.85)
@@ -265,7 +265,7 @@ def steps(report):
     with report.table("steps", *columns, timed=True) as row:
         for name, below, above, make in _steps():
             calls = {n: make(n) for n in (below, above)}
-            before, after = race(calls, rounds=3 if below < 4000 else 1).values()
+            before, after = race(calls, rounds=9 if below < 6000 else 3).values()
             row(name, f"{below:,} to {above:,}", ms(before), ms(after), f"{after / before:.2f}")
 
 

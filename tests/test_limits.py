@@ -30,6 +30,9 @@ def clouds():
 
 OVERSIZED = {
     "plan.*30,000 x 30,000.*sparse_plan": lambda: on_a_line().plan(),
+    "plan.*12,000 x 12,000.*apply_plan": lambda: tr.solve(
+        *torch.rand(2, 12_000, 1), 1e-4, solver="sinkhorn"
+    ).sparse_plan(),
     "cost_matrix is a view.*callable": lambda: tr.solve_cost(torch.ones(1).expand(HUGE, HUGE), 1),
     "cost_matrix is a view.*assignment": lambda: tr.match(torch.ones(1).expand(HUGE, HUGE)),
     "copy of cost_matrix.*part": lambda: tr.match(np.broadcast_to(1.0, (HUGE, HUGE))),

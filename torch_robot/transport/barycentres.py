@@ -34,7 +34,7 @@ _RIVALS = 3
 # The cap is too small if a barycentre that was begun again rejects over this share of the mass.
 _TOO_MUCH_REJECTED = 0.25
 _UNCHECKED = Options(validate=False)
-_ROUGH = _UNCHECKED._replace(gap=0.02)
+_ROUGH = 0.02  # The gap of a large solve that only has to tell the outliers, or rank the clouds.
 
 
 class _Partners(NamedTuple):
@@ -112,16 +112,16 @@ class _Clouds(NamedTuple):
         shares = None if even else pad_sequence([c.shares() for c in clouds], batch_first=True)
         return cls(clouds, pad_sequence(points, batch_first=True), shares, weights, p)
 
-    def solve(self, source: _Cloud, lam: float, rough: bool = False) -> tuple[Solution, float]:
+    def solve(self, source: _Cloud, lam: float, gap: float = 0.0) -> tuple[Solution, float]:
         """The transport from `source` to each cloud, and the objective.
 
-        A large `rough` one stops at a wide gap, and gives a lower bound on the objective.
+        A large one stops at the `gap`, and then gives a lower bound on the objective.
         """
         x, y = source.points.detach()[None], self.points.detach()
         a = None if source.masses is None else source.shares()[None]
         problem = Problem((len(y), x.shape[1], y.shape[1]), lam, a, self.shares, x, y, p=self.p)
-        rough = rough and x.shape[1] * y.shape[1] >= route.LIMITS.shortlist_from
-        solution = dispatch.solve(problem, _ROUGH if rough else _UNCHECKED)
+        rough = gap > 0 and x.shape[1] * y.shape[1] >= route.LIMITS.shortlist_from
+        solution = dispatch.solve(problem, _UNCHECKED._replace(gap=gap if rough else None))
         values = dispatch.evaluate(solution, problem, Wanted()).value
         values = send(solution.bracket()[0].to(values.dtype), values.device) if rough else values
         return solution, (values * self.weights).sum().item()
@@ -157,7 +157,7 @@ def _start(clouds: _Clouds, lam: float, size: int) -> Tensor | None:
     # Two points that are both within the cap of a third are within this one of each other.
     wide = lam * 2**clouds.p
     central = clouds.each[_by_centrality(clouds, wide)[0]]
-    solution = clouds.solve(central, wide, rough=True)[0]
+    solution = clouds.solve(central, wide, _ROUGH)[0]
     votes = (_kept(solution.rejected()[0], clouds.points) * clouds.weights[:, None]).sum(0)
     masses = central.shares() * (votes > 0.5 + 1e-6)
     if masses.sum() <= 0.5:
@@ -172,18 +172,16 @@ def _without_outliers(clouds: _Clouds, support: Tensor, lam: float) -> _Clouds:
     """
     if lam == math.inf:
         return clouds
-    kept = _kept(clouds.solve(_Cloud(support, None), lam, rough=True)[0].rejected()[1], support)
+    kept = _kept(clouds.solve(_Cloud(support, None), lam, _ROUGH)[0].rejected()[1], support)
     cleaned = [c.where(own[: len(c.points)]) for c, own in zip(clouds.each, kept, strict=True)]
     pairs = zip(cleaned, clouds.each, strict=True)
     return _Clouds.of([own if len(own.points) else c for own, c in pairs], clouds.weights, clouds.p)
 
 
-def _best_input(
-    clouds: _Clouds, lam: float, size: int, rough: bool = False
-) -> tuple[float, Tensor]:
+def _best_input(clouds: _Clouds, lam: float, size: int, gap: float = 0.0) -> tuple[float, Tensor]:
     """The objective and the `size` points of the cloud that is the best barycentre."""
     rivals = [clouds.each[k].resampled(size) for k in _by_centrality(clouds, lam)[:_RIVALS]]
-    scored = [(clouds.solve(_Cloud(points, None), lam, rough)[1], points) for points in rivals]
+    scored = [(clouds.solve(_Cloud(points, None), lam, gap)[1], points) for points in rivals]
     return min(scored, key=lambda pair: pair[0])
 
 
@@ -192,7 +190,7 @@ def _descend(
 ) -> tuple[Tensor, float, Solution]:
     """The barycentre from the start `support`, with the objective and plans of its last step."""
     for _ in range(max_iter):
-        solution, objective = clouds.solve(_Cloud(support, None), lam)
+        solution, objective = clouds.solve(_Cloud(support, None), lam, tol)
         partners, before = clouds.partners(solution), support.detach()
         support = partners.centres(before)
         if (partners.costs(before) - partners.costs(support)).sum() <= tol * objective:
@@ -209,7 +207,7 @@ def _search(clouds: _Clouds, lam: float, size: int, tol: float, max_iter: int) -
     if (start := _start(clouds, lam, size)) is not None:
         cleaned = _without_outliers(clouds, start, lam)
         support, objective, _ = _descend(cleaned, start, lam, tol, max_iter)
-        bounds = (_best_input(cleaned, lam, size, rough)[0] for rough in (True, False))
+        bounds = (_best_input(cleaned, lam, size, gap)[0] for gap in (_ROUGH, 0))
         if any(objective <= (1 + tol) * bound for bound in bounds):
             return support
     support, _, solution = _descend(clouds, _best_input(clouds, lam, size)[1], lam, tol, max_iter)

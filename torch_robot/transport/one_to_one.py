@@ -27,21 +27,24 @@ def _directly(given: Any, limit: Any) -> Tensor | None:
 
     In tracking, the general checks would take ten times as long as the solve.
     """
-    if type(given) is Tensor and given.is_cpu and not _compat.is_stand_in(given):
+    if type(given) is Tensor:
+        if not given.is_cpu or _compat.is_stand_in(given):
+            return None
         try:
             given = (given.detach() if given.requires_grad else given).numpy()
         except (TypeError, RuntimeError):  # It is of a kind that NumPy lacks.
             return None
-    if type(given) is not np.ndarray or torch.compiler.is_compiling():
+    elif type(given) is not np.ndarray or torch.compiler.is_compiling():
         return None
     plain = given.dtype in _KERNEL_TYPES and isinstance(limit, float) and limit > -math.inf
-    if not (plain and 2 <= given.ndim <= 3 and 0 < given.size <= _DIRECT_ENTRIES):
+    if not (plain and 2 <= (axes := given.ndim) <= 3 and 0 < given.size <= _DIRECT_ENTRIES):
         return None
     costs = given if given.flags.carray else given.copy()
-    limit = lowered_to_single(limit) if costs.itemsize == 4 else limit
-    if (found := match_directly(costs if costs.ndim == 3 else costs[None], limit)) is None:
+    if limit < math.inf and costs.itemsize == 4:
+        limit = lowered_to_single(limit)
+    if (found := match_directly(costs if axes == 3 else costs[None], limit)) is None:
         return None
-    return torch.from_numpy(found if costs.ndim == 3 else found[0])
+    return torch.from_numpy(found if axes == 3 else found[0])
 
 
 def _on_host(matrix: Tensor, limit: float, validate: bool) -> Tensor:

@@ -18,6 +18,8 @@ from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Outcome, Solution
 from torch_robot.transport.stored.form import Unsolved
 
+_INDEX_BYTES = 48  # For each entry of a sparse tensor: three indices, and a copy to sort them.
+
 
 def _watched(problem: Problem) -> tuple[Problem, dict[str, list[int]]]:
     return problem, {name: _compat.versions([t]) for name, t in problem.named_inputs().items()}
@@ -199,10 +201,12 @@ class Transport:
             )
         return solution.following(with_rounded_cap(self._inputs[0]))
 
-    def _check_room_for_plan(self) -> None:
+    def _check_room_for_plan(self, beside_each: int = 0) -> None:
         # An exact plan is filled in double precision, and an entropic one is joined from strips.
         (batch, n, m), width = self._shape, self._value.element_size()
-        size = batch * n * m * (8 + width % 8 if self.solver == "exact" else 2 * width)
+        size = (
+            batch * n * m * (beside_each + (8 + width % 8 if self.solver == "exact" else 2 * width))
+        )
         device = CPU if self.solver == "exact" else self._value.device
         if not _memory.fits(size, device):
             others = "apply_plan, assignment or sample_pairs"
@@ -296,7 +300,13 @@ class Transport:
         """`plan()` as a coalesced COO tensor.
 
         An exact plan has at most N + M - 1 entries. One that stopped at a gap may have a few more.
+        An entropic plan is dense, so it takes more memory in this form than in `plan()`.
+
+        Raises:
+            MemoryError: If an entropic plan would not fit in memory.
         """
+        if self.solver != "exact":
+            self._check_room_for_plan(beside_each=_INDEX_BYTES)
         return self._present(self._solution.coupling().sparse_plan()).coalesce()
 
     def sample_pairs(

@@ -86,9 +86,12 @@ def _has_few_dimensions(problem: Problem, limits: Limits) -> bool:
 def work_allowed_on_matrix(problem: Problem, limits: Limits) -> float:
     """After so much work on one problem, a method on the matrix hands it to the shortlist."""
     _, n, m = problem.shape
+    by_tiles, by_tree = limits.work_per_pair * n * m, limits.work_per_point * (n + m)
     if _has_few_dimensions(problem, limits):
-        return limits.work_per_point * (n + m)
-    return limits.work_per_pair * n * m
+        return by_tree
+    if near_pairs.has_tree(problem):  # Each further dimension slows the tree down.
+        return min(by_tiles, by_tree * (1 + problem.dimension - limits.few_dimensions))
+    return by_tiles
 
 
 def takes_shortcut(n: int, dimension: int) -> bool:

@@ -16,7 +16,7 @@ from torch_robot.kernels.cpu.support.jit import inline, routine, step
 NEGLIGIBLE = 2.0**-48  # A flow under this share of all mass is rounding, and is dropped,
 NEGLIGIBLE_OF_POINT = 1e-6  # unless it is this share of a point's own mass.
 # Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
-_WASTEFUL_CAP = 1024
+WASTEFUL_CAP = 1024
 # The entries of `Plan.summary`.
 CAP = 0  # As the user gave it. Kernels leave it alone.
 WORKING_CAP = 1  # The cap of the next solve while that is pending, and then of the last one.
@@ -99,7 +99,7 @@ def close_plan(plan: Plan, cap: float) -> bool:
     plan.summary[LOST] /= plan.total
     # Where a plan rejects nothing, no chain of its pairs costs this much, so no optimum rejects.
     enough = len(plan.quanta) * plan.summary[HIGHEST_COST]
-    again = plan.summary[LOST] == 0 and 0 < _WASTEFUL_CAP * enough < cap
+    again = plan.summary[LOST] == 0 and 0 < WASTEFUL_CAP * enough < cap
     plan.summary[WORKING_CAP] = enough if again else cap
     plan.summary[PENDING] = again
     if plan.summary[LOST] == 0 and enough == 0:

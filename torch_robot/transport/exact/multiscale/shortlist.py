@@ -12,6 +12,7 @@ import numpy as np
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.best import Best
+from torch_robot.kernels.cpu.support.record import WASTEFUL_CAP
 from torch_robot.transport.exact.multiscale.finest import Finest
 from torch_robot.transport.exact.multiscale.levels import Coarser, Level, Solved, Start
 from torch_robot.transport.exact.multiscale.list_solver import ListSolver
@@ -33,8 +34,7 @@ _SHRINK = 30  # In a round on a poor list, the solve's tolerance falls by only t
 _COARSE_GAIN = 30  # A coarse level is done once it has closed its first gap by this factor.
 _FEW_VIOLATED = 0.3  # Without a gap, it is done once under this share of the rows could improve.
 _EXACT = 2.0**-42  # The last tolerance of all is this share of a typical cost in the plan.
-_BLURRED = 2.0**-30  # A solve is repeated if rounding could hide this share of the kept cost,
-_WASTEFUL_CAP = 1024  # and a cap this many times lower would do.
+_BLURRED = 2.0**-30  # A solve is repeated if rounding could hide this share of the kept cost.
 
 
 class _Pricing(NamedTuple):
@@ -164,7 +164,7 @@ def _solve_sharply(level: Level, gap: float, limits: Limits, solver: ListSolver)
     solved = first = _solve_level(level, gap, limits, solver)
     while level.moved is None and solved.blur > max(gap, _BLURRED) * solved.scale > 0:
         enough = 2 * sum(level.problem.shape[1:]) * float(abs(solved.cost[solved.kept]).max())
-        if _WASTEFUL_CAP * enough > solved.cap:
+        if WASTEFUL_CAP * enough > solved.cap:
             break
         solved = _solve_level(level._replace(cap=enough), 0.0, limits, solver)
     if solved is first or solved.flows.quanta[solved.kept].sum() == level.supply.sum():
