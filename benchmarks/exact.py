@@ -64,18 +64,18 @@ def quickest(calls, truth):
     return min(tried, key=lambda pair: pair[0])
 
 
-def lead(times):
+def speed_up(times):
     return min(time for name, time in times.items() if name != "ours") / times["ours"]
 
 
 def compare(case):
-    """The times on one thread, the lead there, and the lead when everyone has all threads."""
+    """The times on one thread, the speed-up there, and the speed-up when everyone has all threads."""
     ways = on_a_matrix(case.costs) if isinstance(case, families.Matrix) else on_points(case)
     with threads(1):
         truth = float(ways["ours"][0]()[0])
         tried = {name: quickest(calls, truth) for name, calls in ways.items()}
         times = {name: seconds for name, (seconds, _) in tried.items()}
-        reach = OUT_OF_REACH * lead(times) * times["ours"]
+        reach = OUT_OF_REACH * speed_up(times) * times["ours"]
         # A peer that takes seconds, and is far behind, gains nothing from being timed again.
         reach = min(reach, max(1, OUT_OF_REACH * times["ours"]))
         close = {name: tried[name][1] for name in tried if times[name] <= reach or name == "ours"}
@@ -83,12 +83,13 @@ def compare(case):
     once(close["ours"])
     if "POT" not in ways:  # A batch, which lapx can share among threads.
         close["lapx"] = quickest(ways["lapx"], truth)[1]
-    return times, lead(times), lead(times | race(close))
+    return times, speed_up(times), speed_up(times | race(close))
 
 
-def summarise(row, leads, blanks):
-    for name, summary in (("Geometric mean", statistics.geometric_mean), ("Least", min)):
-        figures = (f"**{summary(column):.1f}**" for column in zip(*leads, strict=True))
+def summarise(row, speed_ups, blanks):
+    summaries = {"Median": statistics.median, "Geometric mean": statistics.geometric_mean}
+    for name, summary in (summaries | {"Least": min}).items():
+        figures = (f"**{summary(column):.1f}**" for column in zip(*speed_ups, strict=True))
         row(f"**{name}**", *[""] * blanks, *figures)
 
 
@@ -96,17 +97,17 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     report, everything = Report("exact", arguments), []
-    columns = ["Data", "Size", "Ours (ms)", *PEERS, "Lead", "Lead on all threads"]
+    columns = ["Data", "Size", "Ours (ms)", *PEERS, "Speed-up", "Speed-up on all threads"]
     for part in report.args.parts:
         with report.table(part, *columns, timed=True) as row:
-            leads = []
+            speed_ups = []
             for label, size, case in PARTS[part]():
                 times, *both = compare(case.to(report.args.device))
-                leads.append(both)
+                speed_ups.append(both)
                 cells = (ms(times.get(name)) for name in ("ours", *PEERS))
                 row(label, size, *cells, *(f"{value:.1f}" for value in both))
-            summarise(row, leads, 5)
-        everything += leads
+            summarise(row, speed_ups, 5)
+        everything += speed_ups
     if set(report.args.parts) == set(PARTS):
         with report.table("all", f"All {len(everything)} rows", *columns[-2:]) as row:
             summarise(row, everything, 0)

@@ -180,7 +180,7 @@ def alone(case):
 
 
 def on_the_line(report):
-    columns = "λ", "Points", "Ours (ms)", "POT (ms)", "Lead"
+    columns = "λ", "Points", "Ours (ms)", "POT (ms)", "Speed-up"
     with report.table("line", *columns, timed=True) as row:
         for n in (10**3, 10**4, 10**5, 10**6):
             row("inf", f"{n:,}", *against(line(n, math.inf), peers.pot_sorted))
@@ -194,7 +194,7 @@ def thin(report):
     def make(n, m) -> Case:
         return normal(n, 1, m=m)
 
-    with report.table("thin", "Size", "Ours (ms)", "POT (ms)", "Lead", timed=True) as row:
+    with report.table("thin", "Size", "Ours (ms)", "POT (ms)", "Speed-up", timed=True) as row:
         row("50 x 20,000", *against(make(50, 20_000), peers.pot_dense))
         for m in (10**5, 10**6):
             row(f"10 x {m:,}", *alone(make(10, m)))

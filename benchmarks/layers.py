@@ -14,7 +14,7 @@ from tables import ms, run_parts
 
 import torch_robot as tr
 
-COLUMNS = "Ours, ms", "Peer, ms", "Ratio"
+COLUMNS = "Ours (ms)", "Peer (ms)", "Speed-up"
 
 
 def timed(ours, *peers):
@@ -77,7 +77,7 @@ def _each(solver, costs):
 def match(report):
     rectangular = [functools.partial(solver, extend_cost=True) for solver in LAPX[:-1]]
     solvers = [linear_sum_assignment, *rectangular, LAPX[-1]]
-    columns = "Ours, ms", "SciPy, ms", "Ratio", "lapx, ms", "Ratio"
+    columns = "Ours (ms)", "SciPy (ms)", "Speed-up", "lapx (ms)", "Speed-up"
     with report.table("match", "Problems", "Costs", *columns, timed=True) as row:
         for batch, n, m in ((64, 300, 30), (1, 1000, 800)):
             for kind in ("random", *KINDS):
@@ -114,7 +114,7 @@ def peak_bytes(call):
 
 
 def layer(report, lam=1.0, eps=0.03, iterations=200):
-    columns = "Ours, MiB", "Peer, MiB", "Gradients differ by"
+    columns = "Ours (MiB)", "Peer (MiB)", "Gradients differ by"
     with report.table("layer", "Problems", *COLUMNS, *columns, timed=True) as row:
         for batch, n in ((1, 64), (16, 128), (1, 512), (1, 1024)):
             costs = matrices("overlapping", batch, n, n).requires_grad_()
@@ -134,7 +134,8 @@ def layer(report, lam=1.0, eps=0.03, iterations=200):
 
 
 def sliced(report, n=10_000, projections=100):
-    with report.table("sliced", "Call", "p", *COLUMNS, "Ours under a cap, ms", timed=True) as row:
+    columns = "POT (ms)", "Ours, no cap (ms)", "Speed-up", "Ours, λ=1 (ms)", "Speed-up"
+    with report.table("sliced", "Call", "p", *columns, timed=True) as row:
         x, y = clouds("16-D", n)
         for p in (1, 2):
             ours, capped = (
@@ -151,10 +152,12 @@ def sliced(report, n=10_000, projections=100):
                 + [lambda: peer(x.numpy())],
                 "with backward": [with_backward(f, x) for f in (capped, ours, peer)],
             }
-            for name, (under_cap, *contenders) in calls.items():
+            for name, contenders in calls.items():
                 with threads(1):
-                    alone = race({"ours": under_cap}, rounds=1)["ours"]
-                row(name, p, *timed(*contenders), ms(alone))
+                    times = list(race(dict(enumerate(contenders))).values())
+                pot = min(times[2:])
+                cells = (c for time in times[1::-1] for c in (ms(time), f"{pot / time:.1f}"))
+                row(name, p, ms(pot), *cells)
 
 
 def shapes(count, n, outliers):

@@ -212,19 +212,24 @@ def _batches():
 
 
 def batches(report):
-    with report.table(
-        "batches", "Batch", "At once (ms)", "Loop (ms)", "Speed-up", timed=True
-    ) as row:
+    def solved(x, y, a=None):
+        return tr.solve(x, y, 1, a=a, b=a).value
+
+    def looped(problems):
+        return lambda: torch.stack([solved(*problem) for problem in problems])
+
+    columns = "At once (ms)", "Loop (ms)", "Speed-up", "Loop without padding (ms)", "Speed-up"
+    with report.table("batches", "Batch", *columns, timed=True) as row:
         for name, x, y, a in _batches():
-            sizes = [x.shape[1]] * len(x) if a is None else a.count_nonzero(1).tolist()
-            each = [(u[:size], v[:size]) for u, v, size in zip(x, y, sizes, strict=True)]
-            ways = {
-                "batch": lambda x=x, y=y, a=a: tr.solve(x, y, 1, a=a, b=a).value,
-                "loop": lambda each=each: torch.stack([tr.solve(*two, 1).value for two in each]),
-            }
-            torch.testing.assert_close(ways["batch"](), ways["loop"]())
-            first, second = race(ways, 2, rounds=5).values()
-            row(name, ms(first), ms(second), f"{second / first:.2f}")
+            each = list(zip(x, y, [None] * len(x) if a is None else a, strict=True))
+            ways = [functools.partial(solved, x, y, a), looped(each)]
+            if a is not None:
+                ways.append(looped([(u[own > 0], v[own > 0]) for u, v, own in each]))
+            for way in ways[1:]:
+                torch.testing.assert_close(way(), ways[0]())
+            batch, *loops = race(dict(enumerate(ways)), 2, rounds=11).values()
+            cells = [cell for time in loops for cell in (ms(time), f"{time / batch:.2f}")]
+            row(name, ms(batch), *[*cells, "-", "-"][:4])
 
 
 def _steps():
