@@ -69,7 +69,7 @@ def speed_up(times):
 
 
 def compare(case):
-    """The times on one thread, the speed-up there, and the speed-up when everyone has all threads."""
+    """The times on one thread, and the speed-ups on one thread and on all."""
     ways = on_a_matrix(case.costs) if isinstance(case, families.Matrix) else on_points(case)
     with threads(1):
         truth = float(ways["ours"][0]()[0])
