@@ -1,6 +1,7 @@
 """Measuring in a process of its own: for peak memory, a time limit, or another commit."""
 
 import contextlib
+import ctypes
 import io
 import multiprocessing
 import subprocess
@@ -57,6 +58,7 @@ def isolated(function, *arguments, warm_up=None, patience=None):
 
 def resident_mib():
     """The memory in use now, from which `peak_mib` starts again. For Linux."""
+    ctypes.CDLL(None).malloc_trim(0)  # Otherwise freed memory would be reused without counting.
     Path("/proc/self/clear_refs").write_text("5")
     return peak_mib()
 

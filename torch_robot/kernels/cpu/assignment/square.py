@@ -5,9 +5,10 @@ from numba import boolean, float64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment import dense_paths
-from torch_robot.kernels.cpu.assignment.warm_start import EXTRA_ROWS, guess_prices
+from torch_robot.kernels.cpu.assignment.warm_start import EXTRA_ROWS, guess_prices, passes_of_guess
 from torch_robot.kernels.cpu.support import record, simd
 from torch_robot.kernels.cpu.support.arrays import empty
+from torch_robot.kernels.cpu.support.budget import charge, exhausted
 from torch_robot.kernels.cpu.support.detail import is_sharp
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
@@ -80,6 +81,9 @@ def _solve(
         ):
             return True
         _reduce(matrix, cap, boolean(False), state)
+    charge(budget, passes_of_guess(n) * matrix.size // 4)
+    if exhausted(budget):
+        return False
     scratch = empty((EXTRA_ROWS + n, len(state.g)), np.float32)
     left, raised = _reduce(matrix, cap, guess_prices(matrix, cap, state.f, state.g, scratch), state)
     if not raised > bound:

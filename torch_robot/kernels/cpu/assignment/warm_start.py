@@ -65,6 +65,11 @@ def _balance(scratch: Array, cool: bool) -> None:
         scratch[_APPLIED, j] *= factors[j]
 
 
+@inline
+def passes_of_guess(n: int) -> int:
+    return 2 * (int(np.log2(n)) + _MORE_TEMPERATURES)
+
+
 @step
 def guess_prices(matrix: Array, cap: float, f: Array, g: Array, scratch: Array) -> bool:
     """Improve on the feasible potentials f and g, and leave the result in g, at zero or above.
@@ -84,7 +89,7 @@ def guess_prices(matrix: Array, cap: float, f: Array, g: Array, scratch: Array) 
         scratch[_FACTORS, j] = scratch[_ROW_FACTORS, j] = scratch[_APPLIED, j] = j < n
         scratch[_SUMS, j] = 0
     least = np.inf
-    for turn in range(2 * (int(np.log2(n)) + _MORE_TEMPERATURES)):
+    for turn in range(passes_of_guess(n)):
         _balance(scratch, turn > 0 and turn % 2 == 0)
         if turn % 2:
             least = np.inf

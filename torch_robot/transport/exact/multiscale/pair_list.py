@@ -16,6 +16,7 @@ from torch_robot.transport.exact.watch import Watch
 
 # Differences under this share of their terms are rounding. It exceeds what the solve allows itself.
 _ROUNDING = 2.0**-47
+_DRAWS = 8  # For each pair that `add_exchanges` lists.
 _WORK_PER_PAIR = 1000  # A rough figure, which tells whether a solve may take long.
 
 
@@ -131,24 +132,29 @@ class PairList:
         i, j = ((rng.permutation(total) % size).astype(np.int32) for size in (self._n, self._m))
         self._add_pairs(i, j)
 
-    def add_exchanges(self, chosen: Array, count: int) -> None:
-        """List for the `chosen` rows the partners of other such rows, near and far in their order.
+    def add_exchanges(self, chosen: Array, g: Array, count: int) -> None:
+        """List `count` more partners for each `chosen` row, at all distances from its present one.
 
         Rows that are alike, as a far cluster's are, all find the same few best columns. What they
-        need is to exchange the columns that they have.
+        need is to exchange the columns that they have, or to shift to columns nearby. So half of
+        the pairs lead to the partners of other chosen rows, and half to any column. Each is the
+        best under `g` of several that are drawn.
         """
         used = self._kept & np.append(chosen, False)[self._flows.row]
         row, column = self._flows.row[used], self._flows.column[used]
-        if len(row) > 1:
-            rng = np.random.default_rng(len(self))
-            steps = len(row) ** rng.random((count, len(row))) * rng.choice(
-                [-1, 1], (count, len(row))
-            )
-            i, j = (
-                np.tile(row, count),
-                column.take(np.arange(len(row)) + steps.astype(int), mode="wrap").ravel(),
-            )
-            self._add_pairs(i, j)
+        if len(row) < 2:
+            return
+        rng, shape = np.random.default_rng(len(self)), (count // 2, len(row), _DRAWS)
+
+        def around(places: Array, size: int) -> Array:
+            steps = (size ** rng.random(shape)).astype(int) * rng.choice([-1, 1], shape)
+            return (places[:, None] + steps) % size
+
+        j = np.append(column[around(np.arange(len(row)), len(row))], around(column, self._m))
+        i, j = np.tile(row.repeat(_DRAWS), 2 * shape[0]), j.astype(np.int32)
+        values = (listed_costs(self._problem, i, j) - g[j]).reshape(-1, _DRAWS)
+        best = values.argmin(1) + np.arange(0, len(i), _DRAWS)
+        self._add_pairs(i[best], j[best])
 
     def _add_pairs(self, row: Array, column: Array) -> None:
         cost = listed_costs(self._problem, row, column)

@@ -28,7 +28,7 @@ _ROUNDS_TO_DOUBLE = 6  # The partners listed for a point double once in this man
 _MOST_PARTNERS = 64  # up to this number.
 _RANDOM_PARTNERS = 6
 _STALLED = 0.5  # A round has stalled if over this share of the violated rows remain.
-_EXCHANGES = 8  # An exact solve then lists so many more partners for each of them.
+_EXCHANGES = 8  # It then lists this many more partners for each of them.
 _POOR = 0.05  # A list is poor while more than this share of the rows have better pairs outside it.
 _SHRINK = 30  # In a round on a poor list, the solve's tolerance falls by only this factor.
 _COARSE_GAIN = 30  # A coarse level is done once it has closed its first gap by this factor.
@@ -119,8 +119,8 @@ class _Rounds:
         """List the pairs that the search found, and solve on the list."""
         pairs, first = self._list, self._round == 0
         before, self._violated_share = self._violated_share, float(found.violated.mean())
-        if not (first or self._gap) and self._violated_share > _STALLED * before:
-            pairs.add_exchanges(found.violated, _EXCHANGES)
+        if not first and self._violated_share > _STALLED * before:
+            pairs.add_exchanges(found.violated, self._g, _EXCHANGES)
         pairs.add(found.rows, found.violated | first, found.columns, None if first else found.f)
         if first and self._search.is_slow:
             pairs.add_at_random(_RANDOM_PARTNERS)
