@@ -117,28 +117,25 @@ def tabulate(report, part, results):
             row(f"{first.outliers} {first.kind}", first.method, first.steps, *cells)
 
 
-def draw(cases, path, title, columns=3):
+def drawn(cases, folder, title, columns=3):
     rows = -(-len(cases) // columns)
-    figure = Figure(figsize=(3 * columns, 3.2 * rows), layout="constrained")
+    figure = Figure(figsize=(9, 9.6 / columns * rows), layout="constrained")
     for k, case in enumerate(cases, 1):
         ax = figure.add_subplot(rows, columns, k, title=title.format(**case._asdict()))
-        tr.plot.sample_grid(tr.gan.load(case.checkpoint(path.parent)).sample(64, seed=0), ax=ax)
-    figure.savefig(path, dpi=90)
+        tr.plot.sample_grid(tr.gan.load(case.checkpoint(folder)).sample(64, seed=0), ax=ax)
+    return figure
 
 
-def draw_part(part, cases, folder):
-    cases = [case for case in cases if case.seed == cases[0].seed]
+def draw_part(report, part, cases):
+    cases, folder = [case for case in cases if case.seed == cases[0].seed], report.args.out
     if part == "methods":
-        draw(
-            [c for c in cases if c.outliers == cases[0].outliers],
-            folder / "samples.png",
-            "{method}",
-        )
+        dirtiest = [case for case in cases if case.outliers == cases[0].outliers]
+        report.figure("fashion", drawn(dirtiest, folder, "{method}"))
     elif part == "convolutions":
-        pair = [c for c in cases[::-1] if c.method == "wgan" or c.steps != USUAL]
-        draw(pair or cases, folder / "convolutions.png", "{method}, {steps} steps", 2)
+        pair = [c for c in cases[::-1] if c.method in ("wgan", "rwgan-1") and c.steps == USUAL]
+        report.figure(part, drawn(pair or cases, folder, "{method}, {steps} steps", 2))
     else:
-        draw(cases, folder / f"{part}.png", "{method}, {kind}, {steps} steps")
+        drawn(cases, folder, "{method}, {kind}, {steps} steps").savefig(folder / f"{part}.png")
 
 
 def main():
@@ -157,7 +154,7 @@ def main():
         cases = PARTS[part](args)
         results = run_all(functools.partial(run, args), cases, args.out, args.workers)
         tabulate(report, part, results)
-        draw_part(part, cases, args.out)
+        draw_part(report, part, cases)
         for kind in dict.fromkeys(["classes", *(case.kind for case in cases)]):
             print(f"Test accuracy of the judge of {kind}: {judges.accuracy(kind, args.out):.4f}")
     floor = judges.verdict(tr.data.fashion_mnist().points[:SAMPLES], "negatives", args.out)

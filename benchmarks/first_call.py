@@ -14,7 +14,7 @@ CALLS = {
     "the README's example": "torch.randn(256, 2), torch.randn(200, 2)",
     "equal sizes": "*torch.randn(2, 256, 2)",
     "2048 x 2048, shifted": "torch.randn(2048, 2) + 2, torch.randn(2048, 2)",
-    "the line": "torch.randn(256), torch.randn(200)",
+    "1-D": "torch.randn(256), torch.randn(200)",
     "50 x 20,000": "torch.randn(50, 2), torch.randn(20_000, 2)",
     "Sinkhorn": "*torch.randn(2, 256, 2), solver='sinkhorn'",
 }

@@ -92,17 +92,22 @@ def paper(report):
 def rounds(report):
     data = tr.data.linear_regression(500, contamination=0.2, shift=1)
     (x, y), truth = arrays(data), data.is_outlier.numpy()
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    figure = Figure(figsize=(10, 4), layout="constrained")
     for ax, count in zip(figure.subplots(1, 3, sharey=True), (1, 2, 50), strict=True):
         # The paper's rounds alone, without the resistant starts, which leave them little to do.
         fit = Cleaning(x, y, LinearRegression, False).run(np.ones(len(y), bool), 1.0, count, 0.01)
-        kinds = {"kept": ~truth & fit.kept, "dropped": truth & ~fit.kept}
-        kinds |= {"missed": truth & fit.kept, "wrongly dropped": ~truth & ~fit.kept}
-        for (label, rows), colour in zip(kinds.items(), ("0.7", "C0", "C3", "C1"), strict=True):
-            ax.scatter(x[rows], y[rows], s=6, color=colour, label=label)
-        ax.plot([0, 10], fit.model.predict([[0], [10]]), "k")
-        ax.set_title(f"Fit {fit.number}: {kinds['missed'].sum()} outliers in")
-    ax.legend(fontsize=8)
+        for label, rows, colour, marker in (
+            ("good row, kept", ~truth & fit.kept, "0.75", "."),
+            ("outlier, still kept", truth & fit.kept, "C1", "."),
+            ("outlier, dropped", truth & ~fit.kept, "C0", "x"),
+            ("good row, dropped", ~truth & ~fit.kept, "k", "+"),
+        ):
+            ax.scatter(x[rows], y[rows], s=24, color=colour, marker=marker, label=label)
+        ax.plot([0, 10], fit.model.predict([[0], [10]]), "k", label="fit")
+        ax.set(title=f"Round {fit.number}: {(truth & fit.kept).sum()} outliers kept", xlabel="x")
+    figure.axes[0].set_ylabel("y")
+    style = {"loc": "outside lower center", "ncols": 5, "frameon": False}
+    figure.legend(*ax.get_legend_handles_labels(), **style)
     report.figure("rounds", figure)
 
 

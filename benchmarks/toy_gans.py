@@ -81,19 +81,21 @@ def other(device, name, method, seed, log_lam=None):
     return ours / floor
 
 
-def draw(results, variants, seed, path):
-    figure = Figure(figsize=(1.45 * len(variants), 6), layout="constrained")
-    grid = figure.subplots(len(SETTINGS), len(variants), sharex=True, sharey=True, squeeze=False)
-    for axes, (contamination, shift) in zip(grid, SETTINGS, strict=True):
-        data = tr.data.toy_line(200, contamination=contamination, shift=shift).points
-        axes[0].set_ylabel(f"ε={contamination}, η={shift}")
-        for ax, variant in zip(axes, variants, strict=True):
-            result = results[variant, contamination, shift, seed]
-            ax.scatter(*data.T, s=12, color="0.82")
-            ax.scatter(*torch.tensor(result["points"]).T, s=1.5, color="C1")
-            ax.set(xlim=(-0.4, 1.4), ylim=(0.5, 5.5), xticks=[], yticks=[])
-            ax.set_title(f"{variant}: {result['w1']:.3f}", fontsize=8)
-    figure.savefig(path, dpi=90)
+def drawn(results, variants, seed):
+    """The samples of each method in the hardest setting."""
+    (contamination, shift), columns = SETTINGS[-1], min(len(variants), 4)
+    rows = -(-len(variants) // columns)
+    figure = Figure(figsize=(2.5 * columns, 2.5 * rows + 0.4), layout="constrained")
+    data = tr.data.toy_line(200, contamination=contamination, shift=shift).points
+    for k, variant in enumerate(variants, 1):
+        result = results[variant, contamination, shift, seed]
+        ax = figure.add_subplot(rows, columns, k, title=f"{variant}: W₁ = {result['w1']:.3f}")
+        ax.scatter(*data.T, s=30, color="0.82", label=f"data, with {contamination:.0%} outliers")
+        ax.scatter(*torch.tensor(result["points"]).T, s=4, color="C1", label="generated")
+        ax.set(xlim=(-0.4, 1.4), ylim=(0.5, 5.5), xticks=[], yticks=[])
+    style = {"loc": "outside lower center", "ncols": 2, "frameon": False}
+    figure.legend(*ax.get_legend_handles_labels(), **style)
+    return figure
 
 
 def toy(report):
@@ -107,7 +109,7 @@ def toy(report):
             cells = [[results[(variant, *s, seed)]["w1"] for seed in args.seeds] for s in SETTINGS]
             row(variant, *(f"{statistics.median(cell):.3f} ({max(cell):.3f})" for cell in cells))
         row("the clean data themselves", *(floor(share, args.seeds) for share, _ in SETTINGS))
-    draw(results, args.methods, args.seeds[0], args.out / "toy.png")
+    report.figure("toy", drawn(results, args.methods, args.seeds[0]))
 
 
 def shapes(report):

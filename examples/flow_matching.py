@@ -14,6 +14,12 @@ def ring(n):
     return 2 * torch.stack([angle.cos(), angle.sin()], 1) + 0.1 * torch.randn(n, 2)
 
 
+def pairs(noise, data, lam):
+    """Drop the rejected data and solve again, so that the flow still learns from all the noise."""
+    kept = 1 - tr.solve(noise, data, lam, p=2).rejected_y
+    return tr.solve(noise, data, math.inf, p=2, b=kept / kept.sum()).sample_pairs(256)
+
+
 def train(data, lam, steps=600):
     velocity = nn.Sequential(
         nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2)
@@ -22,7 +28,7 @@ def train(data, lam, steps=600):
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         noise, batch = torch.randn(128, 2), data[torch.randint(len(data), (128,))]
-        rows, columns = tr.solve(noise, batch, lam, p=2).sample_pairs(256)
+        rows, columns = pairs(noise, batch, lam)
         start, end, time = noise[rows], batch[columns], torch.rand(256, 1)
         optimizer.zero_grad()
         guess = velocity(torch.cat([start.lerp(end, time), time], 1))
@@ -45,12 +51,13 @@ torch.manual_seed(0)
 data = torch.cat([ring(1800), torch.tensor([8.0, 2]) + 0.4 * torch.randn(200, 2)])
 
 _, axes = plt.subplots(1, 2, figsize=(10, 3.2), sharex=True, sharey=True, layout="tight")
-for ax, (name, lam) in zip(axes, {"plain": math.inf, "robust": 6}.items(), strict=True):
+for ax, (name, lam) in zip(axes, {"Plain": math.inf, "Robust": 6}.items(), strict=True):
     flow = paths(train(data, lam), 1000)
-    stray = (flow[-1].norm(dim=1) > 3).float().mean()
-    print(f"Share of samples off the ring, {name}: {stray:.3f}")
-    ax.scatter(*data.T, s=14, color="0.85")
-    ax.plot(*flow[:, :120].unbind(2), color="C0", linewidth=0.4)
-    ax.scatter(*flow[-1].T, s=3, color="C1", zorder=3)
+    stray = ((flow[-1].norm(dim=1) - 2).abs() > 0.5).float().mean()
+    print(f"{name}, share of samples over 0.5 inside or outside the ring: {stray:.3f}")
+    ax.scatter(*data.T, s=14, color="0.85", label="data")
+    ax.plot(*flow[:, :120].unbind(2), color="C0", linewidth=0.4, label=["paths", *[None] * 119])
+    ax.scatter(*flow[-1].T, s=3, color="C1", zorder=3, label="samples")
     ax.set(title=f"{name}: {stray:.1%} off the ring", aspect=1, xticks=[], yticks=[])
-plt.savefig("flow_matching.png", dpi=80)
+ax.legend(loc="lower right")
+plt.savefig("flow_matching.png", dpi=100)

@@ -42,20 +42,32 @@ def train(dustbins):
     return log_matches
 
 
+def draw(ax, matches, places):
+    for i, j in matches.nonzero().tolist():
+        style = ("C0", "-", "true match") if TRUTH[i, j] else ("C1", "--", "wrong match")
+        line = torch.stack([places[0, i], places[1, j]]).T
+        ax.plot(*line, color=style[0], linestyle=style[1], linewidth=1.2, label=style[2])
+    for left in (0, 1.3):
+        ax.add_patch(plt.Rectangle((left - 0.07, -0.07), 1.14, 1.14, color="0.94"))
+    ax.scatter(*places[:, :SHARED].flatten(0, 1).T, s=16, c="0.2", zorder=3, label="has a partner")
+    ax.scatter(*places[:, SHARED:].flatten(0, 1).T, c="0.2", marker="x", zorder=3, label="has none")
+    ax.set_xticks([0.5, 1.8], ["first view", "second view"])
+    ax.set(yticks=[], frame_on=False)
+
+
 test, places = views(100), torch.rand(2, POINTS, 2)
+places[:, :SHARED, 1] = torch.linspace(0, 1, SHARED)
 places[1, :SHARED] = places[0, :SHARED]
 places[1, :, 0] += 1.3
 
-_, axes = plt.subplots(1, 2, figsize=(10, 2.6), layout="tight")
-for ax, name in zip(axes, ("plain", "robust"), strict=True):
-    found = train(dustbins=name == "robust")(test)[:, :POINTS, :POINTS].exp() > 0.5
-    recall, wrong = (
-        (found * TRUTH).sum() / (100 * SHARED),
-        (found * (1 - TRUTH)).sum() / found.sum(),
-    )
-    print(f"Found {recall:.3f} of the true matches. Share of wrong ones, {name}: {wrong:.3f}")
-    for i, j in found[0].nonzero().tolist():
-        ax.plot(*torch.stack([places[0, i], places[1, j]]).T, color="C0" if TRUTH[i, j] else "C1")
-    ax.scatter(*places.flatten(0, 1).T, s=12, color="0.2", zorder=3)
-    ax.set(title=f"{name}: finds {recall:.0%}, and {wrong:.0%} are wrong", xticks=[], yticks=[])
-plt.savefig("keypoints.png", dpi=80)
+figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+for ax, name in zip(axes, ("Plain", "Robust"), strict=True):
+    found = train(dustbins=name == "Robust")(test)[:, :POINTS, :POINTS].exp() > 0.5
+    recall = (found * TRUTH).sum() / (100 * SHARED)
+    wrong = (found * (1 - TRUTH)).sum() / found.sum()
+    print(f"{name} found {recall:.3f} of the true matches. The share of wrong ones: {wrong:.3f}")
+    draw(ax, found[0], places)
+    ax.set_title(f"{name}: {recall:.0%} of matches found, {wrong:.0%} wrong")
+legend = {artist.get_label(): artist for artist in [*axes[0].lines, *axes[0].collections]}
+figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
+plt.savefig("keypoints.png", dpi=100)

@@ -36,19 +36,20 @@ model, truth = knot(500), knot(400)
 clutter = torch.randn(100, 3) * torch.tensor([0.6, 1.2, 0.4]) + torch.tensor([7.0, 1, 2])
 scan = moved(torch.cat([truth, clutter]), torch.tensor([0.3, -0.4, 0.4, 1.0, -1.0, 0.5]))
 results = {
-    "start": scan,
-    "plain": register(scan, model, tr.RobustWassersteinLoss(math.inf, p=2)),
-    "robust": register(scan, model, tr.RobustWassersteinLoss(mass=0.8, p=2)),
+    "Start": scan,
+    "Plain": register(scan, model, tr.RobustWassersteinLoss(math.inf, p=2)),
+    "Robust": register(scan, model, tr.RobustWassersteinLoss(mass=0.8, p=2)),
 }
 
-_, axes = plt.subplots(1, 3, figsize=(11, 2.8), subplot_kw={"projection": "3d"}, layout="tight")
+figure, axes = plt.subplots(1, 3, figsize=(10, 2.9), sharex=True, sharey=True, layout="constrained")
 for ax, (name, points) in zip(axes, results.items(), strict=True):
     error = (points[:400] - truth).norm(dim=1).mean()
-    print(f"Mean error, {name}: {error:.3f}")
-    for cloud, colour in ((model, "0.7"), (points[:400], "C0"), (points[400:], "C3")):
-        ax.scatter(*cloud.T, s=4, color=colour, clip_on=False)
-    ax.set(title=f"{name}: error {error:.2f}", xlim=(-3.5, 7.5), ylim=(-4, 4), zlim=(-2, 3))
-    ax.set_box_aspect((11, 8, 5), zoom=1.45)
-    ax.view_init(55, -80)
-    ax.set_axis_off()
-plt.savefig("registration.png", dpi=80)
+    print(f"{name}, mean error: {error:.3f}")
+    ax.scatter(*model.T[:2], s=22, color="0.8", label="model")
+    ax.scatter(*points[:400].T[:2], s=3, color="C0", label="scan")
+    ax.scatter(*points[400:].T[:2], s=12, color="C1", marker="x", label="clutter in the scan")
+    ax.set(title=f"{name}: mean error {error:.2f}", aspect=1, xticks=[], yticks=[])
+axes[0].set_ylabel("Seen from above")
+style = {"loc": "outside lower center", "ncols": 3, "frameon": False, "markerscale": 2}
+figure.legend(*axes[0].get_legend_handles_labels(), **style)
+plt.savefig("registration.png", dpi=100)

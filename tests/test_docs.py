@@ -3,20 +3,31 @@
 import json
 import re
 import runpy
+import shlex
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
+
+from torch_robot import cli
+from torch_robot.data import fashion
 
 ROOT = Path(__file__).parents[1]
 pages = pytest.mark.parametrize(
     "page",
-    [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))],
+    [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))],
     ids=lambda page: str(page.relative_to(ROOT)),
 )
 
 
 def prose(page):
     return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def anchors(page):
@@ -26,11 +37,43 @@ def anchors(page):
 
 
 @pages
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out.splitlines()
+        assert set(re.findall(r"^print\(.*\)  # (.+)$", block, re.MULTILINE)) <= set(printed)
+
+
+@pytest.mark.skipif(not fashion._DEBIAN_FOLDER.exists(), reason="needs dataset-fashion-mnist")
+def test_commands_run(tmp_path, monkeypatch):
+    """They run on the CPU, for two steps. test_cli.py and test_distributed.py run the others."""
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    for folder in map(Path, ("photos", "checked")):
+        folder.mkdir()
+        for k, pixels in enumerate(random.integers(0, 256, (80, 8, 8), np.uint8)):
+            Image.fromarray(pixels).save(folder / f"{k}.png")
+    columns = {"wage": random.random(99), "age": random.random(99), "region": ["north"] * 99}
+    pd.DataFrame(columns).to_excel("survey.xlsx", index=False)
+    (commands,) = blocks(ROOT / "docs/reference/command-line.md", "sh")
+    for command in commands.splitlines():
+        program, *arguments = shlex.split(command)
+        shorter = [] if arguments[0] == "sample" else ["--steps", "2"]
+        assert program == "torch-robot"
+        assert cli.main([*arguments, *shorter, "--device", "cpu"]) == 0, command
+
+
+def test_headline_figures_stand_on_their_results_pages():
+    section = prose(ROOT / "README.md").split("## Measured")[1].split("\n## ")[0]
+    items = re.findall(r"^- .*(?:\n  .*)*", section, re.MULTILINE)
+    assert items
+    number = r"\d+(?:[.,]\d+)*"
+    for item in items:
+        (page,) = re.findall(r"\]\((docs/results/[\w-]+\.md)", item)
+        known = set(re.findall(number, (ROOT / page).read_text("utf-8")))
+        assert set(re.findall(number, re.sub(r"\]\(.*?\)", "", item))) <= known, item
 
 
 @pages
@@ -69,7 +112,7 @@ def test_example_leaves_the_outliers_out(script, capsys, tmp_path, monkeypatch):
     runpy.run_path(str(script))
     errors = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert errors[-1] < 0.2
-    if script.name in (ROOT / "docs/gallery.md").read_text("utf-8"):
+    if f"images/{script.stem}.png" in (ROOT / "docs/gallery.md").read_text("utf-8"):
         assert errors[-1] < errors[-2] / 3
         assert Path(f"{script.stem}.png").exists()
 

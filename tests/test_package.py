@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -82,8 +83,11 @@ def test_private_names_of_other_packages_stay_in_one_file():
 @pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)
 def test_public_names_are_kept_and_documented(module):
     assert sorted(module.__all__) == NAMES[module].split()
-    manual = (PACKAGE.parent / "docs" / "api.md").read_text()
-    assert not [name for name in module.__all__ if name not in manual]
+    pages = "".join(page.read_text("utf-8") for page in PACKAGE.parent.glob("docs/api/*.md"))
+    documented = [pkgutil.resolve_name(name) for name in re.findall("^::: (.+)$", pages, re.M)]
+    things = {name: getattr(module, name) for name in module.__all__}
+    missing = [name for name, thing in things.items() if thing not in documented]
+    assert not [name for name in missing if not inspect.ismodule(things[name])]
 
 
 def test_importing_is_quiet_and_light():

@@ -75,7 +75,11 @@ def transport_plan(result: Transport, x: Any, y: Any, *, ax: "Axes | None" = Non
             style = {"marker": "x", "color": colour, "label": f"{name}, rejected", "zorder": 3}
             axes.scatter(*points[gone].numpy().T, s=36, **style)
     axes.set_title(f"Robust distance {result.value.item():.3g}")
-    axes.legend()
+    handles, labels = axes.get_legend_handles_labels()
+    if len(lines):
+        handles.append(_checks.require("matplotlib.lines", "plot").Line2D([], [], color="0.65"))
+        labels.append("kept moves")
+    axes.legend(handles, labels)
     return axes
 
 
@@ -121,11 +125,11 @@ def lambda_selection(curves: ConcentrationCurves, *, axes: Any = None) -> Sequen
         >>> lambda_selection(tr.stats.concentration_curves(x))  # doctest: +SKIP
     """
     axes = _axes(axes, 2)
-    for ax, values, label in zip(
-        axes, (curves.q, curves.slope), ("Q", "|slope of Q|"), strict=True
-    ):
+    panels = {"Q, the ratio of the bounds": curves.q, "Absolute slope of Q": curves.slope}
+    for ax, (label, values) in zip(axes, panels.items(), strict=True):
         ax.semilogx(curves.lam.numpy(), values.numpy())
-        ax.axvline(curves.selected, color="C3", linestyle="--", label=f"λ = {curves.selected:.3g}")
+        chosen = f"chosen λ = {curves.selected:.3g}"
+        ax.axvline(curves.selected, color="C1", linestyle="--", label=chosen)
         ax.set(xlabel="λ", ylabel=label)
     axes[1].axhline(curves.tolerance, color="0.5", linestyle=":", label="tolerance")
     axes[1].legend()
