@@ -121,7 +121,7 @@ def weighted(n):
 
 
 def overlapping(n, dim=3):
-    """One normal law twice, with a fifth of one cloud moved far away."""
+    """One normal distribution twice, with a fifth of one cloud moved far away."""
     case = normal(n, 1, dim=dim)
     case.x[: n // 5] += 9
     return case

@@ -63,7 +63,7 @@ SHAPES = {
     "the same, with outliers in all directions": clusters_in_256,
     "10 unequal clusters in 12-D": unequal_clusters,
     "normal in 20-D, scale 1e-6": lambda n: 1e-6 * torch.randn(n, 20),
-    "log-normal on the line": lambda n: (0.5 * torch.randn(n, 1)).exp(),
+    "log-normal in 1-D": lambda n: (0.5 * torch.randn(n, 1)).exp(),
 }
 
 
@@ -118,7 +118,7 @@ def shapes(report):
     seeds = {method: args.seeds[: 3 if method == "rwgan-1" else 1] for method in methods}
     cases = [(name, m, seed) for name in SHAPES for m in methods for seed in seeds[m]]
     results = run_all(functools.partial(other, args.device), cases, args.out, args.workers)
-    with report.table("shapes", "W1 over the sampling floor", *methods) as row:
+    with report.table("shapes", "W1 over that of a clean sample", *methods) as row:
         for name in SHAPES:
             row(name, *(", ".join(f"{results[name, m, s]:.1f}" for s in seeds[m]) for m in methods))
 
@@ -127,12 +127,12 @@ def sweep(report):
     args, seeds = report.args, report.args.seeds[:3]
     cases = [("rwgan-1", 0.1, 2, seed, log_lam) for log_lam in LOG_LAMS for seed in seeds]
     results = run_all(functools.partial(line, args.device), cases, args.out, args.workers)
-    skewed = [("log-normal on the line", "rwgan-1", seeds[0], log_lam) for log_lam in LOG_LAMS]
+    skewed = [("log-normal in 1-D", "rwgan-1", seeds[0], log_lam) for log_lam in LOG_LAMS]
     ratios = run_all(functools.partial(other, args.device), skewed, args.out, args.workers)
     found = torch.tensor([results[case]["w1"] for case in cases]).view(-1, len(seeds))
     with report.table("sweep", "ln λ", *LOG_LAMS) as row:
         row("Toy line: W1", *(f"{value:.3f}" for value in found.quantile(0.5, 1)))
-        row("Log-normal: W1 over the floor", *(f"{ratio:.1f}" for ratio in ratios.values()))
+        row("Log-normal: W1 over that of a clean sample", *(f"{ratio:.1f}" for ratio in ratios.values()))
     figure = Figure(figsize=(5, 3), layout="constrained")
     ax = figure.add_subplot(xlabel="ln λ", ylabel="W1 to clean data", yscale="log")
     ax.plot(LOG_LAMS, found, ".", color="0.6")

@@ -42,5 +42,9 @@ def _drawn(match):
 
 
 def on_page_content(content, **_):
-    """Formulas become SVG here, so the site needs no script or font from elsewhere."""
+    # Our docstrings explain each default, so the generated one would say it twice.
+    content = re.sub(r", default:\s*<code>.*?</code>\s*(?=\))", "", content)
+    # A tap opens a picture at its full size.
+    content = re.sub(r'<img [^>]*src="([^"]+)"[^>]*>', r'<a href="\1">\g<0></a>', content)
+    # Formulas become SVG here, so the site needs no script or font from elsewhere.
     return FORMULA.sub(_drawn, content)

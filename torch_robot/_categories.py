@@ -17,8 +17,8 @@ _FEWEST_FOR_SPREAD = 15  # and a category smaller than this keeps the common spr
 _WIDER = 1.25  # A category of a table is shrunk to at most this many times the whole's width.
 _SWEEPS = 2  # Of backfitting: each column's categories are centred in turn.
 _MOST_FLAGS = 64  # More yes/no columns than this, in rows that mostly differ, are a bit pattern.
-_FEWEST_PIXELS = 48  # So many other columns within the range of the yes/no ones are an image,
-_FEWEST_PIXELS_IN_ANY_RANGE = 500  # and so many are one whatever their range.
+_FEWEST_PIXELS = 48  # This many other columns within the range of the yes/no ones are an image,
+_FEWEST_PIXELS_IN_ANY_RANGE = 500  # and this many are one whatever their range.
 _MOST_MEASURED = 2**23  # Numbers, of a single category.
 
 

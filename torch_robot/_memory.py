@@ -50,7 +50,7 @@ def refusal(what: str, size: float, way_out: str, device: torch.device = CPU) ->
 
 
 def count(name: str, value: Any, each: float, least: int = 1, device: torch.device = CPU) -> int:
-    """A checked count of things that take so many bytes `each`."""
+    """A checked count of things that take `each` bytes apiece."""
     number = _checks.count(name, value, least=least)
     if not fits(number * each, device):
         raise refusal(f"{name}={number:,}", number * each, f"Lower {name}.", device)

@@ -76,7 +76,7 @@ def _demo(args: argparse.Namespace) -> None:
         if samples.ndim > 2:
             negative = samples[..., [0, 0, -1, -1], [0, -1, 0, -1]].flatten(1).mean(1) > 0.5
             print(f"  Negatives, by their bright corners: {negative.sum()} of {len(samples)}")
-        results[f"{name}: {distance:.3f} from clean"] = samples
+        results[f"{name}\nW1 to clean data: {distance:.3f}"] = samples
     _save_comparison(out, data.points, results)
     print(f"Saved {out}")
 
@@ -251,7 +251,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     train.add_argument("--precision", choices=("float32", "bfloat16", "float16"), default="float32")
     train.add_argument("--checkpoint-every", type=int, default=500, metavar="STEPS")
-    train.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
+    train.add_argument("--resume", action="store_true", help="continue from the checkpoint in --out")
     sample = commands.add_parser("sample", help="draw from a trained generator")
     sample.add_argument("checkpoint", type=Path, help="a checkpoint, or the folder that holds it")
     sample.add_argument("-n", type=int, default=_GRID, help="number of samples")
@@ -293,7 +293,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torch-robot: error: {message.replace('columns=', '--columns')}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        advice = " Go on with --resume." if args.run is _train else ""
+        advice = " Continue with --resume." if args.run is _train else ""
         print(f"Interrupted.{advice}", file=sys.stderr)
         return 130
     finally:

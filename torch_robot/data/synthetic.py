@@ -51,7 +51,7 @@ def gaussian_clouds(
     shift: float = 2,
     seed: int = 0,
 ) -> tuple[Sample, Sample]:
-    """Two standard normal clouds in the plane, as in the paper's Figure 1.
+    """Two standard normal clouds in 2-D, as in the paper's Figure 1.
 
     The first lies around (-1, -1) and has outliers around (-9, -9). The second is clean.
 

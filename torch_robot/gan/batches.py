@@ -90,7 +90,7 @@ def take(source: Any, picks: Tensor) -> Tensor:
 
 
 def check_batch_size(batch_size: int, numbers: int, device: torch.device) -> None:
-    """Refuse batches that cannot fit, if a step holds so many `numbers` for each sample."""
+    """Refuse batches that cannot fit, if a step holds this many `numbers` for each sample."""
     _memory.count(
         "batch_size", batch_size, 4 * numbers / _distributed.rank_and_size()[1], 1, device
     )
@@ -121,7 +121,7 @@ def fixed_order(count: int) -> Tensor:
 
 
 def part_size(numbers: int) -> int:
-    """How many samples of so many `numbers` each to hold at once."""
+    """How many samples to hold at once, if each has this many `numbers`."""
     return min(max(2 * _SAMPLED_NUMBERS // numbers, _SMALLEST_PART), _LARGEST_PART)
 
 

@@ -196,7 +196,7 @@ def _checked(**settings: Any) -> dict[str, Any]:
 def _resumes(checkpoint: PathLike | None, resume: bool) -> bool:
     if checkpoint is None:
         if resume:
-            raise ValueError("resume=True needs checkpoint, the file to go on from.")
+            raise ValueError("resume=True needs checkpoint, the file to resume.")
         return False
     if Path(checkpoint).exists() and not resume:
         raise FileExistsError(f"{checkpoint} exists. Resume from it, or choose another place.")
@@ -266,7 +266,7 @@ def fit(
         precision: `"float32"`, or `"bfloat16"` or `"float16"` for autocast. Default: `"float32"`.
         checkpoint: A file to save the run to. Default: None.
         checkpoint_every: The number of steps between saves. Default: 500.
-        resume: Go on from `checkpoint` if it exists, with its settings where none are given.
+        resume: Continue from `checkpoint` if it exists, with its settings where none are given.
             Default: False.
         callbacks: Functions that get the trainer after each step, and stop it by returning True.
             Default: none.

@@ -68,3 +68,4 @@ TABLE = {
     ),
 }
 METHODS = tuple(TABLE)
+"""The names that `fit` accepts as `method`."""

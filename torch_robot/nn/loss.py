@@ -198,7 +198,7 @@ class RobustWassersteinLoss(CappedModule):
                 f"The loss has rejected over a third of the mass in each of its last {count} "
                 f"calls, and {share:.0%} in this one. Rejected data give the model no gradient, so "
                 "it may never learn them. Unless that many are outliers, raise lam, or set a floor "
-                "such as mass=0.8. loss.rejected tells the share after each call."
+                "such as mass=0.8. loss.rejected gives the share after each call."
             )
 
     def _record(self, share: Tensor | float, value: Tensor, per_problem: bool) -> None:

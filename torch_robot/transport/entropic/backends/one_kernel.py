@@ -19,7 +19,7 @@ from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 # The exponents of all factors lie within this of zero, so that a product of two is a normal number.
 _TOP = 340.0
 _TRUSTED = 50.0  # A sum has all its digits if its logarithm is above this.
-MOST_KERNELS = 6  # The problems may be at so many different stages of the annealing.
+MOST_KERNELS = 6  # The problems may be at this many different stages of the annealing.
 
 
 class OneKernel(Fused):
