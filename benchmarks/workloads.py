@@ -251,7 +251,7 @@ def _steps():
 
     yield "Paths to auction, 32-D", 510, 515, solving(32, 4)
     yield "Budget of work, 32-D, unequal", 1010, 1030, solving(32, 4, 10)
-    yield "Matrix to shortlist, 3-D", 6380, 6420, solving(3)
+    yield "Matrix to shortlist, 3-D", 5790, 5830, solving(3)
     yield "Matrix to shortlist, 3-D, unequal", 3140, 3160, solving(3, extra=100)
     yield "Matrix to shortlist, 2-D, mass=0.85", 3140, 3160, solving(2, None, 100, mass=0.85)
     yield "Border to search, 1-D, mass=0.85", 359, 365, solving(1, None, mass=0.85)

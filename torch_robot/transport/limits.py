@@ -30,7 +30,7 @@ class Limits:
     shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
     shortlist_from_without_tree: int = 2**26  # or from this many in too many dimensions for a tree.
     exact_shortlist_from: int = 3200**2  # Without a gap it wins from this many pairs on,
-    assignment_factor: int = 4  # or from this many times more for an assignment,
+    assignment_factor: float = 3.3  # or from this many times more for an assignment,
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.

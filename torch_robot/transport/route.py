@@ -86,7 +86,8 @@ def _has_few_dimensions(problem: Problem, limits: Limits) -> bool:
 def work_allowed_on_matrix(problem: Problem, limits: Limits) -> float:
     """After so much work on one problem, a method on the matrix hands it to the shortlist."""
     _, n, m = problem.shape
-    by_tiles, by_tree = limits.work_per_pair * n * m, limits.work_per_point * (n + m)
+    by_tree = limits.work_per_point * (n + m)
+    by_tiles = limits.work_per_pair * n * m + 3 * by_tree  # It lists three times as many partners.
     if _has_few_dimensions(problem, limits):
         return by_tree
     if near_pairs.has_tree(problem):  # Each further dimension slows the tree down.
