@@ -177,11 +177,6 @@ def mix_in(arcs: Edges, start: int, stop: int, n: int) -> None:
         put(arcs, other, tail, head, cost)
 
 
-@inline
-def _reduced(tree: Tree, arcs: Edges, e: int) -> float:
-    return arcs.cost[e] - tree.height[uint32(arcs.row[e])] + tree.height[uint32(arcs.column[e])]
-
-
 @step
 def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Array) -> None:
     """Pivot until none of the first `count` arcs, given by their nodes, is violated."""
@@ -189,20 +184,19 @@ def optimise(tree: Tree, arcs: Edges, count: int, tolerance: float, budget: Arra
     start = clean = pivots = 0
     while clean < count:
         stop = min(start + block, count)
-        # Read as unsigned integers, which compare faster, the most negative number is the largest.
-        worst, choice = uint64(0), uint64(start)
+        worst, choice = -tolerance, uint64(count)
         for e in range(uint64(start), uint64(stop)):
-            bits = np.float64(_reduced(tree, arcs, e)).view(np.uint64)
-            choice = e if bits > worst else choice
-            worst = max(worst, bits)
+            reduced = arcs.cost[e] - tree.height[uint32(arcs.row[e])]
+            reduced += tree.height[uint32(arcs.column[e])]
+            choice = e if reduced < worst else choice
+            worst = min(worst, reduced)
         clean += stop - start
-        start = stop if stop < count else 0
-        if _reduced(tree, arcs, choice) < -tolerance:
+        start = stop % count
+        if worst < -tolerance:
             if not spend(budget):
                 return
             tail, head = uint32(arcs.row[choice]), uint32(arcs.column[choice])
             charge(budget, 2 * clean + _pivot(tree, tail, head, float64(arcs.cost[choice])))
             clean, pivots = 0, pivots + 1
-            if pivots == len(tree.parent):
-                pivots = 0
+            if pivots % len(tree.parent) == 0:
                 recompute_heights(tree)
