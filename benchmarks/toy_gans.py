@@ -132,7 +132,10 @@ def sweep(report):
     found = torch.tensor([results[case]["w1"] for case in cases]).view(-1, len(seeds))
     with report.table("sweep", "ln λ", *LOG_LAMS) as row:
         row("Toy line: W1", *(f"{value:.3f}" for value in found.quantile(0.5, 1)))
-        row("Log-normal: W1 over that of a clean sample", *(f"{ratio:.1f}" for ratio in ratios.values()))
+        row(
+            "Log-normal: W1 over that of a clean sample",
+            *(f"{ratio:.1f}" for ratio in ratios.values()),
+        )
     figure = Figure(figsize=(5, 3), layout="constrained")
     ax = figure.add_subplot(xlabel="ln λ", ylabel="W1 to clean data", yscale="log")
     ax.plot(LOG_LAMS, found, ".", color="0.6")

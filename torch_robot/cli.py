@@ -251,7 +251,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     train.add_argument("--precision", choices=("float32", "bfloat16", "float16"), default="float32")
     train.add_argument("--checkpoint-every", type=int, default=500, metavar="STEPS")
-    train.add_argument("--resume", action="store_true", help="continue from the checkpoint in --out")
+    train.add_argument(
+        "--resume", action="store_true", help="continue from the checkpoint in --out"
+    )
     sample = commands.add_parser("sample", help="draw from a trained generator")
     sample.add_argument("checkpoint", type=Path, help="a checkpoint, or the folder that holds it")
     sample.add_argument("-n", type=int, default=_GRID, help="number of samples")

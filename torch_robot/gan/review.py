@@ -139,7 +139,9 @@ def _hit_hard(profile: Profile, rows: Tensor, left_out: Tensor) -> list[str]:
 
 def report(profile: Profile, rows: Tensor, left_out: Tensor) -> None:
     share = left_out.float().mean().item()
-    message = f"The model left out {share:.1%} of the samples as outliers; left_out(data) marks them."
+    message = (
+        f"The model left out {share:.1%} of the samples as outliers; left_out(data) marks them."
+    )
     if share >= _WORTH_A_WARNING and profile.schema.classes is None:
         message += " If they are a rare class that you want, pass labels to fit."
     _log.log(logging.WARNING if share >= _WORTH_A_WARNING else logging.INFO, message)
