@@ -18,12 +18,19 @@ from torch_robot.transport.exact.multiscale import list_solver, shortlist
 SHORTLIST = {"matrix_pairs": 0, "listed_pairs": 0, "coarsest_side": 8}
 
 
-@pytest.fixture(params=["simplex", "push-relabel", "stopped simplex"])
+# The work that the simplex and push-relabel are first expected to need, in each solve of a list.
+EXPECTED_WORK = {"simplex": (0, math.inf), "push-relabel": (math.inf, 1), "in turns": (0, 1)}
+
+
+@pytest.fixture(params=EXPECTED_WORK)
 def list_method(request, monkeypatch):
-    if request.param == "push-relabel":
-        monkeypatch.setattr(list_solver, "_WORTH", -1)
-    elif request.param == "stopped simplex":
-        monkeypatch.setattr(list_solver, "_OVERRUN", 1e-3)
+    solve = list_solver.ListSolver.solve
+
+    def with_expectations(solver, *arguments):
+        solver._by_simplex, solver._by_pushes = EXPECTED_WORK[request.param]
+        return solve(solver, *arguments)
+
+    monkeypatch.setattr(list_solver.ListSolver, "solve", with_expectations)
 
 
 @settings(max_examples=25)
@@ -137,3 +144,19 @@ def test_a_far_cluster_takes_few_rounds(limits, monkeypatch):
     )
     tr.solve(x, y, math.inf)
     assert sum(rounds) <= 13
+
+
+@pytest.mark.parametrize("dim", [3, 8])
+def test_a_large_level_gets_the_quicker_solver(limits, monkeypatch, dim):
+    """Push-relabel suits its first round, and the simplex the later ones."""
+    limits(**SHORTLIST)
+    work, solve = [], list_solver.ListSolver.solve
+
+    def counted(solver, *arguments):
+        found = solve(solver, *arguments)
+        work.append(solver.watch.work)
+        return found
+
+    monkeypatch.setattr(list_solver.ListSolver, "solve", counted)
+    tr.solve(torch.randn(4000, dim), torch.randn(3920, dim), math.inf, p=2)
+    assert work[-1] < 30_000 * 7920

@@ -113,7 +113,7 @@ def _visit_listed(i: int, entry: int, passed: float, state: State) -> float:
 
 
 @inline
-def nearest(state: State, least: float) -> int:
+def _nearest(state: State, least: float) -> int:
     """A column at the `least` distance. Among ties a free one, which ends the search."""
     column, free_column, level = -1, -1, simd.splat(least, state.least)
     if len(state.g) <= SHORT_ROW:
@@ -135,7 +135,7 @@ def nearest(state: State, least: float) -> int:
 
 
 @inline
-def take(state: State, column: int) -> None:
+def _take(state: State, column: int) -> None:
     state.free[column // LANES] &= ~(1 << column % LANES)
 
 
@@ -144,8 +144,24 @@ def least_of(costs: Array, cap: float, state: State) -> float:
     """A row's least capped cost less `state.open_g`. All of them are left in `state.distance`."""
     g, least = state.open_g, simd.splat(np.inf, state.g)
     for start in range(0, len(g), LANES):
-        least = _note(capped(costs, start, cap, g) - simd.load(g, start), start, least, state)
+        value = capped(costs, start, cap, g) - simd.load(g, start)
+        simd.store(state.distance, start, value)
+        least = simd.minimum(value, least)
     return simd.lowest(least)
+
+
+@inline
+def take_best(i: int, least: float, state: State) -> bool:
+    """After `least_of`, match row i to the first free column at the `least` distance, if any."""
+    level = simd.splat(least, state.g)
+    for block in range(len(state.free)):
+        lanes = simd.lanes_at_most(simd.load(state.distance, block * LANES), level)
+        if lanes & state.free[block]:
+            j = block * LANES + simd.first_lane(lanes & state.free[block])
+            state.owner[j], state.match[i] = i, j
+            _take(state, j)
+            return True
+    return False
 
 
 @inline
@@ -184,7 +200,7 @@ def _search(matrix: Array, cap: float, root: int, state: State) -> int:
             least, passed = _visit_whole(matrix[i], cap, i, f, passed, state), 0.0
         if not abs(least) < np.inf:
             return -1
-        j, since, passed = nearest(state, least), since + (least - passed), least
+        j, since, passed = _nearest(state, least), since + (least - passed), least
         i, state.distance[j] = int64(state.owner[j]), np.inf
         if state.open_g[j] == -np.inf:  # A list ran out, at the distance of its bound.
             f, listed, state.lists.bound[i] = state.lists.bound[i], False, -np.inf
@@ -207,7 +223,7 @@ def _augment(root: int, count: int, state: State) -> None:
         gain += state.step[k]
         state.f[state.owner[state.reached[k - 1]] if k else root] += gain
     j = state.reached[count - 1]
-    take(state, j)
+    _take(state, j)
     while j >= 0:
         i = state.owner[j] = int64(state.via[j])
         state.match[i], j = j, state.match[i]

@@ -31,13 +31,10 @@ def _start(matrix: Array, cap: float, state: dense_paths.State) -> int:
         state.open_g[j] = state.g[j] = 0.0 if j < columns else -np.inf
     for i in range(len(matrix)):
         least = state.f[i] = dense_paths.least_of(matrix[i], cap, state)
-        state.size[i], best = abs(least), dense_paths.nearest(state, least)
+        state.size[i] = abs(least)
         if least >= cap:
             state.match[i], state.size[i] = _HOPELESS, 0.0
-        elif state.owner[best] < 0:
-            state.owner[best], state.match[i] = i, best
-            dense_paths.take(state, best)
-        else:
+        elif not dense_paths.take_best(i, least, state):
             left += 1
     return left
 

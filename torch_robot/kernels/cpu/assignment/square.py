@@ -51,10 +51,7 @@ def _reduce(
             return -1, -np.inf
         if highest > 0:  # With many ties, a few rows bring all columns down to zero.
             highest = _lower_columns(least, state)
-        j = dense_paths.nearest(state, least)
-        if state.owner[j] < 0:
-            state.owner[j], state.match[i], left = i, j, left - 1
-            dense_paths.take(state, j)
+        left -= dense_paths.take_best(i, least, state)
     offset = bound = 0.0
     for j in range(len(g)):
         g[j] = g[j] + prices[j] if j < n else -np.inf

@@ -12,7 +12,7 @@ from torch_robot.kernels.cpu.assignment.auction import dense_auction
 from torch_robot.kernels.cpu.flow.simplex import Tree, mix_in, optimise, reject_all
 from torch_robot.kernels.cpu.support import record, scans
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import charge, exhausted
+from torch_robot.kernels.cpu.support.budget import WORK, charge, exhausted
 from torch_robot.kernels.cpu.support.graph import ROUNDING, Edges, new_edges, put, with_room
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
@@ -20,6 +20,12 @@ from torch_robot.kernels.cpu.support.simd import LANES
 # The bits of what `solve_dense` returns: to be called again, and to have potentials guessed first.
 AGAIN, NEEDS_GUESS = 1, 2
 _CROWDED = 0.6
+# Most problems are nearly solved after a few rounds. A later round has stalled if many rows are
+# violated, and hardly fewer than before. Its work counts several times, to hand over sooner.
+_USUAL_ROUNDS = 4
+_MANY_ROWS = 1 / 8
+_HARDLY_FEWER = 0.75
+_PENALTY = 2
 
 
 @routine
@@ -122,13 +128,14 @@ def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array)
     cap = scans.useful_cap(matrix, plan.summary[record.WORKING_CAP])
     tree, arcs = _start(plan, cap, n * LANES, plan.mass)
     f, g, seen = plan.potential[:n], plan.potential[n:], scans.new_clearance(n, m)
-    count, rounds, may_ask = n + m, 0, not guessed and m > 4 * LANES
+    count, rounds, violated, may_ask = n + m, 0, n, not guessed and m > 4 * LANES
     while not exhausted(budget):
         if rounds or not guessed:
             _read_potentials(tree, plan)
         for i in range(0 if rounds else n):
             f[i] = np.inf
         arcs, known = with_room(arcs, count, n * LANES + m), count
+        many, work = max(_MANY_ROWS * n, _HARDLY_FEWER * violated), budget[WORK]
         count, violated = scans.add_violated(matrix, f, g, cap, seen, arcs, count)
         if not violated and (rounds or not guessed):
             break
@@ -140,6 +147,8 @@ def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array)
             count = scans.add_violated_columns(matrix, f, g, cap, arcs, count)
         mix_in(arcs, known, count, n)
         optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
+        if rounds > _USUAL_ROUNDS and violated > many and not exhausted(budget):
+            charge(budget, _PENALTY * (budget[WORK] - work))
     return AGAIN if _record(tree, plan, cap) else 0
 
 

@@ -28,6 +28,7 @@ ROUNDING = 2.0**-49
 _LEAP = 1000
 # After this many scans for each point, all potentials are relabelled at once.
 _SCANS_PER_POINT = 30
+_WORK_PER_PAIR = 20  # That of such a global relabel.
 _STEP = 5  # The tolerance falls by about this factor from phase to phase.
 _PATIENCE = 6  # It rises instead if the first phase takes more global relabels than this.
 
@@ -271,6 +272,7 @@ def balance(net: Network, g: Array, tolerance: float, last_tolerance: float, bud
                 return
             if work > _SCANS_PER_POINT * (n + m):
                 _global_relabel(state, tolerance, (tail - head) % (m + 1), distance, f, keys, items)
+                charge(budget, _WORK_PER_PAIR * len(net.column))
                 work, relabels = 0, relabels + 1
                 # A first phase that drags on began too fine. A larger tolerance keeps the
                 # invariant.

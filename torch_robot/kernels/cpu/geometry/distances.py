@@ -16,6 +16,9 @@ from torch_robot.kernels.cpu.support.record import MASS
 from torch_robot.kernels.cpu.support.simd import LANES
 
 _STRIP = 256
+_LOOK_AHEAD = (
+    12  # A plan's points lie anywhere in memory, so they are fetched this many pairs early.
+)
 # Up to this many widths from the origin, few pairs lose digits to cancellation.
 _FAR_OUT = 3
 
@@ -144,24 +147,17 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
     return True
 
 
-@inline
+@reduction
 def _squares_to_four(point: Array, others: Array, first: int, out: Array) -> None:
     """The squared distances to four of `others` from `first` on, which share each load."""
-    last, zero = len(others) - 1, simd.splat(0, point)
+    last = len(others) - 1
     p, q = others[first], others[min(first + 1, last)]
     r, s = others[min(first + 2, last)], others[min(first + 3, last)]
-    to_p = to_q = to_r = to_s = zero
-    for d in range(0, len(point), LANES):
-        own = fetch(point, d, 0)
-        a, b = own - fetch(p, d, 0), own - fetch(q, d, 0)
-        c, e = own - fetch(r, d, 0), own - fetch(s, d, 0)
+    to_p = to_q = to_r = to_s = point.dtype.type(0)
+    for d in range(len(point)):
+        a, b, c, e = point[d] - p[d], point[d] - q[d], point[d] - r[d], point[d] - s[d]
         to_p, to_q, to_r, to_s = to_p + a * a, to_q + b * b, to_r + c * c, to_s + e * e
-    out[0], out[1], out[2], out[3] = (
-        simd.total(to_p),
-        simd.total(to_q),
-        simd.total(to_r),
-        simd.total(to_s),
-    )
+    out[0], out[1], out[2], out[3] = to_p, to_q, to_r, to_s
 
 
 @inline
@@ -307,6 +303,32 @@ def _pull(u: Array, v: Array, norm: int, strength: float, out: Array) -> None:
             out[d] += strength * (float64(u[d]) - v[d])
 
 
+@step
+def _cost_of_plan(
+    x: Array, y: Array, pairs: Array, mass: Array, norm: int, p: float, grad_x: Array, grad_y: Array
+) -> float:
+    total, dim = 0.0, x.shape[1]
+    for e in range(len(mass)):
+        if not mass[e]:
+            continue
+        ahead = min(e + _LOOK_AHEAD, len(mass) - 1)
+        simd.prefetch(x, pairs[0, ahead] * dim)
+        simd.prefetch(y, pairs[1, ahead] * dim)
+        simd.prefetch(grad_x, pairs[0, ahead] * dim * len(grad_x))
+        i, j = pairs[0, e], pairs[1, e]
+        distance = _distance(x[i], y[j], norm)
+        if distance == 0:
+            continue
+        cost = mass[e] * power(distance, p)
+        total += cost
+        strength = p * cost / distance / (distance if norm == 2 else 1.0)
+        if len(grad_x):
+            _pull(x[i], y[j], norm, strength, grad_x[0, i])
+        if len(grad_y):
+            _pull(y[j], x[i], norm, strength, grad_y[0, j])
+    return total
+
+
 @kernel
 def pair_costs(
     x: Array,
@@ -326,16 +348,5 @@ def pair_costs(
     The gradients are added to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
     """
     for k in range(start, stop):
-        rows, columns, mass = pick(x, k), pick(y, k), real[k, MASS]
-        for e in range(len(mass)):
-            i, j = pairs[k, 0, e], pairs[k, 1, e]
-            distance = _distance(rows[i], columns[j], norm) if mass[e] else 0.0
-            if distance == 0:
-                continue
-            cost = mass[e] * power(distance, p)
-            totals[k] += cost
-            strength = p * cost / distance / (distance if norm == 2 else 1.0)
-            if len(grad_x):
-                _pull(rows[i], columns[j], norm, strength, grad_x[k, i])
-            if len(grad_y):
-                _pull(columns[j], rows[i], norm, strength, grad_y[k, j])
+        clouds, plan = (pick(x, k), pick(y, k)), (pairs[k], real[k, MASS])
+        totals[k] += _cost_of_plan(*clouds, *plan, norm, p, grad_x[k : k + 1], grad_y[k : k + 1])

@@ -174,14 +174,10 @@ def _visit(point: Array, tree: Tree, start: int, norm: int, p: float, best: Best
         difference = simd.splat(point[d], point) - simd.load(tree.axes[d], start)
         total = total + (difference * difference if norm == 2 else simd.absolute(difference))
     room = simd.load(tree.potential, start) + simd.splat(best.worst[i], point)
-    if p == norm:
-        reach = room
-    elif 2 * p == norm or 4 * p == norm:
-        reach = room * simd.absolute(room)
-        reach = reach if 2 * p == norm else reach * simd.absolute(reach)
+    if 2 * p == norm:  # This saves a square root.
+        lanes = simd.lanes_at_most(total, room * simd.absolute(room))
     else:
-        reach = simd.splat(max(simd.highest(room), 0.0) ** (norm / p), point)
-    lanes = simd.lanes_at_most(total, reach)
+        lanes = simd.lanes_at_most(power_of_lanes(total, p / norm), room)
     while lanes:
         lane = simd.first_lane(lanes)
         lanes &= lanes - 1

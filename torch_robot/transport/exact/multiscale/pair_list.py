@@ -116,8 +116,11 @@ class PairList:
         offer = potential[partner]
         return (partner >= 0) & (cost - offer + _ROUNDING * (abs(cost) + abs(offer)) < listed)
 
-    def add(self, rows: Best, chosen: Array, columns: Best, f: Array | None) -> None:
+    def add(self, rows: Best, chosen: Array, columns: Best | None, f: Array | None) -> None:
         """List the partners of the `chosen` rows, and of the columns: all that gain under `f`."""
+        if columns is None:
+            self._extend(*_pairs_of(rows, chosen))
+            return
         gaining = np.ones(self._m, bool)
         if f is not None:
             listed = np.full(self._m + 1, np.inf)
@@ -182,21 +185,34 @@ class PairList:
         self._read_plan()
         return g[:-1]
 
-    def push(self, g: Array, tolerances: tuple[float, float], watch: Watch) -> Array:
-        """Improve the plan by push-relabel from the potentials `g`, and return the new ones."""
+    def push(
+        self, g: Array, tolerances: tuple[float, float], most_work: float, watch: Watch
+    ) -> tuple[Array, float] | None:
+        """Improve the plan by push-relabel from the potentials `g`.
+
+        Returns the new ones and the tolerance met, or None if it had to be stopped.
+        """
         (net, g), change = self._reduced(g), np.zeros(self._m + 1)
+        net = net._replace(flow=net.flow.copy())  # They are a plan only at the end of a phase.
         given = net, change, *tolerances, watch.budget
-        watch.run(lambda *_: push_relabel.balance(*given), _WORK_PER_PAIR * len(self))
-        return self._take_in(g + change)
+        with watch.at_most(most_work) as stopped:
+            watch.run(lambda *_: push_relabel.balance(*given), _WORK_PER_PAIR * len(self))
+        if stopped.any():
+            return None
+        self._net = self._net._replace(flow=net.flow)
+        return self._take_in(g + change), tolerances[1]
 
     def pivot(
         self, g: Array, tolerance: float, most_work: float, watch: Watch
     ) -> tuple[Array, float] | None:
-        """The same by the network simplex, with the tolerance met. None if it had to be stopped."""
+        """The same by the network simplex, whose plan has improved even if it is stopped."""
         (net, g), change, met = self._reduced(g), np.zeros(self._m + 1), []
         flows, cost = self._flows._replace(quanta=self._flows.quanta.copy()), net.cost[net.flow > 0]
         arc_list.cancel_cycles(flows, cost, self._n + 1, self._m + 1)
         given = net, flows, cost, change, tolerance, watch.budget
         with watch.at_most(most_work) as stopped:
             watch.run(lambda *_: met.append(crossover.optimise(*given)), _WORK_PER_PAIR * len(self))
-        return None if stopped.any() else (self._take_in(g + change), met[0])
+        if stopped.any():
+            self._read_plan()
+            return None
+        return self._take_in(g + change), met[0]

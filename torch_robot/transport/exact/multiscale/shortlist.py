@@ -42,7 +42,7 @@ class _Pricing(NamedTuple):
 
     solved: Solved  # The plan, with the better of the lower bounds that the search proves.
     rows: Best
-    columns: Best
+    columns: Best | None  # None if they did not search.
     f: Array  # The row potentials under which the columns searched.
     violated: Array  # (N,): which rows have a better pair than any that is listed.
 
@@ -64,7 +64,8 @@ class _Rounds:
         self._level, self._start, self._final, self._solver = level, start, final, solver
         self._list, self._search = PairList(level, start.flows), level.search()
         self._gap, self._scale, self._f, self._g = gap, start.scale, start.f, start.g
-        self._round, self._tolerance, self._violated_share = 0, math.inf, 1.0
+        self._round, self._violated_share = 0, 1.0
+        self._asked = self._tolerance = math.inf  # The last solve's tolerance, as asked and as met.
 
     def _is_enough(self, solved: Solved) -> bool:
         return solved.slack <= self._gap * max(solved.scale - solved.slack, 0)
@@ -97,6 +98,9 @@ class _Rounds:
         # Far points can make up all of a gap. An exact solve needs a good start for the others too.
         if not (self._final or self._gap or first) and violated.mean() < _FEW_VIOLATED:
             return solved
+        # The columns' search would now add few pairs, and their bound serves only a gap.
+        if not (self._gap or first or search.is_slow) and violated.mean() < _POOR:
+            return _Pricing(solved, rows, None, f, violated)
         columns = search_columns()
         if (other := pairs.bounds(f, columns.value[:, 0])).slack < solved.slack:
             solved = other._replace(untouched=first)
@@ -111,7 +115,7 @@ class _Rounds:
             begin = min(begin, float(np.median(widths[widths > 0]))) if widths.any() else begin
         needed = max(0.7 * self._gap * min(solved.scale, 2 * self._scale or math.inf), floor)
         shrink = _SHRINK ** ((1 if violated > _POOR else 3) * (1 + self._search.is_slow))
-        end = min(max(needed, begin / shrink), self._tolerance / (1 if violated else 2))
+        end = min(max(needed, begin / shrink), self._asked / (1 if violated else 2))
         end = float(max(end, floor))
         return (begin if begin > 1.4 * end else end), end, floor
 
@@ -124,9 +128,10 @@ class _Rounds:
         pairs.add(found.rows, found.violated | first, found.columns, None if first else found.f)
         if first and self._search.is_slow:
             pairs.add_at_random(_RANDOM_PARTNERS)
-        given = pairs, found.solved.g, self._violated_share, self._tolerances(found)
+        tolerances = self._tolerances(found)
+        given = pairs, found.solved.g, self._violated_share, tolerances
         self._g, self._tolerance = self._solver.solve(*given)
-        self._scale, self._round = pairs.scale(), self._round + 1
+        self._asked, self._scale, self._round = tolerances[1], pairs.scale(), self._round + 1
 
     def run(self) -> Solved:
         pairs, f, g = self._list, self._f, self._g
@@ -176,10 +181,11 @@ def solve_shortlist(
     problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
     searcher = Searcher(route.backend, route.sharded)
+    planar = problem.is_metric and problem.dimension <= 2
     for k in range(problem.shape[0]):
         one = plans.select(k, k + 1)
         finest = Finest(problem.select(k, k + 1), one, searcher)
         with Watch.over(one, progress) as watch:
-            solver = ListSolver(watch, one.is_assignment(problem.shape[1]))
+            solver = ListSolver(watch, planar and not one.is_assignment(problem.shape[1]))
             finest.record(_solve_sharply(finest.level, route.gap, limits, solver))
     return "shortlist"
