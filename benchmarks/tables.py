@@ -21,7 +21,9 @@ def machine(device):
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    return f"{len(names)} cores of an {names[0]}" if names else platform.processor()
+    if not names:
+        return platform.processor()
+    return f"{len(names)} cores of an {names[0]} ({torch.backends.cpu.get_cpu_capability()})"
 
 
 class Report:

@@ -54,6 +54,13 @@ def test_a_default_lam_is_steered_and_a_given_one_is_not(tmp_path):
     assert given.history["lam"] == pytest.approx([9] * 21)
 
 
+def test_learnt_weights_are_steered_to_drop_no_more_than_the_outliers():
+    data, options = torch.randn(200, 6, 6), {"steps": 45, "batch_size": 16, **QUIET}
+    history = tr.gan.fit(data, "rwgan-2", contamination=0.2, **options).history
+    excess = sum(history["rejected"][20:40]) - 20 * 0.2
+    assert history["lam"][-1] == pytest.approx(history["lam"][20] * math.exp(0.05 * excess))
+
+
 @pytest.mark.parametrize(("columns", "rejected"), [(12, 0), (40, 0.1)])
 def test_a_wide_table_is_screened_and_no_table_is_steered(columns, rejected):
     data = torch.randn(200, columns)

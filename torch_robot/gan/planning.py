@@ -112,8 +112,8 @@ def _cap_plan(
     many_dimensions = found.points.shape[1] >= _MANY_COLUMNS and found.spanned > _FEW_DIMENSIONS
     if cleaned or not (many_dimensions and method.bounds_critic):
         return _CapPlan(lam, first_lam)
-    if not method.screens:
-        return _CapPlan(lam, first_lam, rejected=1 - _default_lam.bulk_share(contamination))
+    if not method.screens:  # Learnt weights meet any higher share by dropping good data.
+        return _CapPlan(lam, first_lam, rejected=contamination)
     if not images:  # In a table, steering would set whole clean clusters aside.
         return _CapPlan(lam, first_lam, screen=True)
     # Screening spares all that is within the cap, so the cap starts tighter.
