@@ -20,6 +20,8 @@ NO_C_WRAPPER = {"no_cfunc_wrapper": True}
 NO_WRAPPERS = {"no_cpython_wrapper": True, **NO_C_WRAPPER}
 # Whether compiled code counts references to its arrays.
 COUNTED, UNCOUNTED = {"_nrt": True}, {"_nrt": False}
+# Compiler passes for closures and whole-array arithmetic, which the parts of kernels do not use.
+_IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites"}
 
 declare_function: Callable[..., Any] = cgutils.get_or_insert_function
 
@@ -143,6 +145,12 @@ class PartCompiler(compiler.Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        pipelines: list[Any] = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _IDLE_PASSES]
+        return pipelines
 
 
 class Store(Protocol):
