@@ -45,7 +45,7 @@ def _save_comparison(path: Path, data: Tensor, results: dict[str, Tensor]) -> No
 
     figure = Figure(figsize=(9, 4.9), layout="constrained")
     for ax, (title, samples) in zip(
-        figure.subplots(1, 2, sharey=True), results.items(), strict=True
+        figure.subplots(1, 2, sharex=True, sharey=True), results.items(), strict=True
     ):
         ax.set_title(title)
         if samples.ndim > 2:

@@ -102,10 +102,11 @@ def sensitivity(
     """
     axes, positions = _axes(ax, 1), as_points("positions", positions).cpu()
     for lam in lams:
-        label = "$W_1$" if lam == math.inf else f"λ = {lam:g}"
-        axes.plot(
-            positions.numpy(), sensitivity_curve(x, positions, lam).cpu().numpy(), label=label
-        )
+        curve = positions.numpy(), sensitivity_curve(x, positions, lam).cpu().numpy()
+        if lam == math.inf:
+            axes.plot(*curve, "k--", label="$W_1$")
+        else:
+            axes.plot(*curve, label=f"λ = {lam:g}")
     axes.set(xlabel="Position of the outlier", ylabel="n times the distance")
     axes.legend()
     return axes
