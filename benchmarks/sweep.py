@@ -130,7 +130,7 @@ class Worker:
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--first-seed", type=int, default=9000)
+    arguments.add_argument("--first-seed", type=int, default=10_000)
     arguments.add_argument("--count", type=int, default=300)
     report, work, results = Report("sweep", arguments), Worker(), []
     generic = functools.cache(lambda n, dim: work(measure_generic, n, dim)[0])

@@ -20,8 +20,9 @@ NO_C_WRAPPER = {"no_cfunc_wrapper": True}
 NO_WRAPPERS = {"no_cpython_wrapper": True, **NO_C_WRAPPER}
 # Whether compiled code counts references to its arrays.
 COUNTED, UNCOUNTED = {"_nrt": True}, {"_nrt": False}
-# Compiler passes for closures and whole-array arithmetic, which the parts of kernels do not use.
-_IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites"}
+# Compiler passes that the parts of kernels can do without. They serve closures and whole-array
+# arithmetic, or inline what LLVM inlines anyway.
+_IDLE_PASSES = {"inline_closure_likes", "nopython_rewrites", "inline_overloads"}
 
 declare_function: Callable[..., Any] = cgutils.get_or_insert_function
 

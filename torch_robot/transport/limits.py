@@ -36,7 +36,7 @@ class Limits:
     thin_ratio: int = 64  # if that side is this many times the other.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
     bordered_pairs: int = 8192**2  # A given mass takes a single solve up to this many pairs,
-    bordered_pairs_on_line: int = 2**17  # or up to this many in 1-D.
+    bordered_pairs_on_line: int = 2**18  # or up to this many in 1-D.
 
     # Exact solves of tensors on a GPU, or over several ranks.
     fetched_pairs: int = 2048**2  # The CPU gets the whole matrix up to this many pairs.

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import assert_optimal, awkward_problem, capped, emd, seeds
 from torch_robot.transport import route
-from torch_robot.transport.exact.multiscale import list_solver, shortlist
+from torch_robot.transport.exact.multiscale import host_search, list_solver, shortlist
 
 SHORTLIST = {"matrix_pairs": 0, "listed_pairs": 0, "coarsest_side": 8}
 
@@ -160,3 +160,18 @@ def test_a_large_level_gets_the_quicker_solver(limits, monkeypatch, dim):
     monkeypatch.setattr(list_solver.ListSolver, "solve", counted)
     tr.solve(torch.randn(4000, dim), torch.randn(3920, dim), math.inf, p=2)
     assert work[-1] < 30_000 * 7920
+
+
+def test_tiles_are_kept_between_rounds_as_far_as_they_fit(limits, monkeypatch):
+    limits(**SHORTLIST)
+    x, y = torch.randn(300, 12).double(), torch.randn(280, 12).double()
+    computed, cost_array, counts = [], host_search.cost_array, []
+    monkeypatch.setattr(host_search, "cost_array", lambda p: computed.append(p) or cost_array(p))
+    monkeypatch.setattr(host_search, "_TILE", 64**2)
+    monkeypatch.setattr(host_search, "_TILE_WIDTH", 64)
+    for share in (0, 0.5, 1):
+        monkeypatch.setattr(host_search, "_KEPT_BYTES", share * 8 * 300 * 280)
+        assert_optimal(tr.solve(x, y, 2), capped(x, y, 2))
+        counts.append(len(computed))
+        computed.clear()
+    assert counts[0] > counts[1] > counts[2]

@@ -303,32 +303,6 @@ def _pull(u: Array, v: Array, norm: int, strength: float, out: Array) -> None:
             out[d] += strength * (float64(u[d]) - v[d])
 
 
-@step
-def _cost_of_plan(
-    x: Array, y: Array, pairs: Array, mass: Array, norm: int, p: float, grad_x: Array, grad_y: Array
-) -> float:
-    total, dim = 0.0, x.shape[1]
-    for e in range(len(mass)):
-        if not mass[e]:
-            continue
-        ahead = min(e + _LOOK_AHEAD, len(mass) - 1)
-        simd.prefetch(x, pairs[0, ahead] * dim)
-        simd.prefetch(y, pairs[1, ahead] * dim)
-        simd.prefetch(grad_x, pairs[0, ahead] * dim * len(grad_x))
-        i, j = pairs[0, e], pairs[1, e]
-        distance = _distance(x[i], y[j], norm)
-        if distance == 0:
-            continue
-        cost = mass[e] * power(distance, p)
-        total += cost
-        strength = p * cost / distance / (distance if norm == 2 else 1.0)
-        if len(grad_x):
-            _pull(x[i], y[j], norm, strength, grad_x[0, i])
-        if len(grad_y):
-            _pull(y[j], x[i], norm, strength, grad_y[0, j])
-    return total
-
-
 @kernel
 def pair_costs(
     x: Array,
@@ -348,5 +322,25 @@ def pair_costs(
     The gradients are added to `grad_x` (B, N, D) and `grad_y` (B, M, D), unless they are empty.
     """
     for k in range(start, stop):
-        clouds, plan = (pick(x, k), pick(y, k)), (pairs[k], real[k, MASS])
-        totals[k] += _cost_of_plan(*clouds, *plan, norm, p, grad_x[k : k + 1], grad_y[k : k + 1])
+        rows, columns, dim, last = pick(x, k), pick(y, k), x.shape[2], pairs.shape[2] - 1
+        total = 0.0
+        for e in range(pairs.shape[2]):
+            if not real[k, MASS, e]:
+                continue
+            ahead = min(e + _LOOK_AHEAD, last)
+            simd.prefetch(rows, pairs[k, 0, ahead] * dim)
+            simd.prefetch(columns, pairs[k, 1, ahead] * dim)
+            simd.prefetch(grad_x, k * rows.size + pairs[k, 0, ahead] * dim)
+            i, j = pairs[k, 0, e], pairs[k, 1, e]
+            point, partner = rows[i], columns[j]
+            distance = _distance(point, partner, norm)
+            if distance == 0:
+                continue
+            cost = real[k, MASS, e] * power(distance, p)
+            total += cost
+            strength = p * cost / distance / (distance if norm == 2 else 1.0)
+            if len(grad_x):
+                _pull(point, partner, norm, strength, grad_x[k, i])
+            if len(grad_y):
+                _pull(partner, point, norm, strength, grad_y[k, j])
+        totals[k] += total

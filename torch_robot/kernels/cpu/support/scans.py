@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.support import simd
@@ -102,7 +102,7 @@ def add_violated(
             found = False
             for e in range(count, stop):
                 edges.row[e] = i
-                found |= _violates(matrix, i, edges.column[e], f, g, cap)
+                found |= _violates(matrix, i, int64(edges.column[e]), f, g, cap)
             if found:
                 seen.floor[i], count, violated = bound, stop, violated + 1
     return count, violated

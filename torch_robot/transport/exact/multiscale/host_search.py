@@ -1,9 +1,11 @@
 """Searching on the CPU: through a tree in few dimensions, and else in tiles."""
 
+import math
 from functools import partial
 
 import numpy as np
 
+from torch_robot import _memory
 from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry import best, kdtree
@@ -13,10 +15,14 @@ from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.multiscale.partner_search import Both, Search
+from torch_robot.transport.problem import Problem
 
 _TREE_ROWS = 2**15  # Python gets control, and Ctrl-C its chance, after this many rows of a tree
 _TILE = 2**22  # or this many entries of a tile.
 _TILE_WIDTH = 2048
+# Tiles are kept for later rounds up to this many bytes, and an eighth of the free memory. So a
+# problem that is just too large for the methods on a matrix does not compute all its costs again.
+_KEPT_BYTES = 2**28
 
 
 class TreeSearch(Search):
@@ -51,6 +57,19 @@ class TreeSearch(Search):
 class TileSearch(Search):
     """For any costs: one pass over the tiles of the matrix serves both sides."""
 
+    def __init__(self, problem: Problem, cap: float) -> None:
+        super().__init__(problem, cap)
+        self._kept: dict[tuple[int, int], Array] = {}
+        size = min(math.prod(problem.shape) * problem.like.element_size(), _KEPT_BYTES)
+        self._room = size if problem.matrix is None and _memory.fits(8 * size) else 0
+
+    def _tile(self, rows: slice, columns: slice, keep: bool) -> Array:
+        if (tile := self._kept.get(corner := (rows.start, columns.start))) is None:
+            tile = cost_array(self.problem.restrict(rows, columns))[0]
+            if keep and tile.nbytes <= self._room:
+                self._kept[corner], self._room = tile, self._room - tile.nbytes
+        return tile
+
     def _scan(
         self, g: Array, rows: Best, f: Array | None = None, columns: Best | None = None
     ) -> None:
@@ -58,8 +77,8 @@ class TileSearch(Search):
         width = min(m, max(_TILE_WIDTH, _TILE // n))
         for top in range(0, n, height := _TILE // width):
             for left in range(0, m, width):
-                part = self.problem.restrict(slice(top, top + height), slice(left, left + width))
-                tile = cost_array(part)[0]
+                place = slice(top, top + height), slice(left, left + width)
+                tile = self._tile(*place, keep=columns is not None)  # Rounds search both sides.
                 spread(partial(best.scan_rows, tile, top, left, g, rows), len(tile), tile.size)
                 if columns is not None:
                     task = partial(best.scan_columns, tile, top, left, f, columns)
