@@ -118,6 +118,7 @@ class Worker:
         self._pool = process()
         for seed in range(40):  # These load the kernels.
             self._pool.apply(measure_recipe, (Recipe.of(seed)._replace(n=1500),))
+        self._pool.apply(measure, (normal(2500, 0.05),))  # It lists the pairs under the cap.
 
     def __call__(self, function, *arguments):
         try:
