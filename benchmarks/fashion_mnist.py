@@ -69,8 +69,7 @@ def all_methods(args):
 def long_runs(args):
     methods = [method for method in BEST if method in args.methods]
     return [
-        Case("mlp", steps, "negatives", 6000, method, seed)
-        for steps in (USUAL, args.steps or LONG)
+        Case("mlp", args.steps or LONG, "negatives", 6000, method, seed)
         for method in methods
         for seed in args.seeds
     ]
