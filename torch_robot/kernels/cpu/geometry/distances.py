@@ -16,9 +16,8 @@ from torch_robot.kernels.cpu.support.record import MASS
 from torch_robot.kernels.cpu.support.simd import LANES
 
 _STRIP = 256
-_LOOK_AHEAD = (
-    12  # A plan's points lie anywhere in memory, so they are fetched this many pairs early.
-)
+# A plan's points lie anywhere in memory, so they are prefetched this many pairs early.
+_LOOK_AHEAD = 12
 # Up to this many widths from the origin, few pairs lose digits to cancellation.
 _FAR_OUT = 3
 
