@@ -105,7 +105,7 @@ def named(report):
             make(min(n, 3000))()  # This loads the kernels.
             call, before = make(n), resident_mib()
             seconds, wait = _with_longest_wait(call)
-            row(name, f"{n:,}", f"{seconds:.3g}", f"{peak_mib() - before:,.0f}", f"{wait:.2f}")
+            row(name, f"{n:,}", f"{seconds:.3g}", f"{round(peak_mib() - before):,}", f"{wait:.2f}")
 
 
 def _long_line(folder):

@@ -38,8 +38,7 @@ def new_candidates(size: int) -> Candidates:
 @inline
 def capped(costs: Array, start: int, cap: float, like: Array) -> simd.Vector:
     """One vector of a row, in the type of `like`. The row is padded with the cap."""
-    whole = start + LANES <= len(costs)
-    cost = simd.load(costs, start) if whole else simd.load_tail(costs, start, np.inf)
+    cost = simd.fetch(costs, start, np.inf)
     return simd.minimum(simd.convert(cost, like), simd.splat(cap, like))
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.geometry.distances import fetch
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.jit import inline, kernel
 from torch_robot.kernels.cpu.support.simd import LANES
@@ -62,8 +61,8 @@ def scan_rows(
         costs, i = tile[r], top + r
         for turn in range(blocks):
             j = (turn + i) % blocks * LANES  # Rows start apart, so that ties go different ways.
-            cost = simd.convert(fetch(costs, j, np.inf), g)
-            value = cost - fetch(potential, j, 0)
+            cost = simd.convert(simd.fetch(costs, j, np.inf), g)
+            value = cost - simd.fetch(potential, j, 0)
             lanes = simd.lanes_below(value, simd.splat(rows.worst[i], g))
             while lanes:
                 k = j + simd.first_lane(lanes)
@@ -80,8 +79,8 @@ def scan_columns(
     for r in range(height):
         costs, potential = tile[r], simd.splat(f[top + r], f)
         for j in range(start * LANES, stop * LANES, LANES):
-            value = simd.convert(fetch(costs, j, np.inf), f) - potential
-            lanes = simd.lanes_below(value, fetch(worst, j, 0))
+            value = simd.convert(simd.fetch(costs, j, np.inf), f) - potential
+            lanes = simd.lanes_below(value, simd.fetch(worst, j, 0))
             while lanes:
                 k = j + simd.first_lane(lanes)
                 lanes &= lanes - 1

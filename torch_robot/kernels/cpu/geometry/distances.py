@@ -27,14 +27,6 @@ def pick(batch: Array, k: int) -> Array:
     return batch[k if len(batch) > 1 else 0]
 
 
-@inline
-def fetch(array: Array, start: int, filler: float) -> simd.Vector:
-    """One vector from `start` on, with `filler` past the end of the array."""
-    if start + LANES <= len(array):
-        return simd.load(array, start)
-    return simd.load_tail(array, start, filler)
-
-
 @reduction
 def _distance(u: Array, v: Array, norm: int) -> float:
     total = 0.0

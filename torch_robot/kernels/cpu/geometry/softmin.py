@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.geometry.distances import fetch, pick
+from torch_robot.kernels.cpu.geometry.distances import pick
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, kernel
@@ -70,7 +70,7 @@ def matrix_logsumexp(
         rate, limit, peaks = simd.splat(beta[k], v), simd.splat(cap[k], v), simd.splat(-np.inf, v)
         line, logs, exponents = costs[k, i], v[k], terms[k, i] if len(terms) else scratch
         for j in range(0, len(logs), LANES):
-            exponent = simd.load(logs, j) - rate * simd.minimum(fetch(line, j, 0), limit)
+            exponent = simd.load(logs, j) - rate * simd.minimum(simd.fetch(line, j, 0), limit)
             simd.store(exponents, j, exponent)
             peaks = simd.maximum(exponent, peaks)
         _exponentiate(exponents, peaks, out[k, i])
@@ -141,7 +141,7 @@ def _moments(
     zero = kept = lost = spent = simd.splat(0, logs)
     rate, limit, offset = simd.splat(beta, logs), simd.splat(cap, logs), simd.splat(u, logs)
     for j in range(0, len(costs), LANES):
-        cost = simd.minimum(fetch(costs, j, 0), limit)
+        cost = simd.minimum(simd.fetch(costs, j, 0), limit)
         mass = simd.exp2((offset + (simd.load(logs, j) - rate * cost)) * simd.splat(_LOG2_E, logs))
         near = simd.where_less(cost, limit, mass, zero)
         kept, lost, spent = kept + near, lost + (mass - near), spent + mass * cost

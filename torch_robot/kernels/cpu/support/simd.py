@@ -13,6 +13,8 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torch_robot._compat import declare_function
+from torch_robot._types import Array
+from torch_robot.kernels.cpu.support.jit import inline
 
 LANES = 32
 _BYTE, _INDEX = ir.IntType(8), ir.IntType(32)
@@ -100,6 +102,14 @@ def load_tail(_: Any, array: Any, start: Any, filler: Any) -> Any:
         return _call(builder, name, fill.type, [_address(*place), _INDEX(1), _within(*place), fill])
 
     return Vector(array.dtype)(array, types.intp, array.dtype), emit
+
+
+@inline
+def fetch(array: Array, start: int, filler: float) -> Vector:
+    """Like `load_tail`, but it masks only the last vector, since masked loads can be slow."""
+    if start + LANES <= len(array):
+        return load(array, start)
+    return load_tail(array, start, filler)
 
 
 @intrinsic
