@@ -85,8 +85,8 @@ def agreement(report, n=4000):
     columns = "Case", "POT", "Ours over POT", "Proven gap", "Ours (ms)", "POT (ms)"
     with report.table("agreement", *columns, timed=True) as row:
         for label, make in LARGE.items():
-            warm_up(make)
             case, truths = make(n), []
+            run_as_if_large(case)  # A smaller problem would not compile every kernel of this one.
             ours, precise = run_as_if_large(case), case.to_double()
             seconds = once(lambda: truths.append(peers.pot_dense(precise, precise.x).item()))  # noqa: B023
             excess = ours.value / truths[0] - 1
