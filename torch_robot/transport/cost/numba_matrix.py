@@ -24,7 +24,7 @@ from torch_robot.transport.problem import Problem
 _FEW_PAIRS = 48**2  # Up to this many pairs, subtracting is quicker than setting up a product,
 _FEW_PAIRS_DIMENSION = 256  # up to this dimension.
 _TINY_PAIRS = 32**2  # It is quicker than a batch of products that have up to this many pairs,
-_LONG_DIMENSION = 64  # from this dimension on.
+_LONG_DIMENSION = 64  # from this dimension on. Manhattan sums then run along each pair too.
 _LONGEST_PRODUCT = 2**33  # Ctrl-C gets its chance after this many multiplications.
 _ONEDNN_SIDE = 384  # oneDNN pays for its copies if all three sizes of a product reach this.
 _ONEDNN_STRIP = 2**18  # It fills this many entries at a time, so that its buffers are reused.
@@ -107,6 +107,10 @@ def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Arr
             return out
     if norm == 2 and batch > 1 and n * m <= _TINY_PAIRS and dim >= _LONG_DIMENSION:
         spread(partial(distances.few_long_costs, x, y, p, out), batch, out.size * dim / 16)
+        return out
+    if norm == 1 and dim >= _LONG_DIMENSION:
+        task = partial(distances.long_manhattan_costs, x, y, p, out)
+        spread(task, batch * n, out.size * dim / 16)
         return out
     if norm == 1 or dim < PRODUCT_DIMENSION:
         axes = np.ascontiguousarray(y.transpose(0, 2, 1), np.float64)

@@ -16,6 +16,7 @@ from torch_robot.kernels.cpu.support.record import MASS
 from torch_robot.kernels.cpu.support.simd import LANES
 
 _STRIP = 256
+_CACHED_ROWS = 16  # This many long points stay in the cache while the other side passes by.
 # A plan's points lie anywhere in memory, so they are prefetched this many pairs early.
 _LOOK_AHEAD = 12
 # Up to this many widths from the origin, few pairs lose digits to cancellation.
@@ -139,15 +140,18 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
 
 
 @reduction
-def _squares_to_four(point: Array, others: Array, first: int, out: Array) -> None:
-    """The squared distances to four of `others` from `first` on, which share each load."""
+def _sums_to_four(point: Array, others: Array, first: int, norm: int, out: Array) -> None:
+    """The distances, to the power `norm`, to four of `others` from `first` on. They share loads."""
     last = len(others) - 1
     p, q = others[first], others[min(first + 1, last)]
     r, s = others[min(first + 2, last)], others[min(first + 3, last)]
     to_p = to_q = to_r = to_s = point.dtype.type(0)
     for d in range(len(point)):
         a, b, c, e = point[d] - p[d], point[d] - q[d], point[d] - r[d], point[d] - s[d]
-        to_p, to_q, to_r, to_s = to_p + a * a, to_q + b * b, to_r + c * c, to_s + e * e
+        if norm == 1:
+            to_p, to_q, to_r, to_s = to_p + abs(a), to_q + abs(b), to_r + abs(c), to_s + abs(e)
+        else:
+            to_p, to_q, to_r, to_s = to_p + a * a, to_q + b * b, to_r + c * c, to_s + e * e
     out[0], out[1], out[2], out[3] = to_p, to_q, to_r, to_s
 
 
@@ -167,7 +171,7 @@ def few_long_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: i
         rows, columns = pick(x, k), pick(y, k)
         for i in range(len(rows)):
             for first in range(0, len(columns), 4):
-                _squares_to_four(rows[i], columns, first, squares)
+                _sums_to_four(rows[i], columns, first, 2, squares)
                 for j in range(first, min(first + 4, len(columns))):
                     square = squares[j - first]
                     in_range = not (square < limits.tiny / limits.eps or square > limits.max)
@@ -176,6 +180,22 @@ def few_long_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: i
                         np.sqrt(square) if in_range else _distance(rows[i], columns[j], 2)
                     )
             raise_to(out[k, i], p)
+
+
+@kernel
+def long_manhattan_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) -> None:
+    """As `direct_costs` for the 1-norm in many dimensions, in the points' own type, so sooner."""
+    (_, n, m), sums = out.shape, empty(4, out.dtype)
+    for k in range(start // n, (stop - 1) // n + 1):
+        rows, columns, end = pick(x, k), pick(y, k), min(stop - k * n, n)
+        for top in range(max(start - k * n, 0), end, _CACHED_ROWS):
+            for first in range(0, m, 4):
+                for i in range(top, min(top + _CACHED_ROWS, end)):
+                    _sums_to_four(rows[i], columns, first, 1, sums)
+                    for j in range(first, min(first + 4, m)):
+                        out[k, i, j] = sums[j - first]
+            for i in range(top, min(top + _CACHED_ROWS, end)):
+                raise_to(out[k, i], p)
 
 
 @inline
