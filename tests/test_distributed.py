@@ -38,6 +38,9 @@ def test_two_ranks_match_a_single_process(tmp_path):
     chosen = [torch.load(tmp_path / f"lam-{rank}.pt") for rank in range(2)]
     assert chosen[0] == chosen[1]
     assert automatic_lam(0, False) <= chosen[0][0] <= automatic_lam(1, False)
+    held = [torch.load(tmp_path / f"minibatch-{rank}.pt") for rank in range(2)]
+    assert_close(held[0], held[1])
+    assert held[0][0] < 10
     assert done.stdout.count("Trained to step 4") == 1
     main(["train", "--steps", "4", "--device", "cpu", "--out", str(tmp_path / "alone")])
     shared, alone = (tr.gan.load(tmp_path / name / "checkpoint.pt") for name in ("cli", "alone"))

@@ -40,8 +40,8 @@ FLOOR = {name: height for height, names in enumerate(FLOORS) for name in names}
 NAMES = {
     tr: "ConvergenceWarning RobustWassersteinLoss Transport ZeroGradientWarning barycenter data "
     "gan match nn plot select_lambda solve solve_cost stats",
-    tr.nn: "BoundedCritic LambdaSchedule LipschitzConvNet LipschitzMLP RobustMatching "
-    "RobustWassersteinLoss SlicedRobustLoss clip_weights gradient_penalty",
+    tr.nn: "BoundedCritic LambdaSchedule LipschitzConvNet LipschitzMLP MinibatchRobustLoss "
+    "RobustMatching RobustWassersteinLoss SlicedRobustLoss clip_weights gradient_penalty",
     tr.gan: "CheckpointError METHODS Objective Primal RWGAN1 RWGAN2 RWGANB RWGAND RWGANMatched "
     "RWGANN Trainer WGAN fit load",
     tr.stats: "ConcentrationCurves DomainAdapter Estimate Interval LambdaPath LognormalSum "

@@ -67,6 +67,21 @@ def automatic_lam(rank, distributed):
     return loss.lam
 
 
+def minibatch_under_ddp(rank):
+    """The lam and the gradient of a model that holds the loss, after rank 0 validated alone."""
+    torch.manual_seed(0)
+    loss = tr.nn.MinibatchRobustLoss(features=small.net(2, 3))
+    model, noise = torch.nn.ModuleList([small.net(2, 2), loss]), torch.randn(2, 20, 2)[rank]
+    model.forward = lambda real: loss(model[0](noise), real)
+    wrapped, real = DistributedDataParallel(model), (1 + 2 * rank) * torch.randn(30, 2)
+    if rank == 0:
+        with torch.no_grad():
+            model(99 * real)
+    for _ in range(2):  # A parameter left without a gradient breaks the second pass.
+        wrapped(real).backward()
+    return loss.lam, model[0][0].weight.grad
+
+
 def penalty_gradients(rank, size):
     torch.manual_seed(0)
     critic, x = small.net(), torch.randn(8, 2).tensor_split(size)[rank]
@@ -106,4 +121,5 @@ if __name__ == "__main__":
     torch.save(everything(folder, rank, 2), folder / f"rank-{rank}.pt")
     torch.save(shared_work(rank, 2), folder / f"work-{rank}.pt")
     torch.save([automatic_lam(rank, shared) for shared in (False, True)], folder / f"lam-{rank}.pt")
+    torch.save(minibatch_under_ddp(rank), folder / f"minibatch-{rank}.pt")
     sys.exit(main(["train", "--steps", "4", "--device", "cpu", "--out", str(folder / "cli")]))

@@ -6,7 +6,7 @@ When a new version of either breaks something, look here first.
 import pickle
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import ContextDecorator
+from contextlib import AbstractContextManager, ContextDecorator
 from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
 
@@ -63,6 +63,16 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """A context in which unwrapped tensors can be read and changed, even within a transform."""
+    return torch._C._DisableFuncTorch()
+
+
+def in_backward() -> bool:
+    """Whether a backward pass is running, as when activation checkpointing repeats a call."""
+    return torch._C._current_graph_task_id() != -1
 
 
 def keeps_graph() -> bool:

@@ -124,7 +124,9 @@ def _train(args: argparse.Namespace) -> None:
         if trainer.step % args.checkpoint_every == 0:
             draw(trainer)
 
-    names = "method lam contamination steps batch_size networks standardize seed precision "
+    names = (
+        "method lam contamination repulsion steps batch_size networks standardize seed precision "
+    )
     names += "checkpoint_every resume"
     with _ranks(args.device) as device:
         first = _distributed.rank_and_size()[0] == 0
@@ -237,6 +239,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     train.add_argument(
         "--contamination", type=float, help="expected share of outliers (default: 0.1)"
+    )
+    train.add_argument(
+        "--repulsion", type=float, help="for minibatch: under 1, samples are more typical"
     )
     train.add_argument("--negatives", type=int, help="negatives to add to fashion-mnist")
     train.add_argument("--image-size", type=int, help="side to scale a folder's images to")

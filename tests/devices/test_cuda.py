@@ -111,6 +111,39 @@ def test_a_graph_of_loss_and_backward_replays_on_other_data(device, dim, weighte
     replayed(lambda *given: gradients(value, *given), inputs(1), inputs(2))
 
 
+@pytest.mark.parametrize(
+    ("shape", "conditional", "options"),
+    [
+        ((3,), False, {}),
+        ((), False, {}),
+        ((30,), True, {}),
+        ((1, 4, 4), False, {"cost": "manhattan", "features": torch.nn.Conv2d(1, 5, 3)}),
+    ],
+)
+def test_a_graph_of_the_minibatch_loss_replays_with_other_outliers(
+    device, shape, conditional, options
+):
+    loss = tr.nn.MinibatchRobustLoss(5, **NO_WAITS, **options)
+    on_cpu = tr.nn.MinibatchRobustLoss(5, **options)
+
+    def inputs(outliers):
+        fake, other, real = torch.randn(3, 21, *shape)
+        real[:outliers] += 40
+        return [fake, real, other, torch.randperm(21) % 2]
+
+    def step(loss, fake, real, other, labels):
+        extra = {"other": other, "labels": labels} if conditional else {}
+        return *gradients(lambda x: loss(x, real, **extra), fake), loss.rejected
+
+    first, second = ([t.to(device) for t in inputs(count)] for count in (1, 4))
+    found = replayed(lambda *given: step(loss, *given), first, second)
+    with counting() as log:
+        step(loss, *first)
+    assert not log.waits
+    expected = step(on_cpu, *(tensor.cpu() for tensor in second))
+    assert_close((found[0].cpu(), found[2].item()), (expected[0], 4 / 21), atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("shape", [(2, 9, 40), (1, 130, 130)])
 def test_a_graph_of_match_replays_on_other_data(device, shape):
     first, second = ([torch.rand(shape, device=device)] for _ in range(2))

@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 import torch_robot as tr
+from torch_robot.gan.minibatch import Minibatch
 
 
 def net(features=2, out=1):
@@ -19,6 +20,7 @@ OBJECTIVES = {
     "rwgan-d": lambda: tr.gan.RWGAND(net()),
     "primal": lambda: tr.gan.Primal(1.5),
     "rwgan-matched": lambda: tr.gan.RWGANMatched(net(), 1.5),
+    "minibatch": lambda: Minibatch(0.5, None, 1.0),
 }
 DATA = tr.data.toy_line(50).points
 

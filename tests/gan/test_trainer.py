@@ -31,7 +31,7 @@ def test_resumes_to_the_same_result(tmp_path, method, source):
     trainer(method).train(SOURCES[source](), 3, checkpoint=path, **QUIET)
     resumed = trainer(method, init=1, seed=5).load(path).train(SOURCES[source](), 7, **QUIET)
     assert_close(outcome(resumed), outcome(whole), rtol=0, atol=0)
-    assert torch.load(path, weights_only=True)["version"] == 3
+    assert torch.load(path, weights_only=True)["version"] == 4
 
 
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])
@@ -104,7 +104,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         ("flipped", "damaged"),
         ("empty", "damaged"),
         ("foreign", "not written by"),
-        ("newer", "format version 4.*Upgrade"),
+        ("newer", "format version 5.*Upgrade"),
         ("method", "trained with WGAN"),
         ("sizes", "does not fit this trainer"),
     ],
@@ -117,7 +117,7 @@ def test_bad_checkpoints_change_nothing(tmp_path, fault, message):
         content[content.index(zipfile.ZipFile(path).read("archive/data/0"))] ^= 1
     path.write_bytes({"cut": content[:-99], "empty": b""}.get(fault, content))
     state["modules"]["objective"]["critic.net.0.bias"] = torch.zeros(99)
-    if replacement := {"foreign": {"a": 1}, "newer": state | {"version": 4}, "sizes": state}.get(
+    if replacement := {"foreign": {"a": 1}, "newer": state | {"version": 5}, "sizes": state}.get(
         fault
     ):
         torch.save(replacement, path)

@@ -76,8 +76,6 @@ def test_the_state_dict_holds_lam():
     assert resumed.loss.lam == model.loss.lam == pickle.loads(pickle.dumps(model)).loss.lam
     resumed.load_state_dict(unchosen)
     assert resumed.loss.lam == "auto"
-    with pytest.raises(RuntimeError, match=r'Missing key.*"loss\.lam"'):
-        resumed.load_state_dict({})
 
 
 @pytest.mark.parametrize("how", ["compile", "vmap", "grad"])

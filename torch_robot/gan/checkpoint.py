@@ -11,7 +11,7 @@ import torch
 
 from torch_robot.gan.networks import latent_dim
 
-FORMAT, VERSION = "torch_robot.trainer", 3
+FORMAT, VERSION = "torch_robot.trainer", 4
 PathLike = str | os.PathLike[str]
 
 
@@ -77,4 +77,5 @@ def read(path: PathLike) -> dict[str, Any]:
             f"{VERSION}. Upgrade torch-robot."
         )
     state = _from_version_1(state) if state["version"] == 1 else state
-    return {"profile": None} | state  # Version 3 added it.
+    # Version 3 added the profile. The fields that version 4 added to a recipe have defaults.
+    return {"profile": None} | state

@@ -82,6 +82,15 @@ class Conditions(nn.Module):
         weight = _CATEGORY_DISTANCE * math.sqrt(math.prod(self.shape) / (2 * len(self.discrete)))
         return torch.cat([samples.reshape(len(samples), -1), weight * one_hot.to(samples)], 1)
 
+    def detach(self, joined: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples and their categories (N, F), from the result of `attach`."""
+        size, categories = math.prod(self.shape), self.categories
+        levels = (joined[:, size:] > 0) * categories.value
+        values = levels.new_zeros(len(joined), len(self.discrete))
+        return joined[:, :size].reshape(-1, *self.shape), values.index_add(
+            1, categories.column, levels
+        )
+
     def draw(self, n: int, codes: Tensor | None = None) -> Tensor:
         """Categories (n, F), as common as among the kept rows. `codes` (n,) fixes their labels."""
         weights = self.kept + 1e-9 * self.totals  # A class that was left out can still be chosen.

@@ -34,11 +34,13 @@ def _refuse_idle(name: str, given: dict[str, Any], own: OwnNetworks, cleans: boo
     method = TABLE[_checks.one_of("method", name, METHODS)]
     if "lam" in given and not method.takes_lam:
         raise ValueError(f"lam has no meaning for {name!r}; it is for {_names_with('takes_lam')}.")
-    chooses_lam = method.takes_lam and "lam" not in given
+    if "repulsion" in given and not method.is_minibatch:
+        raise ValueError(f"repulsion has no meaning for {name!r}; it is for minibatch.")
+    chooses_lam = method.takes_lam and "lam" not in given and not method.is_minibatch
     if "contamination" in given and not (chooses_lam or method.takes_contamination or cleans):
         raise ValueError(
             f"contamination has no effect here. It is for {_names_with('takes_contamination')}, "
-            "for cleaning with a reference, and for choosing lam when that is not given."
+            "for cleaning with a reference, and for choosing a cap when lam is not given."
         )
     for role, net in own._asdict().items():
         if net is not None and not isinstance(net, nn.Module):
@@ -60,8 +62,10 @@ class _Stored(NamedTuple):
     units: Units
     profile: Profile | None  # Checkpoints before version 3 have none.
 
-    def trainer(self, own: OwnNetworks, device: torch.device, precision: str) -> Trainer:
-        trainer = build(self.recipe, self.units, self.profile, own, device, precision)
+    def trainer(
+        self, own: OwnNetworks, device: torch.device, precision: str, features: Features | None
+    ) -> Trainer:
+        trainer = build(self.recipe, self.units, self.profile, own, device, precision, features)
         return trainer.load_state_dict(self.state, self.path)
 
 
@@ -190,6 +194,8 @@ def _checked(**settings: Any) -> dict[str, Any]:
         given["lam"] = _checks.positive("lam", given["lam"], infinite=True)
     if "contamination" in given:
         given["contamination"] = _checks.share("contamination", given["contamination"])
+    if "repulsion" in given:
+        given["repulsion"] = _checks.share("repulsion", given["repulsion"], below=math.inf)
     return given
 
 
@@ -216,6 +222,7 @@ def fit(
     reference: Any = None,
     features: Features | None = None,
     contamination: float | None = None,
+    repulsion: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
     networks: str | None = None,
@@ -240,20 +247,25 @@ def fit(
         data: Numbers (N,), vectors (N, D), or images (N, H, W) or (N, C, H, W), in any units; a
             Dataset or DataLoader of those; or a DataFrame. Text, boolean and 0/1 columns are
             categories, which are never outliers for being rare. Identifiers and dates are left out.
-        method: One of `METHODS`. Default: `"rwgan-1"`.
+        method: One of `METHODS`. `"minibatch"` needs no critic, and gives the most varied samples.
+            Default: `"rwgan-1"`.
         lam: Half the cap, in the data's units. Default: chosen from the data, and logged.
         labels: The class of each sample, or the name of a column. Outliers are then judged within
             their class, and `sample(n, labels=)` generates a chosen one. Default: None.
         reference: A few hundred trusted samples. The data that they account for least are dropped
             before the training, which also catches outliers near the data. Default: None.
-        features: A function or a module from a batch of samples to features (B, K), such as a
-            pretrained network. The data are compared with the `reference` by these too. Default:
-            None.
+        features: A function or a module from a batch of samples to features (B, K), a map
+            (B, C, H, W) or a list of those, such as a pretrained network. `"minibatch"` trains on
+            these too, and the data are compared with a `reference` by them too. Default: None.
         contamination: The share of outliers to expect. It guides the choice of `lam`, and sets the
             strength of `"rwgan-b"` and `"rwgan-n"`. With a `reference`, 1.5 times this share is
             dropped. Default: 0.1, or with a `reference` an estimate.
-        steps: The number of generator updates. Default: 4000 for images, and otherwise 1000.
-        batch_size: Over all ranks. Default: 64 for images, 128 for vectors, and 256 for `"primal"`.
+        repulsion: For `"minibatch"`. Under one, samples are more typical and less varied.
+            Default: 1.
+        steps: The number of generator updates. Default: 4000 for images, and otherwise 1000. For
+            `"minibatch"`, 3500 and 1500.
+        batch_size: Over all ranks. Default: 64 for images, 128 for vectors and for `"minibatch"`,
+            and 256 for `"primal"`.
         networks: `"mlp"`, or `"conv"` for images. Default: `"conv"` for images on a GPU.
         generator, critic: Your own networks, which are trained in place. They see the data centred
             on zero and about 0.3 wide, or within the range of a last sigmoid or tanh. The noise has
@@ -290,6 +302,7 @@ def fit(
         method=method,
         lam=lam,
         contamination=contamination,
+        repulsion=repulsion,
         steps=steps,
         batch_size=batch_size,
         networks=networks,
@@ -297,13 +310,17 @@ def fit(
         seed=seed,
     )
     _refuse_idle(method, given, own, reference is not None)
-    if features is not None and reference is None:
-        raise ValueError("features has no use without reference. Give trusted samples too.")
+    if TABLE[method].is_minibatch:
+        given["has_features"] = features is not None
+    elif features is not None and reference is None:
+        raise ValueError(
+            'features has no use without reference. Give trusted samples too, or use "minibatch".'
+        )
     if _resumes(checkpoint, resume) and checkpoint is not None:
         stored = _stored(checkpoint, own)
         prepared = _resumed(stored, data, labels, reference, given, own)
         recipe = replace(stored.recipe, steps=given.get("steps", stored.recipe.steps))
-        trainer = stored._replace(recipe=recipe).trainer(own, device, precision)
+        trainer = stored._replace(recipe=recipe).trainer(own, device, precision, features)
         if trainer.step >= recipe.steps:
             _log.warning(
                 "%s is at step %d already. Raise steps to train on.", checkpoint, trainer.step
@@ -317,7 +334,7 @@ def fit(
         recipe, found = planning.plan(
             _numbers(kept, profile), given, own.adapted(profile), on_cpu, cleaned
         )
-        trainer = build(recipe, found.units, profile, own, device, precision)
+        trainer = build(recipe, found.units, profile, own, device, precision, features)
         planning.adapt(trainer, found, profile.schema.samples(kept), profile.conditions)
     return trainer.train(
         prepared,
@@ -334,6 +351,7 @@ def load(
     *,
     generator: nn.Module | None = None,
     critic: nn.Module | None = None,
+    features: Features | None = None,
     device: str | torch.device = "cpu",
     precision: str = "float32",
 ) -> Trainer:
@@ -342,6 +360,8 @@ def load(
     Args:
         path: The file.
         generator, critic: If `fit` was given networks, ones like them. They get the stored weights.
+            Default: None.
+        features: To train on, those that `"minibatch"` was trained with. Sampling needs none.
             Default: None.
         device: Where to put the trainer. Default: `"cpu"`.
         precision: For any further training, as in `fit`. Default: `"float32"`.
@@ -356,4 +376,7 @@ def load(
         >>> load("runs/train/checkpoint.pt").sample(100)  # doctest: +SKIP
     """
     own = OwnNetworks(generator, critic)
-    return _stored(path, own).trainer(own, _checks.device(device), precision)
+    stored = _stored(path, own)
+    if features is not None and not stored.recipe.has_features:
+        raise CheckpointError(f"{path} is from a run that did not train on features. Give none.")
+    return stored.trainer(own, _checks.device(device), precision, features)

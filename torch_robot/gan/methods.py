@@ -6,6 +6,8 @@ from typing import NamedTuple
 from torch import nn
 
 from torch_robot.gan import objectives
+from torch_robot.gan.minibatch import Minibatch
+from torch_robot.nn.features import Network
 
 
 class Parts(NamedTuple):
@@ -18,6 +20,8 @@ class Parts(NamedTuple):
     contamination: float
     warmup: int
     penalty: float
+    features: Network | None
+    repulsion: float
 
 
 class Method(NamedTuple):
@@ -28,8 +32,12 @@ class Method(NamedTuple):
     # Whether lam bounds the range of a trained critic, and not true distances.
     bounds_critic: bool = False
     screens: bool = False  # Whether it takes `screen`.
+    steps: tuple[int, int] = 1000, 4000  # For vectors, and for images.
     batch_size: int | None = None
     generator_rate: float | None = None
+    # Whether it is the minibatch loss, which takes features and repulsion. Its lam only picks the
+    # outliers, so that needs neither a schedule nor their share.
+    is_minibatch: bool = False
 
 
 TABLE = {
@@ -65,6 +73,15 @@ TABLE = {
     ),
     "rwgan-matched": Method(
         lambda p: objectives.RWGANMatched(p.critic(), p.lam, penalty=p.penalty), takes_lam=True
+    ),
+    "minibatch": Method(
+        lambda p: Minibatch(p.lam, p.features, p.repulsion),
+        takes_lam=True,
+        has_critic=False,
+        steps=(1500, 3500),  # These take about as long as the steps of rwgan-1.
+        batch_size=128,
+        generator_rate=2e-3,
+        is_minibatch=True,
     ),
 }
 METHODS = tuple(TABLE)

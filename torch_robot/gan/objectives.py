@@ -35,6 +35,10 @@ class Objective(nn.Module):
         ...         return (real.mean(0) - fake.mean(0)).norm()
     """
 
+    _fakes_per_real = (
+        1  # A `Trainer` generates this many batches for each real one, and joins them.
+    )
+
     def __init__(self, lam: float | None = None) -> None:
         super().__init__()
         self.lam = None if lam is None else _checks.positive("lam", lam, infinite=True)

@@ -33,6 +33,7 @@ _FEW_DIMENSIONS = 4  # unless the data fill at most this many dimensions.
 # With screening, lam is steered to reject this share more than the expected outliers.
 _SPARE_SHARE = 0.05
 _MOST_ROOM_FOR_TAILS = 1.5
+_SHORT_AVERAGE = 0.98  # Without a critic the weights do not cycle, and a long average only blurs.
 
 
 def standardizes(sample: Tensor, given: dict[str, Any]) -> bool:
@@ -105,6 +106,8 @@ def _cap_plan(
     gives 5.5. `rwgan-1` then screens its batches, starts from half of that, and steers lam down
     until 15% of each batch is rejected, which it is at about 1.3.
     """
+    if method.is_minibatch:
+        return _CapPlan(_default_lam.screening_lam(found.points), first_lam=0.0)
     first_lam = _FIRST_LAM * found.radius
     lam = _default_lam.suitable_lam(found.points, 0 if cleaned else contamination, batch_size)
     if standardize:
@@ -128,13 +131,13 @@ def plan(
     method, contamination = TABLE[name], given.get("contamination", 0.1)
     networks = given.get("networks", "conv" if images and not on_cpu else "mlp")
     _checks.one_of("networks", networks, ("mlp", "conv") if images else ("mlp",))
-    steps = given.get("steps", usual_steps := 4000 if images else 1000)
+    steps = given.get("steps", usual_steps := method.steps[images])
     batch_size = given.get("batch_size", method.batch_size or (64 if images else 128))
     if on_cpu:  # The trainer checks too, but planning for such a batch would take long.
         check_batch_size(batch_size, 3 * sample[0].numel() + _LEAST_ACTIVATIONS, CPU)
     spreads = _skew_aware_spreads(sample, contamination) if standardize else None
     found, noise = surveyed(sample, spreads, own.generator)
-    cap = _CapPlan(given.get("lam"), _FIRST_LAM * found.radius)
+    cap = _CapPlan(given.get("lam"), 0.0 if method.is_minibatch else _FIRST_LAM * found.radius)
     if cap.lam is None and method.takes_lam:
         cap = _cap_plan(method, found, contamination, batch_size, standardize, images, cleaned)
         _log.info(
@@ -161,6 +164,9 @@ def plan(
         critic_rate=1e-3,
         critic_steps=1 if images else 2,
         penalty=10.0 if images else 1.0,
+        has_features=given.get("has_features", False),
+        repulsion=given.get("repulsion", 1.0),
+        average=_SHORT_AVERAGE if method.is_minibatch and images else Recipe.average,
     )
     return recipe, found
 

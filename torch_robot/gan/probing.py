@@ -1,15 +1,14 @@
 """Trying out a copy of a user's generator: the noise that it takes, and the range that it gives."""
 
-import copy
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_robot import _checks, _random
+from torch_robot.nn.features import copy_of
 
 Shape = tuple[int, ...]
 _LAZY_NOISE = 16  # A lazy first layer takes noise of any size.
@@ -29,22 +28,6 @@ _REARRANGING = (
 
 def _is_lazy(module: nn.Module) -> bool:
     return any(map(is_lazy, itertools.chain(module.parameters(), module.buffers())))
-
-
-def copy_of(module: nn.Module) -> nn.Module:
-    """A deep copy, also of what `copy.deepcopy` refuses.
-
-    That is lazy buffers, and the weights that the old `weight_norm` and `spectral_norm` compute.
-    """
-    copies: dict[int, Any] = {}
-    for layer in module.modules():
-        for value in (*vars(layer).values(), *layer.buffers(recurse=False)):
-            if isinstance(value, nn.UninitializedBuffer):
-                place: dict[str, Any] = {"device": value.device, "dtype": value.dtype}
-                copies[id(value)] = nn.UninitializedBuffer(**place)
-            elif isinstance(value, Tensor) and not value.is_leaf:
-                copies[id(value)] = value.detach().clone()
-    return copy.deepcopy(module, copies)
 
 
 @torch.no_grad()

@@ -13,12 +13,14 @@ from torch_robot import _random
 from torch_robot._devices import made_on_cpu
 from torch_robot.gan import networks as nets
 from torch_robot.gan.methods import TABLE, Parts
+from torch_robot.gan.minibatch import FeaturesOfData
 from torch_robot.gan.phase import default_optimizer
 from torch_robot.gan.profile import Profile
 from torch_robot.gan.steering import Steering
 from torch_robot.gan.trainer import Trainer
 from torch_robot.gan.units import Units
 from torch_robot.nn import LambdaSchedule
+from torch_robot.nn.features import Network
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Recipe:
     critic_rate: float
     critic_steps: int
     penalty: float
+    # Version 4 added these, for "minibatch".
+    has_features: bool = False
+    repulsion: float = 1.0
+    average: float = 0.995  # As `Trainer` takes it.
 
 
 class OwnNetworks(NamedTuple):
@@ -88,6 +94,7 @@ def build(
     own: OwnNetworks,
     device: torch.device,
     precision: str,
+    features: Network | None,
 ) -> Trainer:
     def for_objective(critic: nn.Module) -> nn.Module:
         return nets.Detaching(critic, recipe.shape) if levels else critic
@@ -95,9 +102,8 @@ def build(
     def new_critic() -> nn.Module:
         return for_objective(nets.critic(layout).to(like.dtype))
 
-    own, levels = own.adapted(profile), 0
-    if profile is not None and profile.conditions is not None:
-        levels = profile.conditions.levels
+    own, conditions = own.adapted(profile), None if profile is None else profile.conditions
+    levels = 0 if conditions is None else conditions.levels
     layout = nets.Layout(recipe.shape, recipe.networks, recipe.axes, recipe.spanned, levels)
     given = [parameter for net in own if net is not None for parameter in net.parameters()]
     like = given[0] if given else torch.empty(0)
@@ -109,6 +115,8 @@ def build(
         recipe.contamination,
         recipe.anneal_steps // 3,
         recipe.penalty,
+        FeaturesOfData(features, units, conditions) if recipe.has_features else None,
+        recipe.repulsion,
     )
     with _random.seeded(recipe.seed):
         generator = own.generator
@@ -124,6 +132,7 @@ def build(
         critic_optimizer=default_optimizer(objective.critic_parameters(), recipe.critic_rate),
         critic_steps=recipe.critic_steps,
         batch_size=recipe.batch_size,
+        average=recipe.average,
         precision=precision,
         seed=recipe.seed,
         units=units,

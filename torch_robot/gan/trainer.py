@@ -22,11 +22,12 @@ from torch_robot.gan.conditions import Conditions
 from torch_robot.gan.history import NAMES, History, diverged
 from torch_robot.gan.objectives import Objective
 from torch_robot.gan.phase import Phase, default_optimizer
-from torch_robot.gan.probing import copy_of, materialise, noise_shape
+from torch_robot.gan.probing import materialise, noise_shape
 from torch_robot.gan.profile import Prepared, Profile
 from torch_robot.gan.sampling import ConditionalSampler, as_table, for_networks
 from torch_robot.gan.schema import Schema
 from torch_robot.gan.units import Units
+from torch_robot.nn.features import copy_of
 
 _PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _SAMPLE_CHUNK = 1024
@@ -283,14 +284,15 @@ class Trainer:
         real, values = for_networks(batch, self._units, self._conditions)
         real = real.to(self._dtype)
         # Ranks share one random stream, and each takes its part of the noise.
-        noise = _distributed.shard(self._noise(len(real) * _distributed.rank_and_size()[1]))
+        size, draws = len(real) * _distributed.rank_and_size()[1], self.objective._fakes_per_real
+        noise = torch.cat([_distributed.shard(self._noise(size)) for _ in range(draws)])
         with torch.set_grad_enabled(player == "generator"):
             if self._conditions is None or values is None:
                 fake = self.generator(noise)
             else:
                 one_hot = self._conditions.categories.one_hot(values).to(self._dtype)
+                real, one_hot = self._conditions.attach(real, one_hot), one_hot.repeat(draws, 1)
                 fake = self._conditions.attach(self.generator(noise, one_hot), one_hot)
-                real = self._conditions.attach(real, one_hot)
         try:
             return getattr(self.objective, f"{player}_loss")(real, fake)
         except ValueError as error:

@@ -20,7 +20,7 @@ def reduced(values: Tensor, reduction: str) -> Tensor:
 
 def _defaults(kind: type) -> dict[str, Any]:
     """The keyword arguments of the library's own class, even for a user's subclass."""
-    own = next(base for base in kind.__mro__ if CappedModule in base.__bases__)
+    own = next(base for base in kind.__mro__ if base.__module__.startswith("torch_robot.nn."))
     parameters = inspect.signature(own).parameters.values()
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 

@@ -1,6 +1,5 @@
 """The robust Wasserstein distance as a loss module."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,10 +7,12 @@ from torch import Tensor
 
 from torch_robot import _checks, _compat, _distributed
 from torch_robot._devices import send, widest_float
-from torch_robot.nn import auto_lam
-from torch_robot.nn.capped import CappedModule, check_reduction, reduced
+from torch_robot.nn.auto_choice import Batch
+from torch_robot.nn.auto_lam import AutoLamModule, is_auto
+from torch_robot.nn.capped import check_reduction, reduced
 from torch_robot.transport import shortcut
 from torch_robot.transport.api import between_clouds, transport
+from torch_robot.transport.autograd.traced import needs_gradient
 from torch_robot.transport.checks import arguments, column_order
 from torch_robot.transport.cost import build
 from torch_robot.transport.cost.pair import check_cost
@@ -22,10 +23,6 @@ from torch_robot.transport.result import rejected_share
 _AUTO_FLOOR = 0.5  # The share of the mass that "auto" always moves.
 _TOO_MUCH_REJECTED = 1 / 3  # The loss warns once it has rejected more than this share
 _PATIENCE = 100  # in this many calls in a row.
-
-
-def _is_auto(lam: Any) -> bool:
-    return isinstance(lam, str) and lam == "auto"
 
 
 def _lighter_total(problem: Problem) -> Tensor:
@@ -47,7 +44,7 @@ class _LastCall(NamedTuple):
     device: torch.device
 
 
-class RobustWassersteinLoss(CappedModule):
+class RobustWassersteinLoss(AutoLamModule):
     """The robust Wasserstein distance between two point clouds, as a loss.
 
         loss(x, y) = min over plans P of  sum_ij P[i, j] * min(d(x[i], y[j]) ** p, 2 * lam)
@@ -56,11 +53,20 @@ class RobustWassersteinLoss(CappedModule):
     affect a model, but neither do data that the model is still far from. A floor on the moved
     `mass` cures that, and `"auto"` sets both the cap and the floor.
 
+    Use this loss to compare, align or move the clouds themselves. To train a generator on
+    minibatches, use `MinibatchRobustLoss`: the distance between two batches is least for a model
+    that is too narrow, the more so the more dimensions there are. Accumulating gradients does not
+    help, because it does not make a larger batch.
+
     Args:
         lam: Half the cap: a number, a tensor or a Parameter, which can be set between steps. With
-            `"auto"` the first call chooses it as `select_lambda` does, from the side that needs no
-            gradient. It is then logged, and is part of the state dict. In a process group, all
-            ranks must make that first call. Default: None, which needs `mass`.
+            `"auto"` the first call with gradients chooses it as `select_lambda` does, from the side
+            that needs no gradient. It is then logged, and kept in a buffer. An earlier call without
+            gradients makes a provisional choice. In a process group, all ranks must make the first
+            call outside `no_grad`. Default: None, which needs `mass`.
+        momentum: With `"auto"`, each training call moves `lam` by this share of the way to its own
+            batch's choice, so that it follows learnt features. Default: None, which keeps `lam`,
+            and warns if the scale of the data changes.
         mass: With `lam`, at least this share of the mass moves, even beyond the cap. Without `lam`,
             exactly this share moves. Default: 0.5 for `"auto"`, and otherwise None.
         unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
@@ -97,7 +103,8 @@ class RobustWassersteinLoss(CappedModule):
 
     Warns:
         ZeroGradientWarning: If every pair is beyond the cap.
-        UserWarning: If over a third of the mass is rejected in 100 training calls in a row.
+        UserWarning: If over a third of the mass is rejected in 100 training calls in a row,
+            or if the data have grown or shrunk twofold since `"auto"` chose `lam`.
 
     Example:
         >>> loss = RobustWassersteinLoss(lam=3)
@@ -108,7 +115,6 @@ class RobustWassersteinLoss(CappedModule):
     """
 
     # Modules that an earlier version pickled fall back on these.
-    _automatic = False
     _last_call: _LastCall | None = None
     _calls_rejecting_much = 0
 
@@ -116,6 +122,7 @@ class RobustWassersteinLoss(CappedModule):
         self,
         lam: float | Tensor | str | None = None,
         *,
+        momentum: float | None = None,
         mass: float | Tensor | None = None,
         unbalanced: bool = False,
         cost: str | CostFunction = "euclidean",
@@ -132,10 +139,10 @@ class RobustWassersteinLoss(CappedModule):
         validate: bool = True,
         distributed: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(lam, momentum)
         self.mass, self.unbalanced = mass, unbalanced
-        self.lam = lam
-        arguments.Terms(1.0 if _is_auto(lam) else lam, mass, unbalanced).checked()
+        self._set_floor_for(lam)
+        arguments.Terms(1.0 if is_auto(lam) else lam, mass, unbalanced).checked()
         self.cost, self.p = check_cost(cost), _checks.positive("p", p)
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = check_reduction(reduction)
@@ -145,13 +152,12 @@ class RobustWassersteinLoss(CappedModule):
         refuse_debias(self.checked_options(), self.mass, unbalanced)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "lam" or not isinstance(value, str):
-            return super().__setattr__(name, value)
-        if not _is_auto(value):
-            raise TypeError(f'lam must be a number, a tensor or "auto"; got {value!r}.')
-        super().__setattr__("lam", None)
-        self.__dict__.update(lam=value, _automatic=True)
-        if self.mass is None and not self.unbalanced:
+        super().__setattr__(name, value)
+        if name == "lam" and "unbalanced" in self.__dict__:
+            self._set_floor_for(value)
+
+    def _set_floor_for(self, lam: Any) -> None:
+        if is_auto(lam) and self.mass is None and not self.unbalanced:
             self.mass = _AUTO_FLOOR
 
     @property
@@ -168,32 +174,12 @@ class RobustWassersteinLoss(CappedModule):
         share = last.share if last.per_problem else last.share.mean()
         return send(share.to(last.dtype), last.device)
 
-    def _stores_lam(self) -> bool:
-        return self._automatic and not isinstance(self.lam, torch.nn.Parameter)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._stores_lam():
-            lam = math.nan if _is_auto(self.lam) or self.lam is None else self.lam
-            lam = lam.detach().cpu() if isinstance(lam, Tensor) else lam
-            destination[f"{prefix}lam"] = torch.as_tensor(lam, dtype=torch.float64, device="cpu")
-
-    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
-        key, missing_keys = f"{prefix}lam", others[2]
-        if self._stores_lam() and key in state:
-            state = dict(state)
-            lam = state.pop(key)
-            self.lam = "auto" if lam.isnan().any() else lam.clone() if lam.ndim else lam.item()
-        elif self._stores_lam():
-            missing_keys.append(key)
-        super()._load_from_state_dict(state, prefix, *others)
-
     def _watch(self, share: float) -> None:
         """Count the training calls in a row that reject much, and warn once when they are many."""
-        if (count := self._calls_rejecting_much) >= _PATIENCE or self.lam is None:
+        if (count := self._calls_rejecting_much) >= _PATIENCE:
             return
         count = self.__dict__["_calls_rejecting_much"] = (count + 1) * (share > _TOO_MUCH_REJECTED)
-        if count == _PATIENCE:
+        if count == _PATIENCE and self.lam is not None:
             _checks.warn(
                 f"The loss has rejected over a third of the mass in each of its last {count} "
                 f"calls, and {share:.0%} in this one. Rejected data give the model no gradient, so "
@@ -228,21 +214,24 @@ class RobustWassersteinLoss(CappedModule):
         ranks = 1 if self.unbalanced else _distributed.rank_and_size()[1]
         return everyone, _distributed.gather(weights, -1) / ranks
 
-    def _problem(self, x: Any, y: Any, a: Any, b: Any) -> tuple[Problem, bool]:
-        if self.distributed:
-            device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
-            x = column_order.in_order_of("x", x, "y", column_order.column_names(y))
-            x, a = self._from_all_ranks("x", x, a, device)
-            y, b = self._from_all_ranks("y", y, b, device)
-        if _is_auto(self.lam):
-            terms = arguments.Terms(1.0, None, self.unbalanced)
-            raw = build.from_points(x, y, terms, a, b, "euclidean", 1, self.flatten)[0]
-            self.lam = auto_lam.choose(raw, self.cost, self.p)
-        terms = arguments.Terms(self.lam, self.mass, self.unbalanced)
-        problem, batched = between_clouds(x, y, terms, a, b, self.cost, self.p, self.flatten)
-        if self._automatic and self.unbalanced and self.mass is None:
-            problem = problem._replace(mass=_AUTO_FLOOR * _lighter_total(problem), floor=True)
-        return problem, batched
+    def _data_side(self, x: Any, y: Any, a: Any, b: Any) -> Batch:
+        """For `"auto"`: the side that needs no gradient, and y if that is both sides or neither."""
+        terms = arguments.Terms(1.0, None, self.unbalanced)
+        problem = build.from_points(x, y, terms, a, b, "euclidean", 1, self.flatten)[0]
+        tracing = _compat.is_stand_in(problem.like)
+        of_x, of_y, *of_weights = [
+            isinstance(given, Tensor) and needs_gradient(given, tracing) for given in (x, y, a, b)
+        ]
+        # A callable may have parameters, and vmap may be differentiated from outside.
+        hidden = callable(self.cost) or _compat.is_transformed()
+        trains = torch.is_grad_enabled() and any([of_x, of_y, *of_weights, hidden])
+        name, points, weights = "y", problem.points[1], problem.b
+        if of_y and not of_x:
+            name, points, weights = "x", problem.points[0], problem.a
+        weights = None if weights is None else weights.detach()
+        # With unequal totals there is no value without lam, since unmoved mass costs lam.
+        needs_lam = trains or self.unbalanced or (self.training and torch.is_grad_enabled())
+        return Batch(name, points.detach(), weights, self.cost, self.p, False, trains, needs_lam)
 
     def forward(self, x: Any, y: Any, *, a: Any = None, b: Any = None) -> Tensor:
         """Compute the loss between the points `x` and `y`.
@@ -251,13 +240,22 @@ class RobustWassersteinLoss(CappedModule):
         otherwise sum to one. A weight of zero marks padding.
         """
         reduction, options = check_reduction(self.reduction), self.checked_options()
+        if self.distributed:
+            device = arguments.common_device({"x": x, "y": y, "a": a, "b": b})
+            x = column_order.in_order_of("x", x, "y", column_order.column_names(y))
+            x, a = self._from_all_ranks("x", x, a, device)
+            y, b = self._from_all_ranks("y", y, b, device)
+        lam = self._lam_for(lambda: self._data_side(x, y, a, b))
         plain = (
             options is USUAL and a is b is None and self.cost == "euclidean" and not self.unbalanced
         )
-        if plain and (found := shortcut.euclidean_loss(x, y, self.lam, self.p, self.mass)):
+        if plain and (found := shortcut.euclidean_loss(x, y, lam, self.p, self.mass)):
             self._record(found[1], found[0], per_problem=False)
             return found[0]
-        problem, batched = self._problem(x, y, a, b)
+        terms = arguments.Terms(lam, self.mass, self.unbalanced)
+        problem, batched = between_clouds(x, y, terms, a, b, self.cost, self.p, self.flatten)
+        if self._is_automatic and self.unbalanced and self.mass is None:
+            problem = problem._replace(mass=_AUTO_FLOOR * _lighter_total(problem), floor=True)
         result = transport(problem, batched, options)
         if (share := rejected_share(result)) is not None:
             self._record(share, result.value, per_problem=batched and reduction == "none")

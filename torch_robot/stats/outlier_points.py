@@ -1,8 +1,7 @@
 """From users' tables and images to the points between which `find_outliers` measures distances."""
 
-import contextlib
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +9,8 @@ from torch import Tensor, nn
 
 from torch_robot import _checks, _frames, _pair_costs, _samples, _spreads
 from torch_robot._categories import Categories, discrete_columns, scarce_in
-from torch_robot.transport.checks.arguments import as_tensor, common_device
+from torch_robot.nn.features import evaluate, frozen
+from torch_robot.transport.checks.arguments import common_device
 from torch_robot.transport.checks.column_order import column_names, in_order_of
 
 Features = Callable[[Tensor], Any]
@@ -89,33 +89,13 @@ def _standardized(x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     return _each(lambda rows: (rows.view(len(rows), -1) - centre) / spreads, x, basis)
 
 
-@contextlib.contextmanager
-def _evaluating(features: Features) -> Iterator[None]:
-    """In training mode, a module would mix the samples of a batch, and learn their statistics."""
-    modules = list(features.modules()) if isinstance(features, nn.Module) else []
-    training = [module for module in modules if module.training]
-    for module in training:
-        module.training = False
-    try:
-        yield
-    finally:
-        for module in training:
-            module.training = True
-
-
 def _features_of(points: Tensor, features: Features) -> Tensor:
-    """Shapes: (N, ...) -> (N, K). A module gets the points in its own type and on its device."""
-    like = next(features.parameters(), points) if isinstance(features, nn.Module) else points
+    """Shapes: (N, ...) -> (N, K). A `frozen` module gets the points on its own device."""
+    home = next(features.parameters(), points) if isinstance(features, nn.Module) else points
     parts = []
     for batch in points.split(_FEATURE_BATCH):
-        with _evaluating(features):
-            part = as_tensor("The result of features", features(batch.to(like, copy=True)))
-        if part.shape[:1] != batch.shape[:1] or not part.numel():
-            raise ValueError(
-                f"features must map a batch of {len(batch)} points to shape ({len(batch)}, K); got "
-                f"{tuple(part.shape)}."
-            )
-        parts.append(part.reshape(len(batch), -1).to(points.dtype).to(points.device))
+        each = [part.reshape(len(batch), -1) for part in evaluate(features, batch.to(home.device))]
+        parts.append(torch.cat(each, 1).to(points.dtype).to(points.device))
     if not (found := torch.cat(parts)).isfinite().all():
         raise ValueError("features gave NaN or infinite values. Check the range that it expects.")
     return found
@@ -137,8 +117,7 @@ def prepare(
     discrete: Collection[int] = (),
 ) -> Points:
     """The arguments are those of `find_outliers`, and columns that are known to be `discrete`."""
-    if features is not None and not callable(features):
-        raise TypeError(f"features must be a function or a module; got {type(features).__name__}.")
+    features = None if features is None else frozen(features)
     if standardize is not None:
         _checks.flag("standardize", standardize)
     x = in_order_of("x", x, "reference", column_names(reference))

@@ -34,7 +34,7 @@ def lengths(differences: Tensor, norm: int) -> Tensor:
     if norm == 1:
         return differences.abs().sum(-1)
     limits = torch.finfo(differences.dtype)
-    largest = differences.detach().abs().amax(-1, keepdim=True).clamp_(limits.tiny, limits.max)
+    largest = differences.detach().abs().amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
     return torch.linalg.vector_norm(differences / largest, dim=-1) * largest[..., 0]
 
 

@@ -1,0 +1,61 @@
+"""`MinibatchRobustLoss` as the objective of `fit(data, "minibatch")`."""
+
+import copy
+import math
+
+from torch import Tensor
+
+from torch_robot.gan.conditions import Conditions
+from torch_robot.gan.objectives import Objective
+from torch_robot.gan.units import Units
+from torch_robot.nn import MinibatchRobustLoss
+from torch_robot.nn.features import Network, evaluate, frozen
+
+
+class FeaturesOfData:
+    """Calls the user's network on samples as the data hold them, and not as the networks do.
+
+    The network is None if a run that had one was loaded without it, which is enough to sample.
+    """
+
+    def __init__(
+        self, network: Network | None, units: Units, conditions: Conditions | None
+    ) -> None:
+        self.network = None if network is None else frozen(network)
+        self.units, self.conditions = copy.deepcopy((units, conditions))
+
+    def __call__(self, samples: Tensor) -> list[Tensor]:
+        if self.network is None:
+            raise ValueError(
+                "This run was trained with features. To train on, pass the same features to load."
+            )
+        units = self.units.to(samples.device)
+        if self.conditions is None:
+            return evaluate(self.network, units(samples))
+        conditions = self.conditions.to(units.centre)
+        numbers, values = conditions.detach(samples)
+        return evaluate(self.network, conditions.join(units(numbers), values))
+
+
+class Minibatch(Objective):
+    """It compares a real batch with two generated ones, which have the same categories.
+
+    The Manhattan distance pulls on each pixel or column alike, however small its error is. That
+    gives cleaner images and more realistic tables than the Euclidean one.
+    """
+
+    _fakes_per_real = 2
+
+    def __init__(self, lam: float, features: Network | None, repulsion: float) -> None:
+        super().__init__(lam)
+        self.loss = MinibatchRobustLoss(
+            math.inf, features=features, repulsion=repulsion, cost="manhattan"
+        )
+
+    def generator_loss(self, real: Tensor, fake: Tensor) -> Tensor:
+        fake, other = map(self._whole, fake.chunk(2))
+        self.loss.lam = self._lam()
+        value = self.loss(fake, self._whole(real), other=other)
+        assert self.loss.rejected is not None
+        self.rejected = self.loss.rejected
+        return value
