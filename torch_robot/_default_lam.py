@@ -19,7 +19,7 @@ _MOST_ROOM_FOR_TAIL = 5.0
 _SPREAD_LEVELS = 0.15, 0.55
 _CLIPPED_BEYOND = 3.5  # Points this many spreads beyond the unit are not measured.
 _CLIPPINGS = 3
-_LEAST_CAP = 1.12  # The cap is at least this, and this over the root of the dimension more.
+_LEAST_CAP = 1.1, 1.68  # The cap is at least the first, plus the second over the root of D.
 _CAP_IN_SPREADS = 6.0  # The cap is at least this many spreads, less one unit.
 _TAIL_START, _MOST_FOR_TAIL = 1.5, 1.9  # It spans a tail from the first, but at most the second.
 _SMALL_SAMPLE = 12  # A sample of this size gets twice the cap, since its spread is uncertain.
@@ -107,6 +107,6 @@ def screening_lam(sample: Tensor) -> float:
             break
         bulk = clipped
     tail = _end_of_tail(radii, bulk_radius(own, _BULK)) - _TAIL_START * unit
-    least = _LEAST_CAP * (1 + sample.shape[1] ** -0.5) * unit
+    least = (_LEAST_CAP[0] + _LEAST_CAP[1] / math.sqrt(sample.shape[1])) * unit
     cap = max(least, _CAP_IN_SPREADS * spread - unit, min(tail, _MOST_FOR_TAIL * unit))
     return cap * (1 + (_SMALL_SAMPLE / len(sample)) ** 2) / 2

@@ -151,12 +151,20 @@ def test_data_that_the_model_has_not_reached_are_kept():
         assert slope.any(1).all()
 
 
-def test_a_far_group_is_kept_as_far_as_the_model_generates_it():
+@pytest.mark.parametrize(("generated", "left_out"), [(6, 12), (10, 2)])
+def test_a_far_group_is_kept_by_a_mode_of_the_model_but_not_by_strays(generated, left_out):
     fake, real = torch.randn(2, 40, 2)
-    real[:8] += 50
-    fake[:6] += 50
+    real[:12] += 50
+    fake[:generated] += 50
     (loss := MinibatchRobustLoss(4))(fake, real)
-    assert loss.rejected.item() == pytest.approx(2 / 40)
+    assert loss.rejected.item() == pytest.approx(left_out / 40)
+
+
+def test_a_tail_is_kept_as_far_as_the_model_reaches():
+    fake, real = torch.rand(2, 40)
+    real[:2], fake[0] = torch.tensor([4.5, 7.0]), 3
+    (loss := MinibatchRobustLoss(1))(fake, real)
+    assert loss.rejected.item() == pytest.approx(1 / 40)
 
 
 def test_outliers_are_judged_within_their_class(device):
@@ -248,6 +256,11 @@ def test_function_transforms():
     loss = MinibatchRobustLoss(2)
     each = [gradients(lambda x: loss(x, y), x)[1] for x, y in zip(fake, real, strict=True)]  # noqa: B023
     assert_close(torch.vmap(torch.func.grad(loss))(fake, real), torch.stack(each))
+
+
+def test_swapped_arguments_warn():
+    with pytest.warns(UserWarning, match=r"The order is loss\(fake, real\)"):
+        MinibatchRobustLoss()(torch.randn(8, 2), torch.randn(8, 2, requires_grad=True))
 
 
 def test_copies_and_repr():

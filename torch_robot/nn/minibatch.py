@@ -14,19 +14,16 @@ from torch import Tensor
 from torch_robot import _checks, _compat
 from torch_robot._devices import no_autocast
 from torch_robot.nn import features as networks
+from torch_robot.nn import minibatch_checks as checks
 from torch_robot.nn import screening
 from torch_robot.nn.auto_choice import Batch
 from torch_robot.nn.auto_lam import AutoLamModule
 from torch_robot.transport.api import transport
 from torch_robot.transport.autograd.traced import needs_gradient
-from torch_robot.transport.checks import arguments, column_order
+from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost import build
 from torch_robot.transport.cost.products import lengths
 from torch_robot.transport.options import Options
-
-_FEWEST_TO_SPLIT = 4  # Half of them may be left out, and each piece needs one.
-_NORMS = {"euclidean": 2, "manhattan": 1}
-_BACKENDS = ("auto", "numba", "triton")
 
 
 class _Pieces(NamedTuple):
@@ -79,66 +76,6 @@ def _binary_codes(classes: Tensor) -> Tensor:
     """Codes (M, log M) that are at least one apart. One-hot codes would have to count classes."""
     digits = torch.arange(len(classes).bit_length(), device=classes.device)
     return (classes[:, None] >> digits) & 1
-
-
-def _checked_batches(fake: Any, real: Any, other: Any) -> dict[str, Tensor]:
-    """The batches that were given, by name, as floats of one type on one device."""
-    columns = None if isinstance(real, Tensor) else column_order.column_names(real)
-    given = {"fake": fake, "real": real} | ({} if other is None else {"other": other})
-    device, found = arguments.common_device(given), {}
-    for name, value in given.items():
-        value = value if columns is None else column_order.in_order_of(name, value, "real", columns)
-        found[name] = arguments.as_tensor(name, value, device)
-    least, shape = _FEWEST_TO_SPLIT if other is None else 1, tuple(found["fake"].shape)
-    for name, batch in found.items():
-        if batch.ndim == 0 or len(batch) < least or not batch.numel():
-            raise ValueError(
-                f"{name} must be a batch (N, ...) of at least {least} samples; got shape "
-                f"{tuple(batch.shape)}. Use a larger batch, and drop_last=True in a DataLoader."
-            )
-    if found["real"].shape[1:] != shape[1:]:
-        raise ValueError(
-            f"fake and real must hold samples of one shape; got {shape[1:]} and "
-            f"{tuple(found['real'].shape[1:])}."
-        )
-    if other is not None and found["other"].shape != shape:
-        raise ValueError(
-            f"other must have the shape of fake, {shape}; got {tuple(found['other'].shape)}."
-        )
-    if other is not None and other is fake:
-        raise ValueError("other is fake itself. Generate it from noise of its own.")
-    dtype = arguments.working_type(list(given.values()), list(found.values()))
-    return {name: batch.to(dtype) for name, batch in found.items()}
-
-
-def _checked_labels(labels: Any, batches: dict[str, Tensor]) -> Tensor:
-    if "other" not in batches:
-        raise ValueError(
-            "labels needs other, because the halves of a batch have different labels. Generate two "
-            "batches for the real batch's labels, and pass the second as other."
-        )
-    real, fakes = batches["real"], len(batches["fake"])
-    labels = arguments.as_tensor("labels", labels, real.device)
-    arguments.common_device({"real": real, "labels": labels})
-    if labels.shape[:1] != (len(real),) or fakes != len(real) or not labels.numel():
-        raise ValueError(
-            f"labels must have one entry for each row of real and of fake; got shape "
-            f"{tuple(labels.shape)} for {len(real)} and {fakes} rows."
-        )
-    return labels.detach()
-
-
-def _refuse_non_finite(named: dict[str, Tensor]) -> None:
-    """It reads from the device once."""
-    tensors = [tensor.detach() for tensor in named.values()]
-    if math.isfinite(sum(tensor.sum() for tensor in tensors)):
-        return
-    for name, tensor in zip(named, tensors, strict=True):
-        if len(rows := (~tensor.isfinite()).nonzero()):
-            raise ValueError(
-                f"{name} has a NaN or infinite value in sample {int(rows[0, 0])}. Remove such "
-                "samples, or fill them."
-            )
 
 
 class MinibatchRobustLoss(AutoLamModule):
@@ -216,13 +153,13 @@ class MinibatchRobustLoss(AutoLamModule):
         if name == "features":  # It bypasses the registry of submodules.
             self.__dict__[name] = None if value is None else networks.frozen(value)
         else:
-            super().__setattr__(name, _checked_setting(name, value))
+            super().__setattr__(name, checks.checked_setting(name, value))
 
     def _energy(self, clouds: list[Tensor], labels: Tensor | None) -> Tensor:
         """The formula, on average over the pieces (P, G, K, C): two fake, and one or two real."""
         if labels is not None and not labels.is_floating_point():
             # With classes this far apart, no optimal plan moves mass between them.
-            labels = labels * (2 * _radii(clouds, _NORMS[self.cost]).amax())
+            labels = labels * (2 * _radii(clouds, checks.NORMS[self.cost]).amax())
         if labels is not None:
             labels = labels.to(clouds[0].dtype).expand(len(clouds[0]), -1, -1, -1)
             clouds = [torch.cat([cloud, labels], 3) for cloud in clouds]
@@ -242,7 +179,7 @@ class MinibatchRobustLoss(AutoLamModule):
             fake, real = (_by_position(side.to(generated.dtype), is_map) for side in (fake, real))
             return _gathered(fake, pieces.fake) + _gathered(real, pieces.real)
 
-        views, norm = [cut(generated, real, is_map=False)], _NORMS[self.cost]
+        views, norm = [cut(generated, real, is_map=False)], checks.NORMS[self.cost]
         if self.features is None:
             return views
         spread = _radii(views[0], norm).mean()
@@ -252,9 +189,7 @@ class MinibatchRobustLoss(AutoLamModule):
                 raise ValueError("features passes no gradient. Remove its no_grad or detach.")
             own = _radii(clouds := cut(of_fake, of_real, is_map=True), norm).mean()
             if self.validate and not _compat.is_stand_in(own) and not math.isfinite(own):
-                raise ValueError(
-                    "features gave NaN or infinite values. Check the range it expects."
-                )
+                raise ValueError("features gave NaN or infinite values. Check its input's range.")
             factor = (spread / own).where(own > 0, 0)
             views.append([factor * cloud for cloud in clouds])
         return views
@@ -277,12 +212,17 @@ class MinibatchRobustLoss(AutoLamModule):
         Raises:
             ValueError: If a batch is too small, or has a value that is not finite.
         """
-        batches = _checked_batches(fake, real, other)
+        batches = checks.checked_batches(fake, real, other)
         fake, real = batches["fake"], batches["real"]
-        labels = None if labels is None else _checked_labels(labels, batches)
+        labels = None if labels is None else checks.checked_labels(labels, batches)
         tracing = _compat.is_stand_in(fake) or _compat.is_stand_in(real)
         if self.validate and not tracing:
-            _refuse_non_finite(batches if labels is None else batches | {"labels": labels})
+            checks.refuse_non_finite(batches if labels is None else batches | {"labels": labels})
+        if not tracing and real.requires_grad and not fake.requires_grad:
+            _checks.warn(
+                "real needs a gradient and fake does not, so they look swapped. The order is "
+                "loss(fake, real), and only real has its outliers left out."
+            )
         x, y = (side.detach().reshape(len(side), -1) for side in (fake, real))
 
         def data() -> Batch:
@@ -303,15 +243,3 @@ class MinibatchRobustLoss(AutoLamModule):
         generated = fake if other is None else torch.cat([fake, batches["other"]])
         views = self._views(generated, real, pieces)
         return torch.stack([self._energy(clouds, labels) for clouds in views]).mean()
-
-
-def _checked_setting(name: str, value: Any) -> Any:
-    if name == "lam" and (value is None or getattr(value, "requires_grad", False)):
-        raise TypeError('lam must be a number or "auto". It has no gradient, so it is not learnt.')
-    if name == "lam" and isinstance(value, (Tensor, list, tuple)) and torch.as_tensor(value).ndim:
-        raise ValueError("lam must be a single number.")
-    if name == "repulsion":
-        return _checks.share(name, value, below=math.inf)
-    if name in ("cost", "backend"):
-        return _checks.one_of(name, value, _NORMS if name == "cost" else _BACKENDS)
-    return _checks.flag(name, value) if name == "validate" else value

@@ -2,8 +2,12 @@
 
 A sample is left out if it is far from the centre of its batch, and a capped matching with the
 generated batch finds no partner for it. The first test spares the data that the model has not
-reached yet, and the second spares the tails that it has. No shape here depends on the data, and
-nothing is read from the device.
+reached yet, and the second spares the tails that it has.
+
+Generated samples that have strayed far out are no partners. Otherwise each would keep an outlier in
+the batch, which would draw more of them there, until the model had learnt all the outliers.
+
+No shape here depends on the data, and nothing is read from the device.
 """
 
 import math
@@ -21,6 +25,9 @@ from torch_robot.transport.cost.products import lengths, middle
 # A sample is far if its radius is this many times the radius that holds this share of the batch.
 # The share is over a half, so that of two equal clusters neither is far.
 _FAR, _BULK = 1.3, 0.6
+_MOST_STRAYS = (
+    0.2  # If a larger share of the generated batch is far out, it is a mode of the model.
+)
 _FEWEST_OF_A_CLASS = 4  # A class with fewer samples in the batch is judged with all the others.
 
 
@@ -31,13 +38,6 @@ def _medians(points: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(as_array(points.T))[None, :, (len(points) - 1) // 2])
 
 
-def _beyond_batch(real: Tensor, cap: float | Tensor) -> tuple[Tensor, Tensor]:
-    """Which of `real` (M, D) are far from the centre of them all, and that centre (1, D)."""
-    radii = lengths(real - (centre := _medians(real)), 2)
-    bulk = radii.sort().values[math.ceil(_BULK * len(real)) - 1]
-    return (radii > _FAR * bulk) & (radii > cap), centre
-
-
 def _within_class(values: Tensor, classes: Tensor, ranks: Tensor) -> Tensor:
     """For each row of `values` (M, D), the values of the given rank (M,) in the row's class."""
     ordered, rows = values.sort(0)
@@ -45,12 +45,12 @@ def _within_class(values: Tensor, classes: Tensor, ranks: Tensor) -> Tensor:
     return by_class[(classes[:, None] > classes).sum(1) + ranks]
 
 
-def _beyond_class(real: Tensor, classes: Tensor, cap: float | Tensor, otherwise: Tensor) -> Tensor:
-    """As `_beyond_batch`, within each of the `classes` (M,) that is large enough."""
+def _class_bulks(real: Tensor, classes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each row of `real` (M, D): the centre of its class, the radius of its bulk, its size."""
     sizes = (classes[:, None] == classes).sum(1)
-    radii = lengths(real - _within_class(real, classes, (sizes - 1) // 2), 2)
-    bulk = _within_class(radii[:, None], classes, (_BULK * sizes - 0.01).long())[:, 0]
-    return ((radii > _FAR * bulk) & (radii > cap)).where(sizes >= _FEWEST_OF_A_CLASS, otherwise)
+    centres = _within_class(real, classes, (sizes - 1) // 2)
+    radii = lengths(real - centres, 2)[:, None]
+    return centres, _within_class(radii, classes, (_BULK * sizes - 0.01).long())[:, 0], sizes
 
 
 def _costs_in_caps(real: Tensor, fake: Tensor, cap: float | Tensor) -> Tensor:
@@ -72,12 +72,22 @@ def outliers(
 
     With `classes` (M,), N is M, and each generated sample has the class of its real one.
     """
-    far, centre = _beyond_batch(real, cap)
+    size, centre = min(len(real), len(fake)), _medians(real)
+    real, fake = real - centre, fake[:size] - centre
+    of_real, of_fake = lengths(real, 2), lengths(fake, 2)
+    bulk, reach = of_real.sort().values[math.ceil(_BULK * len(real)) - 1], cap
     if classes is not None:
-        far = _beyond_class(real, classes, cap, otherwise=far)
-        far = far & (far.cumsum(0) <= len(real) // 2)
-    size = min(len(real), len(fake))
-    costs = _costs_in_caps(real - centre, fake[:size] - centre, cap)
+        centres, bulks, sizes = _class_bulks(real, classes)
+        is_large = sizes >= _FEWEST_OF_A_CLASS
+        of_real = lengths(real - centres, 2).where(is_large, of_real)
+        of_fake = lengths(fake - centres, 2).where(is_large, of_fake)
+        # A small class has an uncertain centre, and few generated samples to match its tail.
+        bulk, reach = bulks.where(is_large, bulk), cap * (1 + 2 * is_large / sizes)
+    far = (of_real > _FAR * bulk) & (of_real > reach)
+    far = far & (far.cumsum(0) <= len(real) // 2)
+    strays = (of_fake > _FAR * bulk) & (of_fake > 2 * reach - bulk)
+    strays = strays & (strays.sum() <= _MOST_STRAYS * size)
+    costs = _costs_in_caps(real, fake, cap).where(~strays, math.inf)
     if classes is not None:
         costs = costs.where(classes[:, None] == classes, math.inf)
     # A larger real batch is matched a part at a time, so that both sides have equal mass.
