@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot._pair_costs import Cost, costs_to_centre, pair_costs
-from torch_robot._spreads import bulk_radius, distances_to
+from torch_robot._spreads import bulk_radius
 from torch_robot.transport.api import solve_cost
 
 _BULK = 0.8  # The bulk is this share of the points that are believed to be clean.
@@ -14,15 +14,6 @@ _ROOM = 1.4  # The cap is this many times the bulk's matched costs.
 _TAIL_LEVELS = [k / 64 for k in range(47, 64)] + [0.995]  # The quantiles that a tail passes.
 _LIGHT_TAIL = 2.0  # A normal distribution's tail reaches about this many times the bulk's radius.
 _MOST_ROOM_FOR_TAIL = 5.0
-# For screening. The spread of a sample's radii is the gap between these two quantiles of them, and
-# the upper one is the unit of the lengths below.
-_SPREAD_LEVELS = 0.15, 0.55
-_CLIPPED_BEYOND = 3.5  # Points this many spreads beyond the unit are not measured.
-_CLIPPINGS = 3
-_LEAST_CAP = 1.1, 1.68  # The cap is at least the first, plus the second over the root of D.
-_CAP_IN_SPREADS = 6.0  # The cap is at least this many spreads, less one unit.
-_TAIL_START, _MOST_FOR_TAIL = 1.5, 1.9  # It spans a tail from the first, but at most the second.
-_SMALL_SAMPLE = 12  # A sample of this size gets twice the cap, since its spread is uncertain.
 
 
 def _matched_costs(points: Tensor, batch_size: int, cost: Cost) -> Tensor:
@@ -37,7 +28,7 @@ def bulk_share(contamination: float) -> float:
     return _BULK * (1 - _checks.share("contamination", contamination, below=0.5))
 
 
-def _end_of_tail(radii: Tensor, radius: float) -> float:
+def reach_of_tail(radii: Tensor, radius: float) -> float:
     """How far the `radii` run on from the bulk's `radius` without a gap.
 
     A heavy tail goes on from the bulk in small steps, whereas outliers lie beyond a gap that is
@@ -53,7 +44,7 @@ def _end_of_tail(radii: Tensor, radius: float) -> float:
 
 def room_for_tail(radii: Tensor, radius: float) -> float:
     """By what factor to widen the bulk's `radius`, if the `radii` run on far beyond it."""
-    reach = _end_of_tail(radii, radius)
+    reach = reach_of_tail(radii, radius)
     return min(max(reach / radius / _LIGHT_TAIL, 1) ** 3, _MOST_ROOM_FOR_TAIL)
 
 
@@ -85,28 +76,3 @@ def suitable_lam(
     if keep_tail and radius > max(matched, 0):
         radius *= room_for_tail(radii ** (1 / power), radius ** (1 / power)) ** power
     return max(radius, matched) ** p / 2
-
-
-def screening_lam(sample: Tensor) -> float:
-    """The lam with which the minibatch loss picks its outliers, from a `subsample` (N, D).
-
-    Every clean sample that is dropped narrows the model. So in few dimensions, where the radii vary
-    much, the cap is several times their spread: about 2.6 standard deviations of a normal sample.
-    In many dimensions it is little more than the radius, since a wider one lets generated samples
-    reach near outliers. A heavy tail widens it. Far points are clipped first, so that up to two
-    fifths of the sample may be outliers.
-    """
-    bulk = sample
-    for _ in range(_CLIPPINGS):
-        radii = distances_to(sample, centre := bulk.median(0).values)
-        own = distances_to(bulk, centre)
-        unit = bulk_radius(own, _SPREAD_LEVELS[1])
-        spread = unit - own.quantile(_SPREAD_LEVELS[0]).item()
-        clipped = sample[radii <= unit + _CLIPPED_BEYOND * spread]
-        if len(clipped) == len(bulk) or (clipped == clipped[0]).all():
-            break
-        bulk = clipped
-    tail = _end_of_tail(radii, bulk_radius(own, _BULK)) - _TAIL_START * unit
-    least = (_LEAST_CAP[0] + _LEAST_CAP[1] / math.sqrt(sample.shape[1])) * unit
-    cap = max(least, _CAP_IN_SPREADS * spread - unit, min(tail, _MOST_FOR_TAIL * unit))
-    return cap * (1 + (_SMALL_SAMPLE / len(sample)) ** 2) / 2

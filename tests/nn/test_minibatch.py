@@ -162,7 +162,7 @@ def test_a_far_group_is_kept_by_a_mode_of_the_model_but_not_by_strays(generated,
 
 def test_a_tail_is_kept_as_far_as_the_model_reaches():
     fake, real = torch.rand(2, 40)
-    real[:2], fake[0] = torch.tensor([4.5, 7.0]), 3
+    real[:2], fake[0] = torch.tensor([2.7, 3.5]), 2.3
     (loss := MinibatchRobustLoss(1))(fake, real)
     assert loss.rejected.item() == pytest.approx(1 / 40)
 

@@ -17,6 +17,7 @@ from torch_robot.gan.probing import noise_shape, output_range
 from torch_robot.gan.recipes import OwnNetworks, Recipe
 from torch_robot.gan.trainer import Trainer
 from torch_robot.gan.units import Survey, survey
+from torch_robot.nn.screening_lam import screening_lam
 
 _log = logging.getLogger(__name__)
 
@@ -107,7 +108,7 @@ def _cap_plan(
     until 15% of each batch is rejected, which it is at about 1.3.
     """
     if method.is_minibatch:
-        return _CapPlan(_default_lam.screening_lam(found.points), first_lam=0.0)
+        return _CapPlan(screening_lam(found.points), first_lam=0.0)
     first_lam = _FIRST_LAM * found.radius
     lam = _default_lam.suitable_lam(found.points, 0 if cleaned else contamination, batch_size)
     if standardize:

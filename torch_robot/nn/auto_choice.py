@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_robot import _compat, _default_lam, _distributed, _pair_costs, _samples
 from torch_robot._devices import widest_float
+from torch_robot.nn.screening_lam import screening_lam
 from torch_robot.transport.checks.numbers import explain_points
 from torch_robot.transport.cost.samples import at_levels
 
@@ -72,7 +73,7 @@ def _lam_of_cloud(points: Tensor, batch: Batch) -> float:
         return math.nan
     sample = _samples.subsample(points)
     if batch.screens:
-        return _default_lam.screening_lam(sample)
+        return screening_lam(sample)
     cost = _pair_costs.on_subsamples(batch.cost, points)
     return _default_lam.suitable_lam(
         sample, _CONTAMINATION, len(points), cost, batch.p, keep_tail=True

@@ -90,9 +90,10 @@ class MinibatchRobustLoss(AutoLamModule):
     term cancels that bias: at any batch size and in any dimension, the mean value and the mean
     gradient are zero when the model equals the clean data. So a single value may be negative.
 
-    A real sample is an outlier if it lies far from the centre of its batch, and no generated sample
-    within `2 * lam` is matched to it. Up to about 30% of the data may be outliers. The four
-    distances have no cap, so a model learns however far from the data it starts.
+    A real sample is an outlier if it lies beyond `2 * lam` from the centre of its batch, well
+    outside the bulk of that batch, and no generated sample nearby is matched to it. Up to about 30%
+    of the data may be outliers. The four distances have no cap, so a model learns however far from
+    the data it starts.
 
     Args:
         lam: Half the Euclidean distance beyond which a real sample may be left out. It can be set

@@ -25,6 +25,8 @@ from torch_robot.transport.cost.products import lengths, middle
 # A sample is far if its radius is this many times the radius that holds this share of the batch.
 # The share is over a half, so that of two equal clusters neither is far.
 _FAR, _BULK = 1.3, 0.6
+# A partner lies within the cap, and within this many such radii or this share of the cap.
+_NEAR, _NEAR_SHARE = 1.5, 0.6
 _MOST_STRAYS = (
     0.2  # If a larger share of the generated batch is far out, it is a mode of the model.
 )
@@ -53,9 +55,9 @@ def _class_bulks(real: Tensor, classes: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return centres, _within_class(radii, classes, (_BULK * sizes - 0.01).long())[:, 0], sizes
 
 
-def _costs_in_caps(real: Tensor, fake: Tensor, cap: float | Tensor) -> Tensor:
-    """Distances (M, N) over the cap, for points near the origin. Those that overflow are inf."""
-    real, fake = real / cap, fake / cap
+def _distances_in(unit: Tensor, real: Tensor, fake: Tensor) -> Tensor:
+    """Distances (M, N) in this `unit`, for points near the origin. Those that overflow are inf."""
+    real, fake = real / unit, fake / unit
     squares = real.square().sum(1)[:, None] + fake.square().sum(1) - 2 * product(real, fake.T)
     return squares.clamp(min=0).sqrt().nan_to_num(math.inf, math.inf)
 
@@ -75,7 +77,8 @@ def outliers(
     size, centre = min(len(real), len(fake)), _medians(real)
     real, fake = real - centre, fake[:size] - centre
     of_real, of_fake = lengths(real, 2), lengths(fake, 2)
-    bulk, reach = of_real.sort().values[math.ceil(_BULK * len(real)) - 1], cap
+    bulk = whole = of_real.sort().values[math.ceil(_BULK * len(real)) - 1]
+    reach = cap
     if classes is not None:
         centres, bulks, sizes = _class_bulks(real, classes)
         is_large = sizes >= _FEWEST_OF_A_CLASS
@@ -83,11 +86,13 @@ def outliers(
         of_fake = lengths(fake - centres, 2).where(is_large, of_fake)
         # A small class has an uncertain centre, and few generated samples to match its tail.
         bulk, reach = bulks.where(is_large, bulk), cap * (1 + 2 * is_large / sizes)
-    far = (of_real > _FAR * bulk) & (of_real > reach)
+    fence = (_FAR * bulk).clamp(min=reach)
+    far, strays = of_real > fence, of_fake > fence
     far = far & (far.cumsum(0) <= len(real) // 2)
-    strays = (of_fake > _FAR * bulk) & (of_fake > 2 * reach - bulk)
     strays = strays & (strays.sum() <= _MOST_STRAYS * size)
-    costs = _costs_in_caps(real, fake, cap).where(~strays, math.inf)
+    costs = _distances_in(
+        (_NEAR * whole).clamp(min=_NEAR_SHARE * cap).clamp(max=cap), real, fake
+    ).where(~strays, math.inf)
     if classes is not None:
         costs = costs.where(classes[:, None] == classes, math.inf)
     # A larger real batch is matched a part at a time, so that both sides have equal mass.
