@@ -44,6 +44,15 @@ def test_the_value_is_the_formula_by_pot(seed, half, shape, repulsion, cost):
     assert value.item() == pytest.approx(formula(fake, real, repulsion, cost), abs=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(1, 37, 18), (3, 5, 7)])
+def test_manhattan_costs_of_long_points(shape):
+    (batch, n, m), dim = shape, 131
+    x, y = torch.randn(batch, n, dim), torch.randn(m, dim)
+    truth = [emd(capped(cloud, y, math.inf, "manhattan", p=2)) for cloud in x]
+    found = tr.solve(x, y, math.inf, cost="manhattan", p=2).value
+    assert found.tolist() == pytest.approx(truth, rel=1e-5)
+
+
 def test_other_and_labels_against_pot(device):
     fake, other, real = torch.randn(3, 12, 4, device=device)
     loss, classes = MinibatchRobustLoss(50), torch.tensor([7, -2, 10**9] * 4, device=device)
@@ -138,6 +147,13 @@ def test_outliers_are_left_out_however_far(device, lam, distance):
     kept = real[torch.arange(40, device=device) % 4 > 0].cpu()
     repeated = torch.arange(40) % 30
     assert value.item() == pytest.approx(formula(fake.cpu()[repeated], kept[repeated]), abs=1e-5)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.2])
+def test_the_automatic_cap_stops_short_of_a_group_of_outliers(share):
+    data, loss = tr.data.toy_line(200, contamination=share, shift=2), MinibatchRobustLoss()
+    loss(tr.data.toy_line(200, contamination=0, seed=1).points, data.points)
+    assert loss.rejected.item() == pytest.approx(share)
 
 
 def test_data_that_the_model_has_not_reached_are_kept():

@@ -19,7 +19,9 @@ from torch_robot.nn.capped import CappedModule
 from torch_robot.transport.checks.arguments import check_positive
 
 _BUFFER = "auto_lam"
-_STRIDE = 10  # Without momentum, the scale of the data is measured once in this many calls.
+# Without momentum, the scale of the data is measured once in so many calls: early in the training
+# or after it was seen to change, and otherwise.
+_STRIDE, _EARLY_CALLS, _LATE_STRIDE = 10, 300, 100
 _MOST_DRIFT = 2.0  # The loss warns if the scale has changed by this factor,
 _PATIENCE = 3  # in this many measurements in a row.
 
@@ -201,7 +203,8 @@ class AutoLamModule(CappedModule):
     def _watch_scale(self, get_batch: Callable[[], Batch]) -> None:
         """Warn once if the data have grown or shrunk since lam was chosen."""
         self.__dict__["_calls"] = (calls := self._calls) + 1
-        if calls % _STRIDE or self._times_drifted >= _PATIENCE:
+        stride = _STRIDE if calls < _EARLY_CALLS or self._times_drifted else _LATE_STRIDE
+        if calls % stride or self._times_drifted >= _PATIENCE:
             return
         batch = get_batch()
         if _compat.is_stand_in(batch.clouds) or not (now := auto_choice.typical_distances(batch)):

@@ -13,6 +13,7 @@ from torch_robot._spreads import bulk_radius, distances_to
 _MANY_DIMENSIONS = 64
 _CLIPPINGS = 3
 _CLIPPED_BEYOND = 3.5  # Points this many spreads beyond the radius are not measured.
+_LEAST_GROUP = 0.07
 _SMALL_SAMPLE = 12  # A sample of this size gets twice the cap, since its spread is uncertain.
 
 
@@ -45,7 +46,7 @@ def screening_lam(sample: Tensor) -> float:
     heavy_tail = reach_of_tail(radii, bulk_radius(of_bulk, 0.8)) - 2 * radius
     cap = max(by_dimension, by_spread, min(2 * heavy_tail, 2.5 * radius))
     cap *= 1 + (_SMALL_SAMPLE / size) ** 2
-    outermost = radii.quantile(0.87).item()
-    if outermost > 6 * radius:  # These are a group of outliers, which the cap must not reach.
-        cap = min(cap, 0.6 * outermost)
+    far = radii[radii > 4 * radius]
+    if len(far) > _LEAST_GROUP * size:  # They are outliers and no tail, so the cap stops short.
+        cap = min(cap, 0.6 * far.median().item())
     return cap / 2
