@@ -41,12 +41,13 @@ def screening_lam(sample: Tensor) -> float:
     """For a `subsample` (N, D)."""
     (size, dimension), (radii, of_bulk) = sample.shape, _radii(sample)
     radius, spread = _radius_and_spread(of_bulk)
-    by_dimension = (2.1 if dimension < _MANY_DIMENSIONS else 1.16) * radius
+    few_dimensions = dimension < _MANY_DIMENSIONS
+    by_dimension = (2.1 if few_dimensions else 1.16) * radius
     by_spread = 12 * spread - 2.7 * radius  # This is 4.7 deviations of a normal sample in 1-D.
-    heavy_tail = reach_of_tail(radii, bulk_radius(of_bulk, 0.8)) - 2 * radius
-    cap = max(by_dimension, by_spread, min(2 * heavy_tail, 2.5 * radius))
+    reach = reach_of_tail(radii, bulk_radius(of_bulk, 0.8))
+    cap = max(by_dimension, by_spread, min(2 * (reach - 2 * radius), 2.5 * radius))
     cap *= 1 + (_SMALL_SAMPLE / size) ** 2
-    far = radii[radii > 4 * radius]
-    if len(far) > _LEAST_GROUP * size:  # They are outliers and no tail, so the cap stops short.
-        cap = min(cap, 0.6 * far.median().item())
+    far = radii[radii > min(max(reach, 4 * radius), 7 * radius)]
+    if few_dimensions and len(far) > max(_LEAST_GROUP * size, 2):
+        cap = min(cap, 0.6 * far.median().item())  # It stops short of this group of outliers.
     return cap / 2
