@@ -2,6 +2,7 @@
 
 import os
 
+import scores
 import torch
 from torch import nn
 
@@ -92,11 +93,18 @@ def _frechet(first, second):
 def verdict(samples, kind, folder):
     classes = _judge(folder, "classes")
     features = classes[:-1](samples)
-    test = classes[:-1](tr.data.fashion_mnist(train=False).points)
+    images = tr.data.fashion_mnist(train=False).points
+    test = classes[:-1](images)
+    as_many = test[: len(samples)]
+    precision, recall = scores.precision_and_recall(features, as_many)
     shares = classes[-1](features).argmax(1).bincount(minlength=10) / len(samples)
     return {
         "normal": (_judge(folder, kind)(samples).argmax(1) == 0).float().mean().item(),
         "frechet": _frechet(features, test),
+        "spread": scores.spread_ratio(samples, images),
+        "precision": precision,
+        "recall": recall,
+        "auroc": scores.auroc(torch.cat([as_many, features]).numpy()),
         "classes": int((shares >= 0.02).sum()),
         "rarest": shares.min().item(),
     }

@@ -148,7 +148,8 @@ if __name__ == "__main__":
     arguments = experiment_parser(__doc__, "toy")
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
-    arguments.add_argument("--methods", nargs="+", choices=VARIANTS, default=list(tr.gan.METHODS))
+    methods = [method for method in tr.gan.METHODS if method != "minibatch"]  # See training.py.
+    arguments.add_argument("--methods", nargs="+", choices=VARIANTS, default=methods)
     report = Report("gans", arguments)
     for part in report.args.parts:
         parts[part](report)

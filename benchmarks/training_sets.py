@@ -116,7 +116,7 @@ _CHOSEN_FIRST = {
     "Diamonds, standardised": diamonds,
     "Eight far clusters": ring,
 }
-# These were chosen after the rule for lam was fixed.
+# These were chosen after the rules for lam were fixed, and tuned nothing.
 CHOSEN_LATER = {
     "Colour crops": colour_crops,
     "Unit-length features of digits": digit_embeddings,

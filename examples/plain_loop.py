@@ -12,7 +12,7 @@ data = tr.data.toy_line(contamination=0.2)
 generator = nn.Sequential(nn.Linear(2, 64), nn.ReLU(), nn.Linear(64, 2))
 optimizer = torch.optim.Adam(generator.parameters(), 3e-3, betas=(0.5, 0.9))
 
-loss = tr.RobustWassersteinLoss("auto")  # The first batch of data sets the cap.
+loss = tr.nn.MinibatchRobustLoss()  # The first batch of data sets the cap.
 
 for _ in range(300):
     real = data.points[torch.randint(len(data.points), (256,))]
