@@ -9,6 +9,7 @@ nav:
       - coming-from.md
       - troubleshooting.md
   - Guides:
+      - generators.md
       - choosing-lambda.md
       - solvers.md
       - layers.md
