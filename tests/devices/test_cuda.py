@@ -117,12 +117,15 @@ def test_a_graph_of_loss_and_backward_replays_on_other_data(device, dim, weighte
         ((3,), False, {}),
         ((), False, {}),
         ((30,), True, {}),
-        ((1, 4, 4), False, {"cost": "manhattan", "features": torch.nn.Conv2d(1, 5, 3)}),
+        ((1, 4, 4), False, {"cost": "manhattan", "features": True}),
     ],
 )
 def test_a_graph_of_the_minibatch_loss_replays_with_other_outliers(
-    device, shape, conditional, options
+    device, shape, conditional, options, monkeypatch
 ):
+    if "features" in options:  # It is made here to be seeded, and must round as the CPU does.
+        options = options | {"features": torch.nn.Conv2d(1, 5, 3)}
+        monkeypatch.setattr(simcuda.simdevice.rules, "cudnn_tf32", False)
     loss = tr.nn.MinibatchRobustLoss(5, **NO_WAITS, **options)
     on_cpu = tr.nn.MinibatchRobustLoss(5, **options)
 
