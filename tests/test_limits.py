@@ -44,6 +44,15 @@ OVERSIZED = {
         *clouds()
     ),
     "size=.*Lower size": lambda: tr.barycenter(clouds(), 9, size=10**9),
+    "10,000,000,000 points of z.*part": lambda: tr.solve(*clouds(), 1).critic()(
+        torch.ones(3).half().expand(10**10, 3)
+    ),
+    r"values of shape \(1000000000,\).*part": lambda: tr.solve(*clouds(), 1).apply_plan(
+        torch.ones(1).expand(100, 10**9)
+    ),
+    r"values of shape \(1000000, 1000\).*part": lambda: tr.solve(*clouds(), 1).barycentric_map(
+        torch.ones(1).expand(100, HUGE, 1000)
+    ),
     "n=.*Lower n": lambda: on_a_line().sample_pairs(10**10),
     "batch_size=1,000,000,000.*Lower": lambda: tr.gan.fit(torch.randn(50, 2), batch_size=10**9),
     "batch_size=100,000,000.*Lower": lambda: tr.gan.Trainer(

@@ -19,7 +19,16 @@ import torch_robot as tr
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
     {"_checks", "_compat", "_devices", "_progress", "_types"},
-    {"_memory", "_random", "_distributed", "_pictures", "_precision", "_repr", "_frames"},
+    {
+        "_copies",
+        "_memory",
+        "_random",
+        "_distributed",
+        "_pictures",
+        "_precision",
+        "_repr",
+        "_frames",
+    },
     {"kernels"},
     {"transport"},
     {"_samples"},

@@ -5,7 +5,7 @@ When a new version of either breaks something, look here first.
 
 import pickle
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ContextDecorator
 from types import FrameType, SimpleNamespace
 from typing import Any, Protocol
@@ -49,6 +49,12 @@ def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]
     """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_when_compiled
+def is_exporting() -> bool:
+    """Up to version 2.11, torch's own function is also true within `torch.compile`."""
+    return torch.compiler._is_exporting_flag
 
 
 @constant_when_compiled
@@ -96,9 +102,9 @@ def is_view(tensor: Tensor) -> bool:
     return tensor._base is not None
 
 
-def versions(tensors: Iterable[Tensor | None]) -> list[int]:
-    """Counts that rise whenever one of `tensors` is changed in place."""
-    return [t._version for t in tensors if t is not None and not t.is_inference()]
+def version(tensor: Tensor) -> int:
+    """A count that rises whenever `tensor` is changed in place. An inference tensor has none."""
+    return tensor._version
 
 
 def mixes_samples(module: torch.nn.Module) -> bool:

@@ -1,4 +1,5 @@
 import copy
+import json
 import pickle
 
 import pytest
@@ -61,3 +62,11 @@ def test_takes_the_options_that_its_warning_advises():
         tr.RobustWassersteinLoss(3, solver="sinkhorn", max_iter=2)(x, y)
     options = {"solver": "sinkhorn", "tol": 0.3, "max_iter": 30}
     assert tr.RobustWassersteinLoss(3, **options)(x, y) == tr.solve(x, y, 3, **options).value
+
+
+def test_a_loaded_loss_takes_the_shortcut_too(monkeypatch):
+    monkeypatch.setattr(tr.nn.loss, "transport", None)
+    x, y = torch.randn(2, 9, 2)
+    loss, options = tr.RobustWassersteinLoss(1), json.loads('{"solver": "auto", "backend": "auto"}')
+    for other in (pickle.loads(pickle.dumps(loss)), tr.RobustWassersteinLoss(1, **options)):
+        assert other(x, y) == loss(x, y)

@@ -26,6 +26,10 @@ KINDS = [
     {"lam": 0.01, "mass": 0.63},
     {"lam": 0.6, "a": [1, 2, 3, 4, 1, 0], "unbalanced": True},
     {"lam": 0.6, "b": [1, 2, 3, 4, 0], "unbalanced": True},
+    {"lam": 0.6, "a": [1, 2, 3, 4, 1, 0], "unbalanced": True, **SINKHORN},
+    {"lam": 0.6, "b": [1, 2, 3, 4, 0], "unbalanced": True, **SINKHORN},
+    {"lam": 0.6, "unbalanced": True, **SINKHORN},
+    {"mass": 0.63, "a": [1, 2, 3, 4, 1, 0], "unbalanced": True, **SINKHORN},
 ]
 
 

@@ -74,3 +74,20 @@ def test_images_and_transposed_clouds_are_questioned(shape, loss):
 )
 def test_ordinary_calls_are_quiet(shape, options):
     assert tr.solve(torch.rand(shape), torch.rand(shape), 99, **options).converged
+
+
+@pytest.mark.parametrize("name", ["lam", "mass"])
+def test_a_value_for_each_point_is_questioned(name):
+    x, y, values = torch.randn(6, 2), torch.randn(4, 2), torch.linspace(0.4, 0.9, 6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        expected = tr.solve(x[None], y, **{name: values}).value
+        tr.solve(x, y, **{name: values[:5]})
+    for call in (
+        lambda: tr.solve(x, y, **{name: values}).value,
+        lambda: tr.solve_cost(torch.cdist(y, x), **{name: values}).value,
+        lambda: tr.RobustWassersteinLoss(**{name: values}, reduction="none")(x, y),
+    ):
+        with pytest.warns(UserWarning, match=f"{name} has 6 entries.*batch axis") as caught:
+            torch.testing.assert_close(call(), expected)
+        assert len(caught) == 1

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
+from torch_robot.transport import dispatch
 from torch_robot.transport.options import Options
 
 CASES = [
@@ -47,6 +48,18 @@ def test_annealing_and_new_sizes_do_not_keep_recompiling():
         x, y = torch.randn(2, 5 + step, 2)
         assert_close(gradients(compiled, x, y), gradients(loss, x, y))
     assert counter.frame_count <= 3
+
+
+@pytest.mark.parametrize("from_matrix", [False, True])
+def test_the_functions_compile_to_one_graph_that_solves_once(monkeypatch, from_matrix):
+    def value(x):
+        return (tr.solve_cost(x, 0.7) if from_matrix else tr.solve(x, x.flip(1) + 1, 0.7)).value
+
+    torch.compiler.reset()
+    expected, solves, solve = gradients(value, x := torch.rand(6, 3)), [], dispatch.solve
+    monkeypatch.setattr(dispatch, "solve", lambda *given: solves.append(1) or solve(*given))
+    assert_close(gradients(torch.compile(value, fullgraph=True, backend="aot_eager"), x), expected)
+    assert len(solves) == 1
 
 
 def test_other_fields_under_compile():

@@ -49,7 +49,7 @@ class AutoLamModule(CappedModule):
     # What the buffer was last seen to hold. Compiled code cannot look, so it goes by these.
     _has_lam = _is_final = False
     # The last reading of a buffer on a GPU: the tensor, its count of changes, and the numbers.
-    _reading: tuple[Tensor, list[int], list[float]] | None = None
+    _reading: tuple[Tensor, int, list[float]] | None = None
     _last_call_had_graph = False
     # The watch on the scale of the data.
     _calls = _times_drifted = 0
@@ -130,15 +130,16 @@ class AutoLamModule(CappedModule):
         stored = _compat.unwrapped(self._stored)
         if type(stored) is not Tensor or stored.is_meta or stored.ndim > 1:
             return None
-        last, changes = self._reading, _compat.versions([stored])
-        if last is not None and last[0] is stored and last[1] == changes:
+        last = self._reading
+        if last is not None and last[0] is stored and last[1] == _compat.version(stored):
             return last[2]
         with _compat.outside_transforms():
             numbers = stored.tolist()
         lam, is_final = auto_choice.read(numbers)
         # Reading synchronises a GPU. A write through `.data` is not counted as a change, so the
         # reading is kept only there, and only once the choice is final.
-        reading = (stored, changes, numbers) if is_final and not stored.is_cpu else None
+        keeps = is_final and not stored.is_cpu and not stored.is_inference()
+        reading = (stored, _compat.version(stored), numbers) if keeps else None
         self.__dict__.update(_has_lam=lam is not None, _is_final=is_final, _reading=reading)
         return numbers
 
@@ -227,14 +228,14 @@ class AutoLamModule(CappedModule):
         """
         if not self._reads_buffer():
             return self.lam
-        if torch.compiler.is_exporting() and not self._has_lam:
+        if _compat.is_exporting() and not self._has_lam:
             raise RuntimeError(
                 'lam="auto" has not been chosen yet. Call the loss once before export.'
             )
         numbers, counts = self._numbers(), self._is_new_training_call()
         momentum = self.momentum if counts and self.momentum else 0.0
         may_choose = not self._has_lam or (torch.is_grad_enabled() and not self._is_final)
-        if (may_choose or momentum) and not torch.compiler.is_exporting():
+        if (may_choose or momentum) and not _compat.is_exporting():
             self._update(get_batch(), momentum)
             numbers = self._numbers()
         if numbers is None:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _repr
+from torch_robot._copies import own_copy
 from torch_robot.transport.checks.arguments import check_positive
 from torch_robot.transport.options import Options, check_options
 
@@ -25,6 +26,12 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
+def _is_slice(value: Any) -> bool:
+    """Whether `value` is a constant tensor whose memory holds other data too."""
+    is_constant = type(value) is Tensor and not value.requires_grad
+    return is_constant and value.untyped_storage().nbytes() > value.nbytes
+
+
 class CappedModule(nn.Module):
     """Each argument of a subclass is an attribute. `lam` and `mass` are checked whenever set."""
 
@@ -36,6 +43,10 @@ class CappedModule(nn.Module):
         if name in ("lam", "mass", "eps", "projections") and not isinstance(value, nn.Parameter):
             _compat.forget_parameter(self, name)
         super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {name: own_copy(value) for name, value in state.items() if _is_slice(value)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A module pickled by an earlier version lacks the options that came later.

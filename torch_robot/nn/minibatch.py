@@ -235,7 +235,7 @@ class MinibatchRobustLoss(AutoLamModule):
         cap = cap.detach().to(real) if isinstance(cap, Tensor) else cap
         with no_autocast(real.device):
             left_out = screening.outliers(y, x, classes, cap, self.backend, self.validate)
-        if not _compat.is_transformed() and not torch.compiler.is_exporting():
+        if not _compat.is_transformed() and not _compat.is_exporting():
             self.rejected = left_out.to(real.dtype).mean()
         pieces = _pieces(left_out, len(fake), other is not None)
         if labels is not None and classes is not None:

@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from tqdm import trange
 
 from torch_robot import _checks, _memory, _random
+from torch_robot._copies import own_copy
 from torch_robot._devices import in_double, made_on_cpu, widest_float
 from torch_robot._repr import Brief
 from torch_robot._samples import checked_sample
@@ -173,7 +174,7 @@ def _task(
 ) -> _Task:
     limits, budget = _limits(bounds, start), _checks.count("max_evaluations", budget)
     lam = select_lambda(data) if lam is None else _checks.positive("lam", lam, infinite=True)
-    return _Task(Portable(model), data, lam, limits, budget)
+    return _Task(Portable(model), own_copy(data), lam, limits, budget)
 
 
 @torch.no_grad()

@@ -119,7 +119,8 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
         solved = (tuple(problem), tuple(options))
     else:
         (value, solved), share = _solve_eagerly(problem, batched, options, start), None
-    return Transport(value if factor is None else value * factor, solved, problem, batched, share)
+    value = value if factor is None else value * factor
+    return Transport(value, solved, tuple(problem), batched, share)
 
 
 def between_clouds(
@@ -220,7 +221,8 @@ def solve(
         >>> solve([0.0, 1.0, 5.0, 1e30], [0.0, 1.0, 2.0, 3.0], mass=0.75).value
         tensor(0.5000, dtype=torch.float64)
     """
-    options = check_options(locals())
+    given = Options(solver, backend, eps, debias, tol, max_iter, progress, validate, gap)
+    options = check_options(given._asdict())
     terms, flatten = Terms(lam, mass, unbalanced), _checks.flag("flatten", flatten)
     return transport(*between_clouds(x, y, terms, a, b, cost, p, flatten), options, init)
 
@@ -293,7 +295,8 @@ def solve_cost(
         >>> solve_cost([[1.0, 9.0], [9.0, 9.0]], lam=2).value.item()
         2.5
     """
-    options = check_options(locals())
+    given = Options(solver, backend, eps, debias, tol, max_iter, progress, validate, gap)
+    options = check_options(given._asdict())
     if options.debias:
         raise ValueError(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_robot import _memory
 from torch_robot._devices import no_autocast, send
 from torch_robot.transport.checks import arguments, column_order
 from torch_robot.transport.cost import pair
@@ -13,6 +14,8 @@ from torch_robot.transport.cost.tiles import CostTiles, strips
 from torch_robot.transport.entropic.implicit import differentiable_costs
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Outcome
+
+_SCORE_BYTES = 32  # Scoring takes at least this much memory for each point of each problem.
 
 
 class Critic(nn.Module):
@@ -52,15 +55,19 @@ class Critic(nn.Module):
         batch, dimension = len(self.g), self.y.shape[2] - self.cosine
         arguments.common_device({"z": given, "the critic": self.y})
         z = column_order.in_order_of("z", given, "y", self.columns)
-        z = arguments.as_tensor("z", z, self.y.device).to(self.y.dtype)
-        if self.batched and z.ndim == 3 and len(z) in (1, batch) and z.shape[2] == dimension:
-            return z
-        if z.ndim == 0 or z.shape[1:].numel() != dimension:
+        z = arguments.as_tensor("z", z, self.y.device)
+        is_batch = self.batched and z.ndim == 3 and len(z) in (1, batch) and z.shape[2] == dimension
+        if not is_batch and (z.ndim == 0 or z.shape[1:].numel() != dimension):
             of_batch = f" or ({batch}, K, {dimension})" if self.batched else ""
             raise ValueError(
                 f"z must be points of shape (K, {dimension}){of_batch}; got {tuple(z.shape)}."
             )
-        return z.reshape(1, len(z), dimension)
+        count = z.shape[1] if is_batch else len(z)
+        size = batch * count * _SCORE_BYTES + z.numel() * self.y.element_size()
+        if not _memory.fits(size, z.device):
+            what = f"Scoring the {count:,} points of z"
+            raise _memory.refusal(what, size, "Score a part at a time.", z.device)
+        return (z if is_batch else z.reshape(1, count, dimension)).to(self.y.dtype)
 
     def _minimum(self, problem: Problem) -> Tensor:
         """The best partners are searched for with no graph, and only their costs get one."""
@@ -72,7 +79,9 @@ class Critic(nn.Module):
         costs = [
             costs_of_pairs(problem.select(k, k + 1), rows, own) for k, own in enumerate(partners)
         ]
-        return torch.stack(costs).clamp(max=self.cap[:, None]) - g.gather(1, partners)
+        scores = torch.stack(costs).clamp(max=self.cap[:, None]) - g.gather(1, partners)
+        # With unequal totals, mass may stay where it is, for lam.
+        return scores.clamp(max=self.cap[:, None] / 2) if self.unbalanced else scores
 
     def _soft_minimum(self, problem: Problem, eps: Tensor) -> Tensor:
         def of_strip(rows: slice) -> Tensor:
@@ -80,7 +89,13 @@ class Critic(nn.Module):
             reduced = costs.clamp(max=self.cap[:, None, None]) - self.g[:, None]
             return -eps * (self.weights.log()[:, None] - reduced / eps[..., None]).logsumexp(2)
 
-        return torch.cat([of_strip(rows) for rows in strips(problem)], 1)
+        scores = torch.cat([of_strip(rows) for rows in strips(problem)], 1)
+        if not self.unbalanced:
+            return scores
+        # The mass by which x is heavier stays where it is. That is one more partner, at lam.
+        surplus = 1 - self.weights.sum(1, keepdim=True)
+        surplus = surplus.where(surplus > 4 * torch.finfo(surplus.dtype).eps, 0)
+        return -eps * torch.logaddexp(-scores / eps, surplus.log() - self.cap[:, None] / 2 / eps)
 
     def forward(self, z: Any) -> Tensor:
         """Shapes: (K, D) -> (K,). For a batch, (K, D) or (B, K, D) -> (B, K). NaN gives NaN."""
@@ -96,7 +111,5 @@ class Critic(nn.Module):
                 scores = self._minimum(problem)
             else:
                 scores = self._soft_minimum(problem, self.eps[:, None])
-        if self.unbalanced:  # Mass may stay where it is, for lam.
-            scores = scores.clamp(max=lam[:, None])
         scores = scores.masked_fill(z.isnan().any(2), torch.nan)
         return scores if self.batched else scores[0]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -102,12 +101,13 @@ def _consistent(options: Options) -> Options:
 
 
 def check_options(arguments: Mapping[str, Any]) -> Options:
-    """The options among `arguments`, checked. Those that are missing get their defaults."""
-    if all(map(operator.is_, map(arguments.get, DEFAULTS, DEFAULTS.values()), DEFAULTS.values())):
-        return USUAL
-    changed = {
-        name: _CHECKS[name](name, arguments[name])
-        for name, default in DEFAULTS.items()
-        if arguments.get(name, default) is not default
-    }
-    return _consistent(Options(**changed))
+    """The options among `arguments`, checked. Those that are missing get their defaults.
+
+    If all have their defaults, the result is `USUAL` itself, which the quickest paths look for.
+    """
+    changed = {}
+    for name, default in DEFAULTS.items():
+        value = arguments.get(name, default)
+        if value is not default and not (isinstance(value, str) and value == default):
+            changed[name] = _CHECKS[name](name, value)
+    return _consistent(Options(**changed)) if changed else USUAL

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _compat, _memory, _repr
+from torch_robot import _checks, _compat, _copies, _memory, _repr
 from torch_robot._devices import CPU, send
 from torch_robot.transport import dispatch, stored
 from torch_robot.transport.checks.arguments import as_tensor
@@ -21,8 +21,15 @@ from torch_robot.transport.stored.form import Unsolved
 _INDEX_BYTES = 48  # For each entry of a sparse tensor: three indices, and a copy to sort them.
 
 
-def _watched(problem: Problem) -> tuple[Problem, dict[str, list[int]]]:
-    return problem, {name: _compat.versions([t]) for name, t in problem.named_inputs().items()}
+def _marks(problem: Problem, solved: Outcome | Unsolved) -> dict[str, _copies.Mark]:
+    """A mark for each input that a method may read again later, to tell whether it has changed."""
+    inputs = problem.named_inputs()
+    if isinstance(solved, Outcome):
+        if solved.solver == "exact":
+            inputs.pop("matrix", None)
+    elif _compat.is_transformed() or _compat.is_exporting() or torch.jit.is_tracing():
+        return {}  # No result outlives these.
+    return {name: _copies.mark(tensor) for name, tensor in inputs.items()}
 
 
 class Transport:
@@ -46,30 +53,31 @@ class Transport:
         self,
         value: Tensor,
         solved: Outcome | Unsolved,
-        problem: Problem,
+        fields_of_problem: tuple[Any, ...],
         batched: bool,
         rejected_share: Tensor | None = None,
     ) -> None:
+        # Torch 2.11 cannot return an object from compiled code if it was made from a named tuple.
+        problem = Problem(*fields_of_problem)
         self._value, self._solved, self._batched = value, solved, batched
         self._shape, lam = problem.shape, problem.lam if problem.mass is None else None
         self._lam = lam.detach().clone() if isinstance(lam, Tensor) else lam
         self._rejected_share = rejected_share
-        # Some methods read the inputs again later, if they are still as they were.
-        self._inputs = _watched(problem) if isinstance(solved, Outcome) else None
+        self._inputs = problem if isinstance(solved, Outcome) else None
+        self._marks = _marks(problem, solved)
 
     def __getstate__(self) -> dict[str, Any]:
-        solved, inputs = self._solution, self._inputs and self._inputs[0]
-        own = self._value, solved, self._shape, self._batched, self._lam
-        return stored.stored_form(stored.Contents(*own, inputs, self._changed_inputs()))
+        own = self._value, self._solution, self._shape, self._batched, self._lam
+        changed = self._changed(self._inputs)
+        return stored.stored_form(stored.Contents(*own, self._inputs, changed))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        contents = (stored.from_stored_form if "version" in state else stored.from_earlier_form)(
-            state
-        )
+        read = stored.from_stored_form if "version" in state else stored.from_earlier_form
+        contents = read(state)
         self._value, self._solved, self._shape, self._batched, self._lam, inputs, changed = contents
-        self._inputs, self._rejected_share = None, None
+        self._inputs, self._rejected_share, self._marks = inputs, None, {}
         if inputs is not None:  # A tensor's count of changes starts again when it is loaded.
-            self._inputs = inputs, _watched(inputs)[1] | {name: [-1] for name in changed}
+            self._marks = _marks(inputs, self._solved) | dict.fromkeys(changed, _copies.CHANGED)
 
     def __copy__(self) -> "Transport":
         """A shallow copy keeps the graph, which the stored form has not."""
@@ -77,11 +85,11 @@ class Transport:
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def _changed_inputs(self) -> set[str]:
-        if self._inputs is None:
-            return set()
-        problem, before = self._inputs
-        return {name for name, now in _watched(problem)[1].items() if now != before[name]}
+    def _changed(self, problem: Problem | None) -> set[str]:
+        """The names of the inputs of `problem` that were changed in place after the solve."""
+        inputs = {} if problem is None else problem.named_inputs()
+        marked = inputs.keys() & self._marks.keys()
+        return {name for name in marked if _copies.has_changed(inputs[name], self._marks[name])}
 
     @property
     def _solution(self) -> Outcome:
@@ -90,8 +98,13 @@ class Transport:
             if _compat.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
             problem, options = Problem(*self._solved[0]), Options(*self._solved[1])
-            self._solved = dispatch.solve(problem, options)
-            self._inputs = _watched(problem)
+            if self._changed(problem):
+                raise RuntimeError(
+                    "An input has been changed in place since this solve. Under torch.compile, "
+                    "every field but value takes a second solve, which would now be of other "
+                    "data. Read the field before the change, or solve again."
+                )
+            self._solved, self._inputs = dispatch.solve(problem, options), problem
         return self._solved
 
     def _present(self, tensor: Tensor) -> Tensor:
@@ -194,12 +207,12 @@ class Transport:
             return solution.coupling()
         if self._inputs is None:  # A stored result with no points on one side.
             return solution.coupling()
-        if self._changed_inputs():
+        if self._changed(self._inputs):
             raise RuntimeError(
                 "An input has been changed in place since this solve, so differentiable=True would "
                 "give wrong gradients. Solve again."
             )
-        return solution.following(with_rounded_cap(self._inputs[0]))
+        return solution.following(with_rounded_cap(self._inputs))
 
     def _check_room_for_plan(self, beside_each: int = 0) -> None:
         # An exact plan is filled in double precision, and an entropic one is joined from strips.
@@ -284,17 +297,17 @@ class Transport:
             True
         """
         solution = self._solution
-        if self._inputs is None or self._inputs[0].y is None:
+        if self._inputs is None or self._inputs.y is None:
             raise ValueError(
                 "critic needs points, and this result has none: it is from solve_cost, or was "
                 "stored without them. Use potentials, or solve again."
             )
-        if self._changed_inputs() & {"y", "b", "lam"}:
+        if self._changed(self._inputs) & {"y", "b", "lam"}:
             raise RuntimeError(
                 "y, b or lam has been changed in place since this solve. Call critic() before "
                 "that, or solve again."
             )
-        return Critic(self._inputs[0], solution, self._batched)
+        return Critic(self._inputs, solution, self._batched)
 
     def sparse_plan(self) -> Tensor:
         """`plan()` as a coalesced COO tensor.
@@ -342,6 +355,10 @@ class Transport:
                     f"got {tuple(values.shape)}."
                 )
             values = values[None]
+        count = batch * (n + m) * (values.shape[2:].numel() + 1)
+        if not _memory.fits(need := 2 * count * self._value.element_size(), self._value.device):
+            what = f"Carrying values of shape {tuple(values.shape[2:])} for each point"
+            raise _memory.refusal(what, need, "Carry a part at a time.", self._value.device)
         flat = (values if tracked else values.detach()).unsqueeze(-1).flatten(2)
         return flat.to(self._value.dtype).expand(batch, size, -1), values.shape[2:]
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _compat
+from torch_robot import _compat, _copies
 from torch_robot.transport.autograd import hessian
 from torch_robot.transport.checks.refusal import WHEN_COMPILED, first_order_only
 from torch_robot.transport.options import Options
@@ -40,10 +40,10 @@ def _halves(saved: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], tuple[Tensor
 
 def _with_graph(ctx: Any, inputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Any:
     """For `_Envelope`. The shortcut's tensors lack the batch axis that those of a problem have."""
-    names, origin, watched, versions = ctx.source
+    names, origin, marks = ctx.source
     problem, options, start = origin()
     recipe, known = hessian.Recipe(problem, options, start), problem.named_inputs()
-    recipe.is_stale = _compat.versions(watched) != versions
+    recipe.is_stale = any(_copies.has_changed(*marked) for marked in marks)
     linked = known | {name: t for name, t in zip(names, inputs, strict=True) if name not in known}
     batched = {
         name: gradient if gradient.ndim == linked[name].ndim else gradient[None]
@@ -148,7 +148,7 @@ def attach(value: Tensor, links: Links, origin: Origin, watched: Iterable[Tensor
     if not links:
         return value
     inputs, gradients = zip(*links.values(), strict=True)
-    source = tuple(links), origin, watched, _compat.versions(watched)
+    source = tuple(links), origin, [(t, _copies.mark(t)) for t in watched if t is not None]
     return _Envelope.apply((value, gradients, source), *inputs)
 
 

@@ -191,7 +191,7 @@ def run(
     given = [*points, problem.matrix, problem.a, problem.b, _last_tensor(problem)]
     settings = problem.norm, problem.p, *options
     stays = route.never_waits(problem, options, route.LIMITS)
-    if torch.compiler.is_exporting():
+    if _compat.is_exporting():
         distance = _distance_on_device if stays else _distance
         return distance(*given, [False] * 6, *settings, **kind), None, {}
     tensors = [None if tensor is None else tensor.detach() for tensor in given]

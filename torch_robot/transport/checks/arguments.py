@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.masked import MaskedTensor
 
-from torch_robot import _checks, _memory
+from torch_robot import _checks, _compat, _memory
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
 from torch_robot.transport.problem import Problem
@@ -189,6 +189,19 @@ def _per_problem(name: str, value: Any, like: Tensor, batches: dict[str, int]) -
     return value.reshape(-1).to(like.device, widest_float(like.device))
 
 
+def _warn_if_one_for_each_point(batches: dict[str, int], n: int, m: int) -> None:
+    """For a single problem with as many values of lam or mass as it has points."""
+    batch = max(batches.values())
+    if batch > 1 and batch in (n, m) and batches.keys() <= {"lam", "mass"}:
+        name = max(batches, key=batches.__getitem__)
+        _checks.warn(
+            f"{name} has {batch} entries, as many as there are points. It is read as one value for "
+            f"each of {batch} separate problems, because a point cannot have a {name} of its own. "
+            "Pass one number, and weigh the points with a and b. If you meant a batch, give an "
+            "input a batch axis, as in x[None]."
+        )
+
+
 def assemble(
     like: Tensor, n: int, m: int, terms: Terms, a: Any, b: Any, batches: dict[str, int]
 ) -> Problem:
@@ -202,5 +215,7 @@ def assemble(
             sizes = ", ".join([f"{name} has {size}" for name, size in batches.items()])
             raise ValueError(f"Batch sizes must be equal or 1, and not 0: {sizes}.")
         batch = max(batch, size)
+    if batches and not _compat.is_stand_in(like):
+        _warn_if_one_for_each_point(batches, n, m)
     unbalanced, floor = bool(terms.unbalanced), terms.lam is not None and mass is not None
     return Problem((batch, n, m), lam, a, b, mass=mass, unbalanced=unbalanced, floor=floor)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_robot._copies import own_copy
 from torch_robot._frames import plain
 from torch_robot.transport import coupling, dispatch
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Mixture, Piece
@@ -96,7 +97,7 @@ def _copied(value: Any) -> Any:
     """`value` with tensors that have no graph, and hold no more memory than their own."""
     if isinstance(value, (tuple, list)):
         return tuple(map(_copied, value))
-    return value.detach().clone() if isinstance(value, Tensor) else value
+    return own_copy(value) if isinstance(value, Tensor) else value
 
 
 def _pickles(function: Any) -> bool:
@@ -118,8 +119,9 @@ def _stored_inputs(problem: Problem | None, entropic: bool) -> dict[str, Any] | 
         if problem.y is None:
             return None
         problem = problem._replace(matrix=None)
-    problem = problem.map(lambda t: t if t.is_leaf else t.detach().requires_grad_())
-    return problem._asdict() | {"columns": problem.columns and list(map(plain, problem.columns))}
+    problem = problem.map(lambda t: own_copy(t).requires_grad_(t.requires_grad))
+    columns = problem.columns and list(map(plain, problem.columns))
+    return problem._asdict() | {"columns": columns, "given": _copied(problem.given)}
 
 
 def _costs_as_solved(term: GibbsTerm, inputs: Problem) -> dict[str, Tensor]:

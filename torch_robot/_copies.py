@@ -1,0 +1,42 @@
+"""Copying what a user's tensor shows, and noticing that it was changed in place."""
+
+import torch
+from torch import Tensor
+
+from torch_robot import _compat
+
+# Torch's count of the changes to a tensor, or a copy of the tensor where there is no such count.
+Mark = int | Tensor
+CHANGED: Mark = -1  # No tensor agrees with this mark.
+
+
+def _without_repeats(tensor: Tensor) -> Tensor:
+    """`tensor` with a size of one along each axis that `expand` has made."""
+    for axis in range(tensor.ndim):
+        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+            tensor = tensor.narrow(axis, 0, 1)
+    return tensor
+
+
+def own_copy(tensor: Tensor) -> Tensor:
+    """A copy without a graph, in the least memory.
+
+    Torch stores a slice together with all the data that it was cut from, so whatever is to be
+    stored must be copied first.
+    """
+    copy = _without_repeats(tensor.detach()).clone()
+    return copy if copy.shape == tensor.shape else copy.expand(tensor.shape)
+
+
+def mark(tensor: Tensor) -> Mark:
+    """What `has_changed` compares with. Changes are not counted in compiled or inference code."""
+    if torch.compiler.is_compiling() or tensor.is_inference():
+        return own_copy(tensor)
+    return _compat.version(tensor)
+
+
+def has_changed(tensor: Tensor, before: Mark) -> bool:
+    if not isinstance(before, Tensor):
+        return before == CHANGED or before != _compat.version(tensor)
+    now, then = _without_repeats(tensor), _without_repeats(before)
+    return not ((now == then) | (now.isnan() & then.isnan())).all()
