@@ -5,18 +5,9 @@ import os
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
+from tests.optional import missing_package
 from torch_robot.transport import route
-
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=60,
-    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
-)
-settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
@@ -27,6 +18,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.getoption("dist", None) == "load":  # What `-n` chooses. Some tests are far longer.
+        config.option.dist = "worksteal"
     os.environ.setdefault("MPLBACKEND", "agg")
     # For the workers of `-n`, whose idle threads would spin on each other's cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
@@ -43,7 +36,7 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     """tests/devices is for other devices than the CPU, and its counts for the simulated one."""
     name = config.getoption("--device")
-    needs_sim = collection_path.name.startswith(("sim", "test_traffic", "test_cuda"))
+    needs_sim = collection_path.name.startswith(("sim", "test_traffic", "test_cuda", "test_memory"))
     return (
         (needs_sim and name != "sim") or (collection_path.name, name) == ("devices", "cpu") or None
     )
@@ -54,6 +47,23 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if (item.get_closest_marker("slow") is not None) == slow]
     if config.getoption("--device") != "cpu":
         items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
+
+
+def _skip_if_a_package_is_missing(report, node, call):
+    if report.failed and call.excinfo and (name := missing_package(call.excinfo.value)):
+        report.outcome, report.longrepr = "skipped", (str(node.path), 0, f"It needs {name}.")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    return _skip_if_a_package_is_missing(report, collector, getattr(report, "call", None))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return _skip_if_a_package_is_missing((yield), item, call)
 
 
 @pytest.fixture

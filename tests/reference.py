@@ -1,12 +1,12 @@
 """Independent truth: POT and SciPy on matrices built without the library."""
 
 import numpy as np
-import ot
 import torch
-from hypothesis import strategies as st
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 from scipy.spatial.distance import cdist
+
+from tests.optional import ot, st
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -25,6 +25,8 @@ def capped(x, y, lam, cost="euclidean", p=1):
 
 
 def emd(costs, a=None, b=None):
+    if a is b is None and costs.shape[0] == costs.shape[1]:  # This also runs where POT is missing.
+        return costs[linear_sum_assignment(costs)].mean()
     # POT's tolerances are absolute, so it gets costs of order one.
     scale = np.abs(costs).max() or 1
     a, b = uniform(a, costs.shape[0]), uniform(b, costs.shape[1])

@@ -5,14 +5,13 @@ import sys
 import time
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from PIL import Image
 from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.gan.test_categories import people
+from tests.optional import Image, pd
 from torch_robot import _checkup
 from torch_robot.cli import main
 from torch_robot.data import fashion

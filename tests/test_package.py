@@ -183,7 +183,8 @@ RECIPE = {
         ('    "max_iter": ', '    "rounds": _checks.count,\n    "max_iter": '),
     ],
     "api.py": [
-        ("    validate: bool = True,\n", "    validate: bool = True,\n    rounds: int = 1,\n")
+        ("    validate: bool = True,\n", "    validate: bool = True,\n    rounds: int = 1,\n"),
+        ("validate, gap)", "validate, gap, rounds=rounds)"),
     ],
     "dispatch.py": [("    return _SOLVERS[", "    print(options.rounds)\n    return _SOLVERS[")],
 }

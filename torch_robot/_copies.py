@@ -19,13 +19,19 @@ def _without_repeats(tensor: Tensor) -> Tensor:
 
 
 def own_copy(tensor: Tensor) -> Tensor:
-    """A copy without a graph, in the least memory.
-
-    Torch stores a slice together with all the data that it was cut from, so whatever is to be
-    stored must be copied first.
-    """
+    """A copy without a graph, in the least memory."""
     copy = _without_repeats(tensor.detach()).clone()
     return copy if copy.shape == tensor.shape else copy.expand(tensor.shape)
+
+
+def to_store(tensor: Tensor) -> Tensor:
+    """`tensor`, or a copy of it if it has a graph or is a slice.
+
+    Torch would store a slice together with all the data that it was cut from.
+    """
+    if tensor.is_leaf and tensor.untyped_storage().nbytes() == _without_repeats(tensor).nbytes:
+        return tensor
+    return own_copy(tensor).requires_grad_(tensor.requires_grad)
 
 
 def mark(tensor: Tensor) -> Mark:

@@ -11,6 +11,7 @@ from torch_robot._devices import CPU, no_autocast
 
 _FULL = ("none", "ieee")
 _DROPPED_BITS = 13  # TF32 keeps 10 of the 23 bits of a float32's mantissa.
+_GRID_BITS = 12  # Half the digits of a float32.
 
 
 @functools.cache
@@ -46,7 +47,8 @@ def product_type(like: Tensor) -> torch.dtype:
     return torch.float64 if rounded else like.dtype
 
 
-def _needs_split(like: Tensor) -> bool:
+def on_tensor_cores(like: Tensor) -> bool:
+    """Whether torch is set to multiply matrices such as `like` in TF32."""
     return like.dtype == torch.float32 and not like.is_cpu and _rounds(False)
 
 
@@ -62,11 +64,34 @@ def exact_factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 
     Under TF32 each number is split as a + a', and (a + a')(b + b') is taken as ab + ab' + a'b. That
     is one product of three times the length, which is far quicker than float64 on most GPUs.
+    Tensor cores round their sums towards zero, so a sum of K terms can lose K / 8 last places.
     """
-    if not _needs_split(left):
+    if not on_tensor_cores(left):
         return left.to(product_type(left)), right.to(product_type(left))
     (a, a_rest), (b, b_rest) = _split(left), _split(right)
     return torch.cat([a_rest, a, a], -1), torch.cat([b, b_rest, b], -2)
+
+
+def _on_grid(vectors: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """TF32 multiples of a power of two, about 2 ** -12 of each vector's length, and the rest."""
+    length = torch.linalg.vector_norm(vectors, dim=axis, keepdim=True)
+    step = (length.log2().ceil() - _GRID_BITS).clamp(min=-126).exp2()
+    leading = _split((vectors / step).round_().mul_(step))[0]
+    return leading, _split(vectors - leading)[0]
+
+
+def factors_for_long_sums(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """As `exact_factors`, with an error that does not grow with the length of the sums.
+
+    The leading parts are whole numbers of steps, and their vectors are at most 2 ** 12 steps long.
+    By Cauchy and Schwarz every partial sum of their products then fits in 24 bits, so a tensor core
+    has nothing to cut off. The error is small beside the product of a row's and a column's length,
+    but not beside entries that are far smaller than those.
+    """
+    if not on_tensor_cores(left):
+        return exact_factors(left, right)
+    (a, a_rest), (b, b_rest) = _on_grid(left, -1), _on_grid(right, -2)
+    return torch.cat([a_rest, a, a], -1), torch.cat([_split(right)[0], b_rest, b], -2)
 
 
 class _SplitProduct(torch.autograd.Function):
@@ -94,7 +119,7 @@ class _SplitProduct(torch.autograd.Function):
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, where `right` has at least two axes."""
-    if _needs_split(left) and left.ndim > 1 and not _compat.in_forward_mode():
+    if on_tensor_cores(left) and left.ndim > 1 and not _compat.in_forward_mode():
         return _SplitProduct.apply(left, right.to(left.dtype)).to(left.dtype)
     return torch.matmul(*exact_factors(left, right.to(left.dtype))).to(left.dtype)
 

@@ -92,3 +92,10 @@ def test_memory_is_the_tensor_and_little_more(tmp_path, monkeypatch):
     monkeypatch.setattr(_memory, "free_bytes", lambda device: images.nbytes - 1)
     with pytest.raises(ValueError, match="smaller image_size"):
         tr.data.load(tmp_path)
+
+
+def test_an_error_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    Image.new("L", (4, 4)).save(tmp_path / "a.png")
+    monkeypatch.setattr(ImageOps, "fit", None)
+    with pytest.raises(TypeError, match="not callable"):
+        tr.data.load(tmp_path)

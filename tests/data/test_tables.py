@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import torch_robot as tr
+from tests.optional import given, st
 from tests.reference import seeds
 from torch_robot import _memory
 from torch_robot.data.writing import write_csv

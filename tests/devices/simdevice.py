@@ -5,8 +5,9 @@ itself and the library takes its ordinary, untraced path. Each operator runs the
 alias of the same memory. Import this before the first backward pass. It cannot be undone, so
 `pytest --device sim` is a process of its own.
 
-It refuses operations that mix devices, rounds to TF32 where CUDA would, and counts launches, waits
-and bytes. simcuda.py adds what is CUDA's own: pinned memory, streams, graphs and Triton.
+It refuses operations that mix devices, multiplies as tensor cores do where CUDA would, and counts
+launches, waits and bytes. simcuda.py adds what is CUDA's own: pinned memory, streams, graphs and
+Triton.
 """
 
 import collections
@@ -15,6 +16,7 @@ import ctypes
 import os
 import sys
 import types
+import weakref
 
 import torch
 from torch.utils._pytree import tree_leaves, tree_map
@@ -96,7 +98,7 @@ def _adopt(tensor, index):
     if tensor.dtype == torch.float64 and not rules.float64:
         raise TypeError("This device has no float64, like MPS.")
     for log in _logs:
-        log.allocated, log.largest = log.allocated + tensor.nbytes, max(log.largest, tensor.nbytes)
+        log.count_new(tensor)
     capsule = torch._C._to_dlpack(tensor.detach())
     (ctypes.c_int32 * 2).from_address(_capsule(capsule, b"dltensor") + 8)[:] = 12, index
     return torch._C._from_dlpack(capsule)
@@ -114,7 +116,17 @@ class Log:
     def __init__(self):
         self.ops, self.waits = collections.Counter(), collections.Counter()
         self.down = self.up = 0
-        self.allocated = self.largest = 0  # Bytes: of all new tensors, and of the largest.
+        # Bytes of new tensors: of all, of the largest, of those alive, and of the most at once.
+        self.allocated = self.largest = self.alive = self.peak = 0
+
+    def count_new(self, tensor):
+        self.allocated += tensor.nbytes
+        self.alive += tensor.nbytes
+        self.largest, self.peak = max(self.largest, tensor.nbytes), max(self.peak, self.alive)
+        weakref.finalize(tensor.untyped_storage(), self._count_freed, tensor.nbytes)
+
+    def _count_freed(self, size):
+        self.alive -= size
 
     def __repr__(self):
         kinds = collections.Counter(kind for kind, _ in self.waits.elements())
@@ -153,6 +165,7 @@ def _wait(kind, down=0, up=0):
 
 _READS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "bincount"}
 _INDEXED = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 _NO_KERNEL = {"empty", "empty_strided", "_local_scalar_dense"}
 
 
@@ -182,13 +195,33 @@ def _to_tf32(value):
     return ((value.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
-def _rounded(name, args):
-    if name in ("mm", "bmm", "addmm", "baddbmm"):
-        rounds = torch.backends.cuda.matmul.fp32_precision == "tf32"
-        return (*args[:-2], *map(_to_tf32, args[-2:])) if rounds else args
+def _towards_zero(doubles):
+    return (doubles.view(torch.int64) & -(1 << 29)).view(torch.float64)
+
+
+def _on_tensor_cores(left, right):
+    """They round the factors to TF32, and cut the sum to float32 after every eight products.
+
+    Ootomo and Yokota (2022) measured this behaviour.
+    """
+    left, right = _to_tf32(left).double(), _to_tf32(right).double()
+    total = left.new_zeros(*left.shape[:-1], right.shape[-1])
+    for part, other in zip(left.split(8, -1), right.split(8, -2), strict=True):
+        total = _towards_zero(total + part @ other)
+    return total.float()
+
+
+def _compute(op, name, args, kwargs):
+    """`op` on CPU tensors, rounded as CUDA would."""
     if name == "convolution" and rules.cudnn_tf32:
-        return (*map(_to_tf32, args[:2]), *args[2:])
-    return args
+        return op(*map(_to_tf32, args[:2]), *args[2:], **kwargs)
+    in_tf32 = torch.backends.cuda.matmul.fp32_precision == "tf32"
+    if name not in _PRODUCTS or not in_tf32 or args[-1].dtype != torch.float32:
+        return op(*args, **kwargs)
+    found = _on_tensor_cores(*args[-2:]) * kwargs.get("alpha", 1)
+    if len(args) > 2 and kwargs.get("beta", 1):
+        found += args[0] * kwargs.get("beta", 1)
+    return kwargs["out"].resize_as_(found).copy_(found) if "out" in kwargs else found
 
 
 def _run(op, *args, **kwargs):
@@ -218,7 +251,7 @@ def _run(op, *args, **kwargs):
         torch.set_rng_state(_streams[index].get_state())
     try:
         with torch.autocast("cpu", enabled=False):
-            result = op(*_rounded(name, args), **kwargs)
+            result = _compute(op, name, args, kwargs)
     finally:
         if torch.Tag.nondeterministic_seeded in op.tags:
             _streams[index].set_state(torch.get_rng_state())
@@ -230,7 +263,7 @@ def _run(op, *args, **kwargs):
 
     def again(alive=originals):
         with torch.autocast("cpu", enabled=False):
-            fresh = op(*_rounded(name, args), **kwargs)
+            fresh = _compute(op, name, args, kwargs)
         for old, new in zip(tree_leaves(result), tree_leaves(fresh), strict=True):
             if isinstance(old, torch.Tensor) and old is not new:
                 old.copy_(new)

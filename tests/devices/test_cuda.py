@@ -15,6 +15,7 @@ from torch_robot import _checkup, _devices, _precision, cli
 from torch_robot.kernels import keops
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost import torch_matrix
+from torch_robot.transport.cost.gradient import gradient_in_x
 from torch_robot.transport.problem import Problem
 
 pytest.importorskip("triton")
@@ -199,7 +200,7 @@ def test_a_kernel_that_fails_its_test_is_not_used(device, monkeypatch, limits):
     limits(device_points=0)
     monkeypatch.setattr(self_test, "failure", self_test.failure.__wrapped__)
     monkeypatch.setattr(auction, "_ROOM", 0.01)
-    monkeypatch.setattr(shortest_paths, "match_columns", None)
+    monkeypatch.setattr(shortest_paths, "match_rows", None)
     x = torch.randn(16, 9, 3, device=device)
     with pytest.warns(UserWarning, match="triton back end failed its check"):
         assert tr.solve(x, x, 1).backend == "numba"
@@ -258,6 +259,32 @@ def test_products_and_their_gradients_keep_their_digits_without_float64(device, 
         found = gradients(lambda a, b, multiply=multiply: multiply(a, b) * weights, left, right)
         for ours, exact in zip(found, truth, strict=True):
             assert ((ours.cpu() - exact).norm() < 5e-7 * exact.norm()) == is_accurate
+
+
+def alike_points(dim):
+    """Close pairs far from the centre, whose squared distances a product nearly cancels."""
+    return torch.randn(8, dim).repeat(8, 1) + 0.35 * torch.randn(2, 1, 64, dim)
+
+
+@pytest.mark.parametrize("dim", [784, 3072])
+def test_distances_keep_their_digits_though_tensor_cores_cut_sums(device, tf32, dim):
+    x, y = alike_points(dim)
+    truth, (x, y) = torch.cdist(x.double(), y.double()), (x.to(device), y.to(device))
+    tf32()
+    ones = torch.ones(dim, 1, device=device)
+    assert (x.abs() @ ones).cpu().double().sum() < (1 - 1e-6) * x.cpu().double().abs().sum()
+    found = torch_matrix.pairwise(Problem((1, 64, 64), 1.0, x=x, y=y))
+    assert_close(found.cpu().double(), truth, rtol=2e-6, atol=0)
+
+
+def test_sinkhorns_gradient_keeps_its_digits_though_tensor_cores_cut_sums(device, tf32):
+    y = torch.randn(800, 16)
+    x, weights = y[:9] + 0.01 * torch.randn(9, 16), torch.eye(9, 800) + 1e-7
+    truth = (weights[..., None] * (x.double()[:, None] - y)).sum(1)
+    tf32()
+    problem = Problem((1, 9, 800), 1.0, x=x[None].to(device), y=y[None].to(device))
+    found = gradient_in_x(problem, weights[None].to(device))[0].cpu()
+    assert (found - truth).norm() < 2e-5 * truth.norm()
 
 
 def test_check_times_both_routes_and_captures_graphs(device, limits, monkeypatch, capsys):

@@ -4,11 +4,10 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import array, awkward_problem, capped, embed, emd, gradients, seeds
 from torch_robot.kernels import keops
 

@@ -90,6 +90,8 @@ def _simplified(opcode, operands):
     if kind in ("mov", "cvta"):
         return _move(8 if modifiers[-1] == "pred" else int(modifiers[-1][1:]), *operands)
     name = ".".join([kind, *modifiers])
+    if kind == "red":  # An atomic operation whose result goes to a register that nothing reads.
+        return _simplified(opcode.replace("red", "atom", 1), ["%unread", *operands])
     if kind == "atom":
         base, offset = _address(operands[1])
         return [Instruction(name, [operands[0], base, operands[2]], offset)]

@@ -4,7 +4,6 @@ import logging
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -13,6 +12,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torch_robot as tr
 from tests.gan.small import DATA, outcome, trainer
+from tests.optional import pd
 from torch_robot._categories import Categories
 
 QUIET = {"progress": False, "device": "cpu"}

@@ -4,7 +4,6 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -13,6 +12,7 @@ from torch.utils.data import DataLoader
 
 import torch_robot as tr
 from tests.gan.small import DATA, outcome
+from tests.optional import pd
 from torch_robot import cli
 
 

@@ -10,12 +10,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
 from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.emulator import launcher
+from tests.optional import given, settings
 from tests.reference import array, capped, gradients, seeds
 from torch_robot.transport.exact.device import auction
 

@@ -15,8 +15,6 @@ from torch_robot.kernels import gpu
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
-# Layouts and registers are the compiler's choice. That of torch 2.9 lays tiles across lanes.
-TUNED_FOR = tuple(map(int, triton.__version__.split(".")[:2])) > (3, 5)
 
 
 def launch_every_kernel():
@@ -43,10 +41,25 @@ def test_every_kernel_compiles_without_spills(monkeypatch, limits, tmp_path, cap
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", binary]
         usage = subprocess.check_output(command, text=True)
         assert f"sm_{capability}" in compiled.asm["ptx"]
-        if TUNED_FOR:
-            assert re.search(r"STACK:0 .*LOCAL:0", usage), f"{compiled.name} spills: {usage}"
-            streams = compiled.name in ("logsumexp_kernel", "moments_kernel", "search_kernel")
-            assert not streams or "shfl" not in compiled.asm["ptx"], compiled.name
+        assert re.search(r"STACK:0 .*LOCAL:0", usage), f"{compiled.name} spills: {usage}"
+        if compiled.name in ("logsumexp_kernel", "moments_kernel", "search_kernel"):
+            assert "shfl" not in compiled.asm["ptx"], f"A sum crosses threads in {compiled.name}."
+            assert compiled.metadata.shared == 0
+
+
+def test_no_kernel_is_lost_where_warnings_are_errors(tmp_path):
+    script = """if True:
+        import torch, warnings, torch_robot as tr
+        from tests.emulator import launcher
+        launcher.install()
+        warnings.simplefilter("error")
+        x = torch.randn(9, 20)
+        tr.match(x, backend="triton")
+        tr.solve(x[:, :2], x[:, 2:4], 9, backend="triton", solver="sinkhorn", eps=1)
+    """
+    environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
 
 
 def test_the_interpreter_runs_the_kernels_on_cpu_tensors():

@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
 from scipy.optimize import linear_sum_assignment
 
 import torch_robot as tr
 from tests.emulator import launcher
+from tests.optional import given, settings
 from tests.reference import array, seeds
+from torch_robot.transport import route
 
 pytest.importorskip("triton")
 ON_DEVICE = {"backend": "triton", "validate": False}  # So that the CPU never takes over.
@@ -58,6 +59,27 @@ def test_ragged_rectangles(device, kernel, seed):
 @given(seed=seeds)
 def test_more_and_larger_rectangles(device, kernel, seed):
     check_matches(device, seed, largest=100)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_thin_matrices_are_narrowed_to_the_best_columns(device, kernel, limits, seed, transposed):
+    limits(device_side=40)
+    rng = np.random.default_rng(seed)
+    # All rows like the same columns, so the last of them must take its sixth best.
+    costs = rng.normal(size=(3, 1, 90)) + rng.random((3, 6, 1)) * rng.random((3, 1, 90)) / 99
+    costs[1, :, 4:], costs[2, rng.random((6, 90)) < 0.9] = math.inf, math.inf
+    costs = torch.from_numpy(costs.swapaxes(1, 2) if transposed else costs)
+    for limit in (math.inf, -1.5):
+        assert torch.equal(
+            tr.match(costs.to(device), limit, **ON_DEVICE).cpu(), tr.match(costs, limit)
+        )
+
+
+def test_a_matrix_beyond_the_kernels_indices_is_refused():
+    costs = torch.empty(1, 50_000, 50_000, device="meta")
+    with pytest.raises(ValueError, match=r"at most 1,073,741,824 pairs.*backend='auto'"):
+        route.for_match(costs, "triton", True, route.LIMITS)
 
 
 def test_the_kernel_that_was_chosen_runs_alone(device, kernel):

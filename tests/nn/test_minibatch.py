@@ -6,12 +6,11 @@ import pickle
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, st
 from tests.reference import capped, emd, gradients, seeds
 from torch_robot.nn import MinibatchRobustLoss
 

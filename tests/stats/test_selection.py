@@ -3,11 +3,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
 from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given
 from tests.reference import capped, emd, seeds
 from torch_robot._spreads import column_spreads, geometric_median
 

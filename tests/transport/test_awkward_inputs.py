@@ -4,12 +4,12 @@ import math
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import pd
 from tests.reference import embed, gradients
 
 # At this temperature the entropic value of these small problems is all but exact.

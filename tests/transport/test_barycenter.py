@@ -3,14 +3,13 @@
 import math
 
 import numpy as np
-import ot
 import pytest
 import torch
-from hypothesis import given, settings
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, ot, settings
 from tests.reference import array, capped, emd, seeds
 
 

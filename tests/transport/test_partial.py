@@ -4,15 +4,13 @@ import math
 import pickle
 
 import numpy as np
-import ot
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, ot, settings, st
 from tests.reference import array, awkward_problem, capped, gradients, partial_lp, seeds, uniform
 from torch_robot.transport import dispatch
 

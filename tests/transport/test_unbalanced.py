@@ -5,12 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, st
 from tests.reference import array, awkward_problem, capped, gradients, partial_lp, seeds, uniform
 
 

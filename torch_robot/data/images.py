@@ -1,5 +1,6 @@
 """A folder of images, read into one tensor with little memory beside it."""
 
+import contextlib
 import logging
 import math
 import os
@@ -33,6 +34,31 @@ class _Page(NamedTuple):
     grey: bool
 
 
+class _UnreadableError(Exception):
+    """The fault is in the file, which is skipped. Any other error is ours, and is raised."""
+
+
+@contextlib.contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    """For calls that parse a file. Pillow reports damage with nearly any kind of exception."""
+    too_large = _pillow().DecompressionBombError
+    try:
+        yield
+    except (MemoryError, too_large):
+        raise
+    except Exception as error:
+        raise _UnreadableError from error
+
+
+@contextlib.contextmanager
+def _opened(page: _Page) -> Iterator[Any]:
+    with contextlib.ExitStack() as stack:
+        with _blaming_the_file():
+            image = stack.enter_context(_pillow().open(page.path))
+            image.seek(page.number)
+        yield image
+
+
 def _pillow(module: str = "Image") -> Any:
     return _checks.require(f"PIL.{module}", "vision")
 
@@ -51,7 +77,7 @@ def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]
 
 def _pages(path: Path) -> list[_Page]:
     """From the headers alone. The further frames of other formats are animation or previews."""
-    with _pillow().open(path) as image:
+    with _blaming_the_file(), _pillow().open(path) as image:
         pages = []
         for number in range(image.n_frames if image.format == "TIFF" else 1):
             image.seek(number)
@@ -67,12 +93,14 @@ def _raw_mode(tile: Any) -> str:
 def _low_bytes(page: _Page) -> Array:
     """Pillow keeps only the high byte of 16-bit colour. In the other byte order that is the low."""
     other = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
-    with _pillow().open(page.path) as image:
-        image.seek(page.number)
+    with _opened(page) as image:
         for k, tile in enumerate(image.tile):
             mode = _raw_mode(tile)[:-1] + other[_raw_mode(tile)[-1]]
             given = mode if isinstance(tile[3], str) else (mode, *tile[3][1:])
-            image.tile[k] = tile._replace(args=given)
+            is_named = hasattr(tile, "_replace")  # Before Pillow 11 it may be a plain tuple.
+            image.tile[k] = tile._replace(args=given) if is_named else (*tile[:3], given)
+        with _blaming_the_file():
+            image.load()
         return np.asarray(image)
 
 
@@ -88,24 +116,26 @@ def _upright(pixels: Array, image: Any) -> Array:
 def _decode(page: _Page, side: int) -> tuple[Array, str, float, float]:
     """The pixels (C, S, S) in the file's own units; the kind of those; their least and greatest."""
     pillow, fit = _pillow(), _pillow("ImageOps").fit
-    with pillow.open(page.path) as image:
-        image.seek(page.number)
+    with _opened(page) as image:
         deep = image.mode in ("RGB", "RGBA") and any(";16" in _raw_mode(t) for t in image.tile[:1])
-        if not deep and image.mode[0] not in "IF":
-            image.draft(
-                None, (2 * side, 2 * side)
-            )  # A JPEG then decodes at a fraction of its size.
+        in_bytes = not deep and image.mode[0] not in "IF"
+        with _blaming_the_file():
+            image.draft(None, (2 * side, 2 * side))  # A JPEG then decodes at a smaller size.
+            image.load()
+        if in_bytes:
             flat = image
-            if image.has_transparency_data:
+            if image.mode[-1] in "Aa" or image.mode == "P" or "transparency" in image.info:
                 white = pillow.new("RGBA", image.size, "white")
                 flat = pillow.alpha_composite(white, image.convert("RGBA"))
-            small = fit(flat.convert("L" if page.grey else "RGB"), (side, side))
+            with _blaming_the_file():  # Some modes, such as LAB, may have no conversion.
+                flat = flat.convert("L" if page.grey else "RGB")
+            small = fit(flat, (side, side))
             return _upright(np.atleast_3d(small).transpose(2, 0, 1), image), "byte", 0, 255
         raw = np.atleast_3d(image).astype(np.float32)
         raw = (256 * raw + _low_bytes(page))[..., :3] if deep else raw
         low, high = float(raw.min()), float(raw.max())
         if not math.isfinite(high - low):
-            raise ValueError("a pixel is NaN or infinite")
+            raise _UnreadableError("A pixel is NaN or infinite.")
         planes = [
             fit(pillow.fromarray(plane), (side, side)) for plane in raw.transpose(2, 0, 1).copy()
         ]
@@ -139,9 +169,7 @@ def _fill(out: Array, pages: list[_Page], skipped: list[Path], progress: bool) -
         for done, page in enumerate(pages, 1):
             try:
                 out[len(read)], kind, low, high = _decode(page, out.shape[-1])
-            except MemoryError:
-                raise
-            except Exception:  # Damage surfaces as nearly any kind of exception.
+            except _UnreadableError:
                 skipped.append(page.path)
             else:
                 kinds.setdefault(kind, []).append((len(read), low, high))
@@ -168,7 +196,7 @@ def read_images(folder: Path, side: int | None, progress: bool) -> tuple[Tensor,
                 f"{path} has more than the limit of {2 * _pillow().MAX_IMAGE_PIXELS:,} pixels. "
                 "Scale it down, or raise PIL.Image.MAX_IMAGE_PIXELS."
             ) from None
-        except Exception:
+        except _UnreadableError:
             skipped.append(path)
     if pages:
         side = side or statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)

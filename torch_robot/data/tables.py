@@ -112,7 +112,7 @@ def _from_sheet(path: Path, sheet: Sheet, columns: Sequence[Any] | None) -> tupl
 def _naming_damage(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except (TooLargeError, PermissionError, MemoryError):
+    except (TooLargeError, PermissionError, MemoryError, ImportError):
         raise
     except Exception as error:  # Damage surfaces as nearly any kind of exception.
         raise ValueError(

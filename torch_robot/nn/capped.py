@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _repr
-from torch_robot._copies import own_copy
+from torch_robot._copies import to_store
 from torch_robot.transport.checks.arguments import check_positive
 from torch_robot.transport.options import Options, check_options
 
@@ -26,12 +26,6 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
-def _is_slice(value: Any) -> bool:
-    """Whether `value` is a constant tensor whose memory holds other data too."""
-    is_constant = type(value) is Tensor and not value.requires_grad
-    return is_constant and value.untyped_storage().nbytes() > value.nbytes
-
-
 class CappedModule(nn.Module):
     """Each argument of a subclass is an attribute. `lam` and `mass` are checked whenever set."""
 
@@ -46,7 +40,8 @@ class CappedModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        return state | {name: own_copy(value) for name, value in state.items() if _is_slice(value)}
+        constants = [k for k, v in state.items() if type(v) is Tensor and not v.requires_grad]
+        return state | {name: to_store(state[name]) for name in constants}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A module pickled by an earlier version lacks the options that came later.

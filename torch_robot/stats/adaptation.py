@@ -146,7 +146,8 @@ def _warn_if_untransformed(adapter: Any) -> None:
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "fit" else None
         if isinstance(caller, pipelines.Pipeline) and caller.steps[-1][1] is adapter:
             transforms = any(step not in (None, "passthrough") for _, step in caller.steps[:-1])
-            if transforms and not getattr(caller, "transform_input", None):
+            # From scikit-learn 1.10 on, "X_val" is there by default.
+            if transforms and set(getattr(caller, "transform_input", None) or ()) <= {"X_val"}:
                 _checks.warn(
                     "The Pipeline transforms the source, but passes new_features on as they are. "
                     "Call sklearn.set_config(enable_metadata_routing=True), give the Pipeline "

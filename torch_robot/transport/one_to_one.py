@@ -73,8 +73,7 @@ def _matches(matrix: Tensor, limit: float, backend: str = "auto", validate: bool
     chosen = route.for_match(batch, backend, validate, route.LIMITS)
     try:
         if chosen.backend == "triton":
-            by_paths = chosen.method is route.Method.DEVICE_PATHS
-            return match_on_device(batch, limit, by_paths, validate).reshape(matrix.shape[:-1])
+            return match_on_device(batch, limit, chosen, validate).reshape(matrix.shape[:-1])
     except UnfinishedError:
         pass
     except UntrustedError as untrusted:

@@ -1,4 +1,4 @@
-"""The options that choose and steer a solver. Only the public signatures repeat them."""
+"""The options that choose and steer a solver. Only the public functions repeat them."""
 
 import functools
 import math

@@ -45,7 +45,8 @@ class Route(NamedTuple):
     coarse_start: bool = False  # For Sinkhorn.
     may_wait: bool = True  # Whether the solver may read from the device.
     moves_mass: bool = False  # Whether one solve moves a given mass, with no search for the cap.
-    stored_share: float = 0.0  # Of the rows of Sinkhorn's costs.
+    stored_share: float = 0.0  # Of the rows of the costs, for Sinkhorn and the device's auction.
+    narrowed: bool = False  # Whether `match` first keeps only the best partners of the short side.
 
     @property
     def solver(self) -> str:
@@ -56,6 +57,7 @@ _SORTING = Route(Method.SORTING, "numba", "The points are in 1-D and the cost is
 _SIMPLEX = Route(Method.SIMPLEX, "numba", "The points differ in number or in weight.")
 _PATHS = Route(Method.SHORTEST_PATHS, "numba", "It is an assignment whose paths should stay short.")
 _AUCTION = Route(Method.AUCTION, "numba", "It is a large, capped assignment in many dimensions.")
+_MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 LIMITS = Limits()  # What public calls go by.
 
 
@@ -105,6 +107,8 @@ def takes_shortcut(n: int, dimension: int) -> bool:
 def for_match(matrix: Tensor, backend: str, validate: bool, limits: Limits) -> Route:
     """The route of `match` for costs (B, N, M)."""
     batch, (short, long) = len(matrix), sorted(matrix.shape[1:])
+    narrowed = long > max(short**2, limits.device_side)
+    long = short**2 if narrowed else long
     by_paths = short <= limits.device_paths_side and long <= limits.device_side
     if backend == "auto" and is_cuda(matrix.device) and "triton" in limits.compiled:
         fits = long <= limits.device_side and (by_paths or batch * long**2 <= limits.device_pairs)
@@ -112,8 +116,13 @@ def for_match(matrix: Tensor, backend: str, validate: bool, limits: Limits) -> R
     if backend != "triton":
         return _PATHS
     if by_paths:
-        return Route(Method.DEVICE_PATHS, "triton", "One side of the matrices is short.")
-    return Route(Method.DEVICE_AUCTION, "triton", "Both sides of the matrices are long.")
+        return Route(Method.DEVICE_PATHS, "triton", "One side is short.", narrowed=narrowed)
+    if short * long > _MOST_DEVICE_PAIRS:
+        raise ValueError(
+            f"backend='triton' matches at most {_MOST_DEVICE_PAIRS:,} pairs in one matrix; "
+            f"cost_matrix has {matrix[0].numel():,}. Use backend='auto'."
+        )
+    return Route(Method.DEVICE_AUCTION, "triton", "Both sides are long.", narrowed=narrowed)
 
 
 def never_waits(problem: Problem, options: Options, limits: Limits) -> bool:
@@ -175,6 +184,10 @@ class _Chooser:
         )
         return large and self.few_are_near(limits.listed_pairs, share)
 
+    def _auction_stores(self) -> bool:
+        problem = self.problem
+        return not problem.is_metric or problem.dimension > self.limits.matrix_free_dimension
+
     def assigns_on_device(self) -> bool:
         problem, options, limits = self.problem, self.options, self.limits
         ready = problem.is_metric or problem.matrix is not None
@@ -186,8 +199,7 @@ class _Chooser:
         if problem.is_sortable or options.max_iter is not None or "triton" not in limits.compiled:
             return False
         many = self.batch >= limits.device_batch and self.batch * self.n >= limits.device_points
-        matrix_free = problem.is_metric and problem.dimension <= limits.matrix_free_dimension
-        fits = matrix_free or self.batch * self.all_pairs <= limits.device_pairs
+        fits = not self._auction_stores() or self.batch * self.all_pairs <= limits.device_pairs
         return is_cuda(problem.like.device) and many and fits
 
     def _refuse_if_endless(self, gap: float | None) -> None:
@@ -233,7 +245,8 @@ class _Chooser:
             why = "These are assignments: many on a GPU, or with Triton asked for."
             gap = self.limits.auction_gap if self.options.gap is None else self.options.gap
             may_wait = self.options.validate or not self.limits.allows_no_waits
-            return Route(Method.DEVICE_AUCTION, "triton", why, gap, may_wait=may_wait)
+            route = Route(Method.DEVICE_AUCTION, "triton", why, gap, may_wait=may_wait)
+            return route._replace(stored_share=self._auction_stores())
         if name not in ("auto", "numba") and self.options.gap is not None:
             why = "A gap and a back end for the searches were given."
             return Route(Method.SHORTLIST, self.backend(), why, gap or 0.0, self.sharded)

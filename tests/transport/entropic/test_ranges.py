@@ -1,17 +1,19 @@
 """Sinkhorn is right, or says that it has not converged, whatever the range of the costs."""
 
+import logging
 import math
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import array, capped, emd, gradients, seeds
+from torch_robot.transport.entropic import solver as entropic_solver
+from torch_robot.transport.result import solution_of
 
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])
 
@@ -185,3 +187,32 @@ def test_a_divergence_has_not_converged_if_a_cloud_against_itself_has_not():
     assert tr.solve(x.double(), y, 9, **options).converged
     with pytest.warns(tr.ConvergenceWarning):
         assert not tr.solve(x.double(), y, 9, debias=True, **options).converged
+
+
+def precision_of(result):
+    return solution_of(result).coupling().gibbs_terms()[0].cap.dtype
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_float32_stays_where_it_can_meet_tol(device, caplog, backend):
+    x, y = torch.randn(2, 100, 512, device=device)
+    with caplog.at_level(logging.INFO, "torch_robot.transport"):
+        t = tr.solve(x, y, 99, solver="sinkhorn", backend=backend)
+    assert (precision_of(t), t.converged, caplog.text) == (torch.float32, True, "")
+    for axis in (0, 1):
+        assert (t.plan().cpu().double().sum(axis) - 1 / 100).abs().sum() < 6e-4
+
+
+@pytest.mark.parametrize(("n", "tol"), [(41, 1e-6), (42, 5e-4)], ids=["at once", "after a trial"])
+def test_the_move_to_float64_is_logged_once(caplog, monkeypatch, n, tol):
+    monkeypatch.setattr(entropic_solver, "_TRIAL_ITERATIONS", 20)
+    x, y = torch.randn(2, n, 512)
+    with caplog.at_level(logging.INFO, "torch_robot.transport"):
+        t, _ = (tr.solve(x, y, 99, solver="sinkhorn", tol=tol) for _ in range(2))
+    assert (precision_of(t), t.converged, caplog.text.count("in float64")) == (
+        torch.float64,
+        True,
+        1,
+    )
+    assert (t.plan().double().sum(0) - 1 / n).abs().sum() < 1.1 * tol
+    assert t.iterations > 20

@@ -3,14 +3,12 @@ import sys
 import warnings
 
 import numpy as np
-import ot
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, ot, st
 from tests.reference import array, awkward_problem, capped, embed, emd, gradients, seeds, uniform
 from torch_robot.kernels import keops
 from torch_robot.transport.checks import self_test

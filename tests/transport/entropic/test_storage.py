@@ -3,12 +3,12 @@
 import logging
 import math
 
-import ot
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import ot
 from torch_robot.transport.entropic.backends.fused import Fused
 
 OPTIONS = {"solver": "sinkhorn", "tol": 1e-9}

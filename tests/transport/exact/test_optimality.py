@@ -3,11 +3,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment, linprog
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import array, assert_optimal, awkward_problem, capped, emd, seeds
 
 lams = st.sampled_from([0.05, 0.5, 1, 3, 1e7, math.inf])

@@ -5,11 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import capped, emd, seeds
 from torch_robot.transport import route
 from torch_robot.transport.exact.packing import Packing

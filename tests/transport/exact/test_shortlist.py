@@ -7,11 +7,10 @@ import signal
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import (
     array,
     assert_optimal,

@@ -5,12 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
 import torch_robot as tr
+from tests.optional import given, settings, st
 from tests.reference import assert_optimal, awkward_problem, capped, emd, seeds
 from torch_robot.transport import route
 from torch_robot.transport.exact.multiscale import host_search, list_solver, shortlist

@@ -19,6 +19,7 @@ _RESOLUTION = {torch.float32: 2.0**-44, torch.float64: 2.0**-50}
 # A cap above every cost rejects nothing, so it is lowered to this many times their range.
 _ROOM = 1.25
 _MOST_STEPS = 2**31 - 1
+_ALIGNED = 16  # Triton reads several costs at once if their rows start at multiples of this.
 
 
 class Auctioned(NamedTuple):
@@ -38,16 +39,16 @@ class Auctioned(NamedTuple):
 class _Scaled(NamedTuple):
     """Costs of about one, so that nothing overflows, in the layout of `auction_bids.Side`."""
 
-    costs: Tensor  # (B, 2, ..., stride)
+    costs: Tensor  # For each problem, the costs of its rows and then those of its columns.
     caps: Tensor  # (B,)
     unit: Tensor  # (B,): the true size of a cost of one.
     shape: tuple[int, int]  # (N, M)
-    stride: int
-    side_stride: int
+    strides: tuple[int, int]  # Within the costs of each side.
+    sizes: tuple[int, int]  # Of the costs of each side.
 
 
 def _padded(size: int) -> int:
-    return max(triton.next_power_of_2(size), BLOCK.value)
+    return max(triton.next_power_of_2(size), _ALIGNED)
 
 
 def _power_of_two(limit: Tensor, dtype: torch.dtype) -> Tensor:
@@ -58,7 +59,7 @@ def _power_of_two(limit: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _run(scaled: _Scaled, is_real: Tensor, gap: float, budget: int, **cost: float) -> Auctioned:
     """`is_real` (B, 2, length) is False for padding, and `cost` holds the kernel's constants."""
-    costs, caps, unit, (n, m), *strides = scaled
+    costs, caps, unit, (n, m), strides, sizes = scaled
     batch, length = len(caps), is_real.shape[2]
     duals = costs.new_zeros(batch, 2, 2, length)
     duals[:, :, 0].masked_fill_(~is_real, torch.inf)
@@ -73,12 +74,15 @@ def _run(scaled: _Scaled, is_real: Tensor, gap: float, budget: int, **cost: floa
         n,
         m,
         *strides,
+        *sizes,
         length,
         *stopping,
         **cost,
-        maxnreg=launch.most_registers(),
+        **launch.options(),
     )
-    partners, sums = indices[:, :2].long(), duals.sum(2, dtype=caps.dtype).nan_to_num_(posinf=0)
+    used = max(n, m)
+    partners = indices[:, :2, :used].long()
+    sums = duals[..., :used].sum(2, dtype=caps.dtype).nan_to_num_(posinf=0)
     f, g = (caps[:, None] - sums[:, 0, :n]) * unit[:, None], sums[:, 1, :m] * -unit[:, None]
     figures = *(reports[:, :4].T * unit), reports[:, 4]
     return Auctioned(partners[:, 0, :n], partners[:, 1, :m], f, g, *figures)
@@ -98,26 +102,30 @@ def between_points(
     reach = torch.minimum(caps.double() ** (1 / p), diameter.where(diameter > 0, 1))
     no_overflow = torch.finfo(x.dtype).max / 4 / torch.maximum(highest, -lowest).amax(1)
     factor = _power_of_two(torch.minimum(1 / reach, no_overflow), x.dtype)
-    points = points.where(is_real, 0).mul_(factor.to(x.dtype)[:, None, None, None])
-    scaled = _Scaled(points, (reach * factor) ** p, factor**-p, (n, n), length, dim * length)
+    points.masked_fill_(~is_real, 0).mul_(factor.to(x.dtype)[:, None, None, None])
+    layout = (n, n), (length, length), (dim * length, dim * length)
+    scaled = _Scaled(points, (reach * factor) ** p, factor**-p, *layout)
     return _run(scaled, is_real[:, :, 0], gap, budget, DIM=dim, NORM=norm, P=float(p))
 
 
 def on_matrices(costs: Tensor, caps: Tensor, gap: float, budget: int) -> Auctioned:
     """Shapes: (B, N, M) and (B,). Each side gets a copy of the matrix, with its points as rows."""
-    (batch, n, m), side = costs.shape, 16 * triton.cdiv(max(costs.shape[1:]), 16)
+    batch, n, m = costs.shape
+    strides = _ALIGNED * triton.cdiv(m, _ALIGNED), _ALIGNED * triton.cdiv(n, _ALIGNED)
+    sizes = n * strides[0], m * strides[1]
     # A scan may run past the end of a row, where the infinite duals of padding hide what it reads.
-    flat = costs.new_full((2 * batch * side * side + BLOCK.value,), torch.inf)
-    both = flat[: -BLOCK.value].view(batch, 2, side, side)
-    own = both[:, 0, :n, :m].copy_(costs).nan_to_num_(torch.inf, torch.inf, torch.inf)
+    flat = costs.new_full((batch * sum(sizes) + BLOCK.value,), torch.inf)
+    by_row, by_column = flat[: -BLOCK.value].view(batch, -1).split(sizes, 1)
+    own = by_row.view(batch, n, -1)[..., :m]
+    own.copy_(costs).nan_to_num_(torch.inf, torch.inf, torch.inf)
     lowest, highest = own.amin((1, 2)).double(), own.amax((1, 2)).double()
     spread = torch.maximum(highest - lowest, highest.abs() / 1024)
     caps = torch.fmin(caps.double(), lowest + _ROOM * spread.where(spread != 0, 1))
     caps = caps.clamp(max=torch.finfo(costs.dtype).max)
     factor = _power_of_two(1 / torch.maximum(caps.abs(), -lowest), costs.dtype)
-    both[:, 1, :m, :n] = own.mul_(factor.to(costs.dtype)[:, None, None]).mT
-    places = torch.arange(_padded(side), device=costs.device)
-    scaled = _Scaled(flat, caps * factor, 1 / factor, (n, m), side, side * side)
-    return _run(
-        scaled, torch.stack([places < n, places < m])[None], gap, budget, DIM=0, NORM=2, P=1.0
-    )
+    own.mul_(factor.to(costs.dtype)[:, None, None])
+    by_column.view(batch, m, -1)[..., :n] = own.mT
+    places = torch.arange(_padded(max(n, m)), device=costs.device)
+    scaled = _Scaled(flat, caps * factor, 1 / factor, (n, m), strides, sizes)
+    is_real = torch.stack([places < n, places < m])[None]
+    return _run(scaled, is_real, gap, budget, DIM=0, NORM=2, P=1.0)

@@ -18,7 +18,7 @@ import triton.language as tl
 from torch_robot.kernels.gpu.cost_blocks import power
 
 INF = tl.constexpr(float("inf"))
-BLOCK = tl.constexpr(256)  # Arrays over points are padded to a multiple of this.
+BLOCK = tl.constexpr(256)  # A pass over the points takes this many at a time.
 _TILE = tl.constexpr(1024)  # A scan takes at most this many pairs at a time.
 
 
@@ -30,7 +30,14 @@ class Side(NamedTuple):
     partners: tl.tensor  # (length,): a point of the other side, or -1.
     size: tl.tensor
     stride: tl.tensor
-    length: tl.tensor  # A power of two.
+    length: tl.tensor  # A power of two, and at least 16.
+
+
+@triton.jit
+def points_from(side: Side, start: tl.tensor, COUNT: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """The next points, which are all safe to read, and which of them the side really has."""
+    lanes = tl.arange(0, COUNT)
+    return start + lanes % side.length, start + lanes < side.size
 
 
 @triton.jit
@@ -95,7 +102,8 @@ def scan(
     """
     K: tl.constexpr = bidders.shape[0]
     WIDTH: tl.constexpr = BLOCK if K * BLOCK < _TILE else _TILE // K
-    lanes = tl.arange(0, WIDTH)[None, :] + tl.zeros([K, 1], tl.int32)
+    # A side that is shorter than the tile is scanned several times over, which changes nothing.
+    lanes = (tl.arange(0, WIDTH) % other.length)[None, :] + tl.zeros([K, 1], tl.int32)
     best = tl.full([K, WIDTH], INF, expected.dtype)
     second, found_at = best, tl.zeros([K, WIDTH], tl.int32)
     for start in range(0, other.size, WIDTH):

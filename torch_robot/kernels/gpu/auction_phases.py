@@ -20,6 +20,7 @@ from torch_robot.kernels.gpu.auction_bids import (
     bid,
     load_duals,
     pair_costs,
+    points_from,
     rounding_error,
     scan,
     store_duals,
@@ -45,8 +46,8 @@ def _find_slacks(
 ) -> None:
     """Give each row the least dual that is feasible, and store by how much it could do better."""
     for start in range(0, x.size, _BIDDERS):
-        rows = start + tl.arange(0, _BIDDERS)
-        is_real, in_range = tl.load(x.duals + rows) < INF, tl.minimum(rows, x.size - 1)
+        rows, inside = points_from(x, start, _BIDDERS)
+        is_real, in_range = inside & (tl.load(x.duals + rows) < INF), tl.minimum(rows, x.size - 1)
         partner = tl.load(x.partners + rows)
         column = tl.maximum(partner, 0)
         cost = pair_costs(x, y, in_range, column, DIM, NORM, P)
@@ -67,9 +68,10 @@ def _duality_gap(x: Side, y: Side, slacks: tl.tensor) -> tuple[tl.tensor, tl.ten
     total = tl.zeros([BLOCK], slacks.dtype.element_ty)
     largest = total
     for start in range(0, x.length, BLOCK):
-        points = start + tl.arange(0, BLOCK)
-        slack, price = tl.load(slacks + points), tl.load(y.duals + points)
-        unsold = tl.where((tl.load(y.partners + points) < 0) & (price < INF), price, 0)
+        rows, is_row = points_from(x, start, BLOCK)
+        columns, is_column = points_from(y, start, BLOCK)
+        slack, price = tl.where(is_row, tl.load(slacks + rows), 0), tl.load(y.duals + columns)
+        unsold = tl.where(is_column & (tl.load(y.partners + columns) < 0) & (price < INF), price, 0)
         total += slack + unsold
         largest = tl.maximum(largest, tl.maximum(slack, unsold))
     return tl.sum(total), tl.max(largest)
@@ -86,10 +88,10 @@ def _cost_scales(
     zeros = tl.zeros([BLOCK], x.costs.dtype.element_ty)
     value, kept, logs, count = zeros, zeros, zeros.to(tl.float32), zeros.to(tl.float32)
     for start in range(0, x.size, BLOCK):
-        rows = start + tl.arange(0, BLOCK)
-        partner = tl.load(x.partners + rows)
+        rows, inside = points_from(x, start, BLOCK)
+        partner = tl.where(inside, tl.load(x.partners + rows), -1)
         cost = pair_costs(x, y, tl.minimum(rows, x.size - 1), tl.maximum(partner, 0), DIM, NORM, P)
-        value += tl.where(partner >= 0, cost, tl.where(rows < x.size, cap.to(cost.dtype), 0))
+        value += tl.where(partner >= 0, cost, tl.where(inside, cap.to(cost.dtype), 0))
         size = tl.where(partner >= 0, tl.abs(cost), 0)
         kept += size
         logs += tl.where(size > 0, tl.log2(size.to(tl.float32)), 0)
@@ -105,8 +107,8 @@ def _break_loose_pairs(
 ) -> None:
     """Pairs with a small slack stay, and their rows give it up to restore the invariant."""
     for start in range(0, x.size, BLOCK):
-        rows = start + tl.arange(0, BLOCK)
-        partner, slack = tl.load(x.partners + rows), tl.load(slacks + rows)
+        rows, inside = points_from(x, start, BLOCK)
+        partner, slack = tl.where(inside, tl.load(x.partners + rows), -1), tl.load(slacks + rows)
         profit = load_duals(x, rows) - slack
         cost = (cap - profit - load_duals(y, tl.maximum(partner, 0))).to(slack.dtype)
         loose = (partner >= 0) & (slack > tl.maximum(tolerance, rounding_error(cost)) * _LOOSE)
@@ -136,9 +138,9 @@ def _take_turn(
     """
     waiting = 0
     for start in range(0, own.size, BLOCK):
-        points = start + tl.arange(0, BLOCK)
-        dual = tl.load(own.duals + points)
-        waits = ((tl.load(own.partners + points) < 0) & (dual > 0) & (dual < INF)).to(tl.int32)
+        points, inside = points_from(own, start, BLOCK)
+        dual, is_free = tl.load(own.duals + points), inside & (tl.load(own.partners + points) < 0)
+        waits = (is_free & (dual > 0) & (dual < INF)).to(tl.int32)
         more = tl.sum(waits)
         if more > 0:
             tl.store(queue + waiting + tl.cumsum(waits, 0) - 1, points, mask=waits > 0)
@@ -168,7 +170,7 @@ def _side(x: Side, y: Side, index: tl.tensor) -> Side:
         tl.where(is_y, y.duals, x.duals),
         tl.where(is_y, y.partners, x.partners),
         tl.where(is_y, y.size, x.size),
-        x.stride,
+        tl.where(is_y, y.stride, x.stride),
         x.length,
     )
 
@@ -183,8 +185,10 @@ def auction_kernel(
     reports: tl.tensor,
     n: tl.int32,
     m: tl.int32,
-    stride: tl.int32,
-    side_stride: tl.int32,
+    x_stride: tl.int32,
+    y_stride: tl.int32,
+    x_size: tl.int32,
+    y_size: tl.int32,
     length: tl.int32,
     gap: tl.float32,
     resolution: tl.float32,
@@ -193,15 +197,18 @@ def auction_kernel(
     NORM: tl.constexpr,
     P: tl.constexpr,
 ) -> None:
-    """It stops at `gap`, after `budget` steps, or at a relative tolerance of `resolution`."""
+    """It stops at `gap`, after `budget` steps, or at a relative tolerance of `resolution`.
+
+    The costs of the two sides take `x_size` and `y_size` numbers.
+    """
     k = tl.program_id(0).to(tl.int64)
     costs, duals, indices = (
-        costs + 2 * k * side_stride,
+        costs + k * x_size + k * y_size,
         duals + 4 * k * length,
         indices + 3 * k * length,
     )
-    x = Side(costs, duals, indices, n, stride, length)
-    y = Side(costs + side_stride, duals + 2 * length, indices + length, m, stride, length)
+    x = Side(costs, duals, indices, n, x_stride, length)
+    y = Side(costs + x_size, duals + 2 * length, indices + length, m, y_stride, length)
     queue, slacks, cap = indices + 2 * length, slacks + k * length, tl.load(caps + k)
     tolerance, least_tolerance = (
         tl.full([], INF, slacks.dtype.element_ty),

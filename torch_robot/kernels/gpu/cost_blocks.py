@@ -1,8 +1,9 @@
 """What the streaming kernels share: a tile of costs, and a grid that fills a GPU.
 
-Rows lie along the lanes, one to a thread, and each thread walks over columns. So no sum or maximum
-crosses threads. Where rows are too few for that to fill a GPU, the columns are split into spans,
-each with a program and a partial result of its own.
+Each thread has one row, and walks over the columns a tile at a time. A tile is a tuple with one
+vector over the rows for each of its columns. It is not a matrix, because Triton would choose how to
+lay that out, and some versions would make its sums cross threads. Where rows are too few to fill a
+GPU, the columns are split into spans, each with a program and a partial result of its own.
 
 Points come with the dimension first, (B, D, N). Differences are taken directly, never through a
 matrix product, so close pairs keep their digits.
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from torch_robot.kernels.gpu import launch
 
-ROWS, COLUMNS = 128, 16
+ROWS, COLUMNS = 128, 16  # The rows are as many as the threads of four warps.
 # Enough for eight on each multiprocessor of an H100.
 _PROGRAMS = 1024
 _LEAST_SPAN = 2 * COLUMNS
@@ -36,17 +37,24 @@ def place(
 
 
 @triton.jit
-def spread(values: tl.tensor, j: tl.tensor, m: tl.int32, ROWS: tl.constexpr) -> tl.tensor:
-    """`values[j]` for every row, as (COLUMNS, ROWS). Past the end it is the last."""
-    return tl.load(values + tl.minimum(j, m - 1)[:, None] + tl.zeros([1, ROWS], tl.int32))
+def filled(values: tl.tensor, COLUMNS: tl.constexpr) -> tl.tuple:
+    """A tile with `values` in every column."""
+    tile = ()
+    for _ in tl.static_range(COLUMNS):
+        tile += (values,)
+    return tile
 
 
 @triton.jit
-def differences(
-    x: tl.tensor, y: tl.tensor, i: tl.tensor, j: tl.tensor, n: tl.int32, m: tl.int32
-) -> tl.tensor:
-    """x[i] - y[j] along one axis, as (COLUMNS, ROWS)."""
-    return tl.load(x + tl.minimum(i, n - 1))[None, :] - spread(y, j, m, i.shape[0])
+def coordinate(points: tl.tensor, index: tl.tensor, size: tl.int32) -> tl.tensor:
+    """`points[index]` along one axis. Past the end it is the last point's."""
+    return tl.load(points + tl.minimum(index, size - 1))
+
+
+@triton.jit
+def potential(values: tl.tensor, j: tl.tensor, m: tl.int32) -> tl.tensor:
+    """`values[j]`. Past the end it is minus infinity, so such a column has no effect."""
+    return tl.load(values + j, mask=j < m, other=float("-inf"))
 
 
 @triton.jit
@@ -54,18 +62,22 @@ def distances(
     x: tl.tensor,
     y: tl.tensor,
     i: tl.tensor,
-    j: tl.tensor,
+    left: tl.tensor,
     n: tl.int32,
     m: tl.int32,
     DIM: tl.constexpr,
     NORM: tl.constexpr,
-) -> tl.tensor:
-    total = tl.zeros([j.shape[0], i.shape[0]], x.dtype.element_ty)
+    COLUMNS: tl.constexpr,
+) -> tl.tuple:
+    """The tile from column `left` on."""
+    totals = filled(tl.zeros(i.shape, x.dtype.element_ty), COLUMNS)
     for _ in tl.range(DIM, loop_unroll_factor=DIM if DIM <= 4 else 1):
-        difference = differences(x, y, i, j, n, m)
-        total += tl.abs(difference) if NORM == 1 else difference * difference
-        x, y = x + n, y + m
-    return total if NORM == 1 else tl.sqrt(total)
+        own, summed = coordinate(x, i, n), ()
+        for c in tl.static_range(COLUMNS):
+            difference = own - coordinate(y, left + c, m)
+            summed += (totals[c] + (tl.abs(difference) if NORM == 1 else difference * difference),)
+        totals, x, y = summed, x + n, y + m
+    return totals if NORM == 1 else [tl.sqrt(total) for total in totals]
 
 
 @triton.jit
@@ -89,16 +101,16 @@ class Grid(NamedTuple):
     span: int
 
     @classmethod
-    def of(cls, batch: int, n: int, m: int) -> "Grid":
+    def of(cls, batch: int, n: int, m: int, most_splits: int = _PROGRAMS) -> "Grid":
         row_programs = batch * triton.cdiv(n, ROWS)
-        span = triton.cdiv(m, triton.cdiv(_PROGRAMS, row_programs))
+        span = triton.cdiv(m, min(triton.cdiv(_PROGRAMS, row_programs), most_splits))
         span = max(triton.cdiv(span, COLUMNS) * COLUMNS, _LEAST_SPAN)
         return cls(row_programs, triton.cdiv(m, span), span)
 
     def run(self, kernel: Any, tensors: list[Tensor], norm: int, p: float, **more: Any) -> None:
         """The first two `tensors` are the points."""
         (_, dim, n), m = tensors[0].shape, tensors[1].shape[2]
-        settings = constants(dim, norm, p) | more | {"maxnreg": launch.most_registers()}
+        settings = constants(dim, norm, p) | more | launch.options()
         launch.launch(
             kernel, (self.row_programs, self.splits), *tensors, n, m, self.span, **settings
         )

@@ -16,9 +16,13 @@ def check_device(device: torch.device) -> None:
         )
 
 
-def most_registers(warps: int = 4) -> int:
-    """All that a thread can have. Left to itself, the assembler may take fewer and spill."""
-    return min(2048 // warps, 255)
+def options(warps: int = 4) -> dict[str, Any]:
+    """How every kernel is compiled.
+
+    A thread may have all the registers there are, because the assembler would otherwise take fewer
+    and spill. Fused multiply-adds are asked for, because Triton's default depends on its version.
+    """
+    return {"num_warps": warps, "maxnreg": min(2048 // warps, 255), "enable_fp_fusion": True}
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:

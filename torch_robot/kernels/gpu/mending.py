@@ -57,5 +57,6 @@ def mend(
     """
     (batch, n, m), distances = distances.shape, distances.contiguous()
     given = [t.expand(batch, *t.shape[1:]).contiguous() for t in (x, y, row_floors, column_floors)]
-    launch.launch(mend_kernel, (batch * n,), distances, *given, n, m, x.shape[2], num_warps=1)
+    sizes, options = (n, m, x.shape[2]), launch.options(warps=1)
+    launch.launch(mend_kernel, (batch * n,), distances, *given, *sizes, **options)
     return distances

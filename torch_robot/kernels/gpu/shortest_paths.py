@@ -39,7 +39,7 @@ def _least(values: tl.tensor, lanes: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
 def shortest_paths_kernel(
     costs: tl.tensor,
     caps: tl.tensor,
-    owners: tl.tensor,
+    partners: tl.tensor,
     n: tl.int32,
     m: tl.int32,
     BLOCK: tl.constexpr,
@@ -76,19 +76,19 @@ def shortest_paths_kernel(
             heir = tl.where(previous < 0, root, _at(owner, lanes, previous))
             owner = tl.where(lanes == end, heir, owner)
             end = previous
-    tl.store(owners + problem * m + lanes, owner, mask=lanes < m)
+    tl.store(partners + problem * n + owner, lanes, mask=owner >= 0)
 
 
-def match_columns(costs: Tensor, caps: Tensor) -> Tensor:
-    """The row (B, M) of each column or -1, for doubles (B, N, M) and (B,).
+def match_rows(costs: Tensor, caps: Tensor) -> Tensor:
+    """The column (B, N) of each row or -1, for doubles (B, N, M) and (B,).
 
     The kernel is compiled once for each power of two that M rounds up to.
     """
     batch, n, m = costs.shape
-    block, owners = max(triton.next_power_of_2(m), 64), costs.new_empty(batch, m, dtype=torch.int32)
+    block = max(triton.next_power_of_2(m), 64)
+    partners = costs.new_full((batch, n), -1, dtype=torch.int64)
     # Within one warp a reduction needs no shared memory, so small problems get just one.
-    warps = max(block // 256, 1)
-    options = {"BLOCK": block, "num_warps": warps, "maxnreg": launch.most_registers(warps)}
-    tensors = costs.contiguous(), caps.contiguous(), owners
+    options = {"BLOCK": block, **launch.options(warps=max(block // 256, 1))}
+    tensors = costs.contiguous(), caps.contiguous(), partners
     launch.launch(shortest_paths_kernel, (batch,), *tensors, n, m, **options)
-    return owners.long()
+    return partners

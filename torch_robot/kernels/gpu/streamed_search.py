@@ -12,9 +12,10 @@ from torch_robot.kernels.gpu.cost_blocks import (
     COLUMNS,
     Grid,
     distances,
+    filled,
     place,
+    potential,
     power,
-    spread,
     streaming,
 )
 
@@ -36,17 +37,19 @@ def search_kernel(
     COLUMNS: tl.constexpr,
 ) -> None:
     _, i, start, stop, part = place(n, m, span, ROWS)
-    best = tl.full([COLUMNS, ROWS], float("inf"), x.dtype.element_ty)
-    found_at = tl.zeros([COLUMNS, ROWS], tl.int32)
+    best = filled(tl.full([ROWS], float("inf"), x.dtype.element_ty), COLUMNS)
+    found_at = filled(tl.zeros([ROWS], tl.int32), COLUMNS)
     for left in range(start, stop, COLUMNS):
-        j = left + tl.arange(0, COLUMNS)
-        value = power(distances(x, y, i, j, n, m, DIM, NORM), P) - spread(g, j, m, ROWS)
-        better = (value < best) & (j[:, None] < m)
-        best, found_at = tl.where(better, value, best), tl.where(better, left, found_at)
-    residue = tl.arange(0, COLUMNS)[:, None]
-    places = (part * COLUMNS + residue) * n + i[None, :]
-    tl.store(values + places, best, mask=i[None, :] < n)
-    tl.store(partners + places, tl.minimum(found_at + residue, m - 1), mask=i[None, :] < n)
+        tile, least, lefts = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS), (), ()
+        for c in tl.static_range(COLUMNS):
+            value = power(tile[c], P) - potential(g, left + c, m)
+            least += (tl.where(value < best[c], value, best[c]),)
+            lefts += (tl.where(value < best[c], left, found_at[c]),)
+        best, found_at = least, lefts
+    for c in tl.static_range(COLUMNS):
+        places = (part * COLUMNS + c) * n + i
+        tl.store(values + places, best[c], mask=i < n)
+        tl.store(partners + places, tl.minimum(found_at[c] + c, m - 1), mask=i < n)
 
 
 def best_columns(x: Tensor, y: Tensor, g: Tensor, norm: int, p: float, count: int) -> Tensor:

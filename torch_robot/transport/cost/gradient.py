@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_robot._precision import product
+from torch_robot._devices import widest_float
+from torch_robot._precision import on_tensor_cores, product
 from torch_robot.transport.cost.products import (
     listed_differences,
     robust_centre,
@@ -33,12 +34,15 @@ def gradient_in_x(problem: Problem, weights: Tensor, may_wait: bool = True) -> T
             for left, right in zip(x.unbind(2), y.unbind(2), strict=True)
         ]
         return torch.stack(sums, dim=2)
-    if not may_wait:  # Double precision has digits to spare, so no row needs to be looked at.
+    # Double precision has digits to spare, so no row needs to be looked at. Tensor cores have too
+    # few for the difference below, because they cut their sums.
+    widened = not may_wait or (on_tensor_cores(x) and widest_float(x.device) == torch.float64)
+    if widened:
         x, y, weights = x.double(), y.double(), weights.double()
     centre, totals = robust_centre(y), weights.sum(2, keepdim=True)
     left, right = x - centre, y - centre
     gradient = (left * totals).sub_(product(weights, right))
-    if not may_wait:
+    if widened:
         return gradient.to(problem.like.dtype)
     # Where the two terms nearly cancel, as beside a near duplicate, the row is summed directly.
     size = torch.linalg.vector_norm(left, dim=2) * totals[..., 0].abs()

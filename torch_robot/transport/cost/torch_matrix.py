@@ -2,9 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_robot._devices import no_autocast, widest_float
-from torch_robot._precision import exact_factors
+from torch_robot._precision import exact_factors, factors_for_long_sums
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost.pair import given_costs
 from torch_robot.transport.cost.products import (
@@ -24,7 +25,9 @@ _MOST_MENDED = 2**28  # A product is widened at once if mending would take more 
 _ACCURATE_WHEN_WIDENED = (
     2.0**-24
 )  # It is then doubtful only under this share of the points' squares.
-_DIFFERENCES_AT_ONCE = 2**26  # Off the CPU, a tile of differences holds at most this many numbers.
+# A tile of differences is as large as three matrices and four copies of the points, up to this many
+# numbers.
+_DIFFERENCES_AT_ONCE = 2**26
 
 
 def _by_subtraction(x: Tensor, y: Tensor, norm: int) -> Tensor:
@@ -32,7 +35,9 @@ def _by_subtraction(x: Tensor, y: Tensor, norm: int) -> Tensor:
     if x.is_cpu and x.shape[2] >= PRODUCT_DIMENSION:
         # On CUDA this takes a thread block for each pair, and on MPS all differences at once.
         return torch.cdist(x, y, norm, "donot_use_mm_for_euclid_dist")
-    height = max(_DIFFERENCES_AT_ONCE // max(max(len(x), len(y)) * y[0].numel(), 1), 1)
+    batch, (n, dim), m = max(len(x), len(y)), x.shape[1:], y.shape[1]
+    at_once = min(batch * (3 * n * m + 4 * (n + m) * dim), _DIFFERENCES_AT_ONCE)
+    height = max(at_once // max(batch * m * dim, 1), 1)
     tiles = [
         torch.linalg.vector_norm(rows[:, :, None] - y[:, None], norm, dim=3)
         for rows in x.split(height, 1)
@@ -70,9 +75,11 @@ class TorchCosts:
         centre = robust_centre(self._problem.points[1])
         x, y = (points.to(dtype) - centre for points in self._problem.points)
         of_x, of_y = (points.square().sum(2, keepdim=True) for points in (x, y))
-        self._factors = exact_factors(
-            torch.cat([-2 * x, of_x, torch.ones_like(of_x)], 2),
-            torch.cat([y, torch.ones_like(of_y), of_y], 2).mT,
+        crossed = factors_for_long_sums(x.mul_(-2), y.mT)
+        squares = exact_factors(pad(of_x, (0, 1), value=1), pad(of_y, (1, 0), value=1).mT)
+        self._factors = (
+            torch.cat([crossed[0], squares[0]], 2),
+            torch.cat([crossed[1].mT, squares[1].mT], 2).mT,
         )
         # A square under the sum of its row's and its column's floor has lost too many digits.
         widened = dtype != self._problem.like.dtype

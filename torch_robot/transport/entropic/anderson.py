@@ -7,6 +7,11 @@ MEMORY = 10
 _DAMPING = 1e-6
 
 
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. These are tiny, and on a CPU BLAS would wake threads that then spin."""
+    return (left[..., None] * right[:, None]).sum(2) if left.is_cpu else left @ right
+
+
 def _eliminated(gram: Tensor, right: Tensor) -> Tensor:
     """Solve positive definite systems by Gauss-Jordan elimination, which a CUDA graph can hold.
 
@@ -50,11 +55,10 @@ class Anderson:
         self._live[:, new], self._live[:, new.start] = True, self._known[:, 0]
         self._last, self._known, self._slot = latest[:, :, -1:], ~forget, new.stop % MEMORY
         live, (residuals, images) = self._live.logical_and_(self._known), self._changes
-        # Not matrix products: these are tiny, and BLAS would wake threads that then spin.
-        overlaps = (residuals[:, None] * residuals[:, new, None]).sum(3)
+        overlaps = _product(residuals[:, new], residuals.mT)
         self._gram[:, new], self._gram[:, :, new] = overlaps, overlaps.mT
         both = live[:, None] & live[..., None]
         gram = torch.where(both, self._gram * self._damping, self._identity)
-        right = (residuals * self._last[0]).sum(2) * live
+        right = _product(self._last[0], residuals.mT)[:, 0] * live
         mix = torch.linalg.solve_ex(gram, right)[0] if self._may_wait else _eliminated(gram, right)
-        return path[:, -1] - (mix.nan_to_num(0, 0, 0)[..., None] * images).sum(1)
+        return path[:, -1] - _product(mix.nan_to_num(0, 0, 0)[:, None], images)[:, 0]

@@ -1,6 +1,8 @@
 """Setting up the Sinkhorn loop: precision, temperature, warm start and debiasing."""
 
 import copy
+import functools
+import logging
 from typing import NamedTuple
 
 import torch
@@ -16,7 +18,7 @@ from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
 from torch_robot.transport.entropic.coarse import coarsened
 from torch_robot.transport.entropic.precision import in_single_range, rounding_error
-from torch_robot.transport.entropic.sinkhorn import Goal, Marginal, iterate
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal, iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
 from torch_robot.transport.entropic.temperature import cost_scale
 from torch_robot.transport.limits import Limits
@@ -25,6 +27,7 @@ from torch_robot.transport.problem import Problem, on_cpu
 from torch_robot.transport.route import Method, Route, choose
 from torch_robot.transport.solution import Solution, Wanted
 
+_log = logging.getLogger(__name__)
 # The default eps, as a share of the costs' scale.
 _EPS_SHARE = 0.01
 # A coarse start is first smoothed at this many times eps.
@@ -34,6 +37,10 @@ TOL, _MAX_ITER = 5e-4, 2000
 _VALUE_AT_STAKE = 0.05
 _SMALL_DIVERGENCE = 0.01  # A divergence under this share of eps needs a finer tolerance.
 _FINEST_TOL = 1e-9
+# The bound on the rounding error is about seven times the usual error. So single precision is tried
+# while that bound is at most this many tolerances,
+_WORTH_TRYING = 3
+_TRIAL_ITERATIONS = 200  # for this many iterations. Double precision then goes on from there.
 
 
 @torch.no_grad()
@@ -59,6 +66,7 @@ class _Sides(NamedTuple):
     columns: Marginal
     row_costs: Tensor
     column_costs: Tensor
+    on_trial: Problem | None = None  # The problem, if its precision may prove too low.
 
     def highest_cost(self) -> Tensor:
         return torch.cat([self.row_costs, self.column_costs], 1).amax(1, keepdim=True)
@@ -66,6 +74,11 @@ class _Sides(NamedTuple):
     def first_eps(self) -> Tensor:
         """A temperature (B, 1) at which mass still moves freely, even to a lone far point."""
         return torch.maximum(self.rows.mean(self.row_costs) / 4, self.highest_cost() / 40)
+
+
+@functools.lru_cache(256)
+def _log_once(message: str) -> None:
+    _log.info(message)
 
 
 class _Solver:
@@ -95,13 +108,25 @@ class _Solver:
         )
         if not self._route.may_wait:
             return sides
-        if problem.like.dtype != self._widest:
-            precise = rounding_error(*sides, self.eps) <= self.tol
-            if not (precise & in_single_range(problem, sides.highest_cost(), self.eps)).all():
-                return self._sides(problem.converted(self._widest), symmetric)
-        elif not sides.highest_cost().isfinite().all():
-            raise overflow_error(problem.like.dtype)
-        return sides
+        if problem.like.dtype == self._widest:
+            if not sides.highest_cost().isfinite().all():
+                raise overflow_error(problem.like.dtype)
+            return sides
+        in_range = in_single_range(problem, sides.highest_cost(), self.eps)
+        bounds = rounding_error(rows, columns, sides.row_costs, sides.column_costs, self.eps)
+        bound = bounds.where(in_range, torch.inf).max().item()
+        if not bound <= _WORTH_TRYING * self.tol:
+            return self._widened(problem, symmetric)
+        return sides._replace(on_trial=problem if bound > self.tol else None)
+
+    def _widened(self, problem: Problem, symmetric: bool) -> _Sides:
+        if _log.isEnabledFor(logging.INFO):
+            _log_once(
+                f"Sinkhorn solves problems of shape {problem.shape} on {problem.like.device} in "
+                "float64, because float32 cannot meet tol with such costs and eps. That is far "
+                "slower on most GPUs. To stay in float32, raise eps or tol, or lower lam."
+            )
+        return self._sides(problem.converted(self._widest), symmetric)
 
     def _goal(self, sides: _Sides) -> Goal:
         stakes = sides.column_costs * min(self.tol, TOL) / _VALUE_AT_STAKE
@@ -109,11 +134,10 @@ class _Solver:
         matter = not may_wait or bool((stakes > 10 * self.eps).any())
         return Goal(self.eps, self.tol, max_iter, stakes if matter else None, may_wait)
 
-    def _solve(
-        self, sides: _Sides, start: Tensor | None, first_eps: Tensor, trusted: bool = False
-    ) -> SoftPlan:
-        options, (rows, columns, *_), goal = self._options, sides, self._goal(sides)
-        first_eps = torch.maximum(first_eps, self.eps)
+    def _iterate(
+        self, sides: _Sides, goal: Goal, start: Tensor | None, first_eps: Tensor, trusted: bool
+    ) -> Iterate:
+        options, (rows, columns, *_) = self._options, sides
         with progress_bar(options.progress, desc="sinkhorn", delay=0.5) as show:
 
             def report(iteration: int, error: Tensor) -> None:
@@ -121,10 +145,27 @@ class _Solver:
                     show(iteration, error=f"{error.max().item():.1e}", tol=self.tol)
 
             if options.backend == "geomloss" and start is None:
-                last = run_geomloss(rows, columns, first_eps, goal, report)
-            else:
-                last = iterate(rows, columns, start, first_eps, goal, report, trusted)
-        return SoftPlan(rows, columns, last, goal, options.backend)
+                return run_geomloss(rows, columns, first_eps, goal, report)
+            return iterate(rows, columns, start, first_eps, goal, report, trusted)
+
+    def _solve(
+        self, sides: _Sides, start: Tensor | None, first_eps: Tensor, trusted: bool = False
+    ) -> SoftPlan:
+        goal, first_eps = self._goal(sides), torch.maximum(first_eps, self.eps)
+        if sides.on_trial is None or goal.max_iter <= _TRIAL_ITERATIONS:
+            last = self._iterate(sides, goal, start, first_eps, trusted)
+            return SoftPlan(sides.rows, sides.columns, last, goal, self._options.backend)
+        trial = goal._replace(max_iter=_TRIAL_ITERATIONS)
+        last = self._iterate(sides, trial, start, first_eps, trusted)
+        if not (last.error <= goal.tol).all():
+            sides, spent = (
+                self._widened(sides.on_trial, sides.rows is sides.columns),
+                last.iterations,
+            )
+            rest = goal._replace(max_iter=goal.max_iter - spent)
+            last = self._iterate(sides, rest, last.g, first_eps, trusted=False)
+            last = last._replace(iterations=spent + last.iterations)
+        return SoftPlan(sides.rows, sides.columns, last, goal, self._options.backend)
 
     def between(self, start: Tensor | None) -> SoftPlan:
         sides = self._sides(self._problem)

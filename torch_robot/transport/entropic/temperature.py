@@ -19,6 +19,8 @@ _POINTS, _CROSSINGS, _FEWEST_CROSSINGS = 512, 1024, 16
 _STEPS = (0.8566748838545029, 0.733891856627126, 0.6287067210378087, 0.5385972572236101)
 _EMPTY_OCTAVES = 3  # Costs forbid their pairs if this many empty octaves lie below them.
 _OCTAVES = 256
+# A sampled cost, or a corner of a crossing, takes about 64 bytes. So this many take 128 MiB.
+_SAMPLED_AT_ONCE = 2**21
 _OUTLIER = 20  # A crossing is an outlier at this many times the median.
 
 
@@ -54,8 +56,7 @@ def _corners(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return (rows[:, :, None] * costs.shape[2] + columns[:, None]).flatten(1, 2)
 
 
-def cost_scale(problem: Problem, may_wait: bool = True) -> Tensor:
-    """A positive cost (B, 1) for each problem. Padding must be finite."""
+def _scale_of_sample(problem: Problem, may_wait: bool) -> Tensor:
     part, widest = sample(problem, _POINTS, by_mass=True), widest_float(problem.like.device)
     rounding = torch.finfo(widest if part.is_metric else part.like.dtype).eps
     by_numba = part.like.is_cpu and may_wait
@@ -81,3 +82,11 @@ def cost_scale(problem: Problem, may_wait: bool = True) -> Tensor:
     # With hardly any crossings, few pairs are under the cap or allowed, or every plan is optimal.
     scale = torch.where(count >= _FEWEST_CROSSINGS, typical, mean)
     return torch.where(scale > 0, scale, 1)
+
+
+def cost_scale(problem: Problem, may_wait: bool = True) -> Tensor:
+    """A positive cost (B, 1) for each problem. Padding must be finite."""
+    batch, n, m = problem.shape
+    step = _SAMPLED_AT_ONCE // max(min(n, _POINTS) * min(m, _POINTS), 8 * _CROSSINGS)
+    parts = (problem.select(start, min(start + step, batch)) for start in range(0, batch, step))
+    return torch.cat([_scale_of_sample(part, may_wait) for part in parts])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_robot._copies import own_copy
+from torch_robot._copies import own_copy, to_store
 from torch_robot._frames import plain
 from torch_robot.transport import coupling, dispatch
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Mixture, Piece
@@ -119,7 +119,7 @@ def _stored_inputs(problem: Problem | None, entropic: bool) -> dict[str, Any] | 
         if problem.y is None:
             return None
         problem = problem._replace(matrix=None)
-    problem = problem.map(lambda t: own_copy(t).requires_grad_(t.requires_grad))
+    problem = problem.map(to_store)
     columns = problem.columns and list(map(plain, problem.columns))
     return problem._asdict() | {"columns": columns, "given": _copied(problem.given)}
 

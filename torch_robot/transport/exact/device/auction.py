@@ -39,10 +39,12 @@ def default_budget(size: int) -> int:
     return max(_STEPS_PER_POINT * size, _LEAST_BUDGET)
 
 
-def _run_kernel(problem: Problem, caps: Tensor, gap: float, budget: int) -> "Auctioned":
+def _run_kernel(
+    problem: Problem, caps: Tensor, gap: float, budget: int, stored: bool
+) -> "Auctioned":
     from torch_robot.kernels.gpu import auction
 
-    if problem.is_metric and problem.dimension <= Limits.matrix_free_dimension:
+    if not stored:
         x, y = (points.expand(len(caps), -1, -1) for points in problem.points)
         return auction.between_points(x, y, problem.norm, problem.p, caps, gap, budget)
     return auction.on_matrices(torch_matrix.pairwise(problem, may_wait=False), caps, gap, budget)
@@ -60,11 +62,11 @@ class DeviceAuction(Solution, Coupling):
 
     solver, backend, method = "exact", "triton", "auction"
 
-    def __init__(self, problem: Problem, gap: float, budget: int) -> None:
+    def __init__(self, problem: Problem, gap: float, budget: int, stored: bool) -> None:
         self._problem, self.shape, like = problem.map(Tensor.detach), problem.shape, problem.like
         self._gap, caps = max(gap, _LEAST_GAP[like.dtype]), problem.caps(like.dtype)
         with no_autocast(like.device):
-            self._found = _run_kernel(self._problem, caps, _MARGIN * self._gap, budget)
+            self._found = _run_kernel(self._problem, caps, _MARGIN * self._gap, budget, stored)
         self._columns = _completed(self._found.columns, self._found.rows)
         self._rows = torch.arange(self.shape[1], device=like.device).expand_as(self._columns)
         costs = costs_of_entries(self._problem, self._rows, self._columns)
@@ -154,23 +156,24 @@ class DeviceAuction(Solution, Coupling):
         return mass * torch.take_along_dim(values, self._columns[..., None], 1)
 
 
-def _check_points(problem: Problem) -> None:
+def _check_points(problem: Problem, stored: bool = False) -> None:
     """Raise unless the kernel's value is the CPU's. Where plans tie, their gradients may differ."""
-    ours = DeviceAuction(problem, 0, default_budget(0)).evaluate(Wanted())
+    ours = DeviceAuction(problem, 0, default_budget(0), stored).evaluate(Wanted())
     route = on_matrix(problem, limits := Limits(), assignment=True)
     truth = solve_exact(on_cpu(problem), Options(), route, limits).evaluate(Wanted())
     torch.testing.assert_close(ours.value.cpu(), truth.value.double(), rtol=1e-5, atol=1e-6)
 
 
 def _check_matrices(problem: Problem) -> None:
-    _check_points(problem._replace(matrix=torch_matrix.pairwise(problem)))
+    _check_points(problem._replace(matrix=torch_matrix.pairwise(problem)), stored=True)
 
 
 def solve_by_auction(problem: Problem, options: Options, route: Route) -> Solution:
     """`max_iter` limits the steps. Without it, an unfinished solve that may be read is given up."""
-    self_test.require("triton", _check_points if problem.is_metric else _check_matrices, problem)
+    stored = bool(route.stored_share)
+    self_test.require("triton", _check_matrices if stored else _check_points, problem)
     budget = options.max_iter or default_budget(problem.shape[1])
-    solution = DeviceAuction(problem, route.gap, budget)
+    solution = DeviceAuction(problem, route.gap, budget, stored)
     if not route.may_wait or solution.read_outcome(options.validate):
         return solution
     if options.max_iter is None:
