@@ -2,8 +2,11 @@
 
 import argparse
 import contextlib
+import importlib
+import importlib.util
 import json
 import multiprocessing
+import os
 import statistics
 import time
 from pathlib import Path
@@ -11,24 +14,46 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+import torch_robot as tr
+from torch_robot._devices import synchronize
+
 _devices = []
+_ROOT = "FASHION_MNIST_ROOT"  # It is in the environment, so that worker processes get it too.
 
 
-def _timed_device(name):
+def timed_device(name):
     _devices[:] = [torch.device(name)]
     return _devices[0]
 
 
 def _wait():
     for device in _devices:
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
+        synchronize(device)
 
 
 def parser(description):
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--device", default=torch.device("cpu"), type=_timed_device)
+    result.add_argument("--device", default=torch.device("cpu"), type=timed_device)
     return result
+
+
+def add_root(parser):
+    """Let `--root` say where `fashion_mnist` finds its files."""
+
+    def remembered(folder):
+        os.environ[_ROOT] = folder
+        return folder
+
+    parser.add_argument("--root", type=remembered, help="folder of Fashion-MNIST's IDX files")
+
+
+def fashion_mnist(*args, **options):
+    return tr.data.fashion_mnist(*args, root=os.environ.get(_ROOT), **options)
+
+
+def optional(module):
+    """The module of a peer, or None if it is not installed."""
+    return importlib.import_module(module) if importlib.util.find_spec(module) else None
 
 
 @contextlib.contextmanager

@@ -8,10 +8,8 @@ import functools
 import math
 import warnings
 
-import ot
 import torch
-from common import once, parser, race, with_backward
-from geomloss import SamplesLoss
+from common import add_root, once, optional, parser, race, with_backward
 from problems import LARGE, fashion, gaussians
 from tables import Report, ms
 
@@ -22,6 +20,7 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import choose, overridden
 
+geomloss, ot, pykeops = map(optional, ("geomloss", "ot", "pykeops"))
 EPS, ACCURACY = 0.05, 0.01
 
 
@@ -35,7 +34,9 @@ def geomloss_loss(x, y, lam, scaling, backend):
 
     formula = f"Min(Concat(Norm2(X - Y), IntCst({round(2 * lam)})))"
     options = {"cost": cost if backend == "tensorized" else formula, "backend": backend}
-    loss = SamplesLoss(p=1, blur=EPS, diameter=2 * lam, scaling=scaling, debias=False, **options)
+    loss = geomloss.SamplesLoss(
+        p=1, blur=EPS, diameter=2 * lam, scaling=scaling, debias=False, **options
+    )
     return loss(x, y)
 
 
@@ -68,16 +69,19 @@ def compare(row, label, x, y, lam, patience):
     scalings = [0.5, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995]
     ladders = {
         "ours": (lambda x, s: our_loss(x, y, lam, s), [2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4]),
-        "POT float32": (lambda x, s: pot_loss(x, y, lam, s, torch.float32), steps),
-        "POT float64": (lambda x, s: pot_loss(x, y, lam, s, torch.float64), steps),
-        "GeomLoss": (lambda x, s: geomloss_loss(x, y, lam, s, "tensorized"), scalings),
     }
-    if x.is_cuda:
+    if ot:
+        ladders["POT float32"] = (lambda x, s: pot_loss(x, y, lam, s, torch.float32), steps)
+        ladders["POT float64"] = (lambda x, s: pot_loss(x, y, lam, s, torch.float64), steps)
+    if geomloss:
+        ladders["GeomLoss"] = (lambda x, s: geomloss_loss(x, y, lam, s, "tensorized"), scalings)
+    if geomloss and pykeops and x.is_cuda:
         ladders["GeomLoss, KeOps"] = (lambda x, s: geomloss_loss(x, y, lam, s, "online"), scalings)
     found = {name: cheapest(*ladder, x, truth, patience) for name, ladder in ladders.items()}
     times = race({name: call for name, (call, seconds, *_) in found.items() if seconds < 5})
-    for name, (_, seconds, note, accurate) in found.items():
-        seconds, at_least = times.get(name, seconds), "" if accurate else "over "
+    times = {name: seconds for name, (_, seconds, *_) in found.items()} | times
+    for name, (*_, note, accurate) in found.items():
+        seconds, at_least = times[name], "" if accurate else "over "
         row(label, name, note, at_least + ms(seconds), f"{at_least}{seconds / times['ours']:.1f}")
 
 
@@ -87,7 +91,7 @@ def soft_min(report, n=20_000):
     problem = Problem((1, n, n), 0.25, x=x, y=y)
     v, beta = x.new_zeros(1, n).double(), x.new_full((1,), 1 / EPS).double()
     calls = {}
-    for name in ("auto", "keops", "torch"):
+    for name in ("auto", "keops", "torch") if pykeops else ("auto", "torch"):
         route = choose(problem, Options("sinkhorn", name), Limits())
         calls[name] = functools.partial(backends.build(problem, route, Limits()).logsumexp, v, beta)
     columns = f"One soft-min pass, {n} x {n}, D=3", "Time (ms)", "ns a pair"
@@ -113,7 +117,9 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--sizes", nargs="*", type=int, default=[1000, 5000])
     arguments.add_argument("--patience", type=float, default=15, help="seconds for one peer call")
+    add_root(arguments)
     report = Report("sinkhorn", arguments)
+    report.do_without(POT=ot, GeomLoss=geomloss, KeOps=pykeops)
     warnings.simplefilter("ignore", UserWarning)
     columns = "Problem", "Solver", "Setting, gradient error", "Time (ms)", "Over ours"
     with report.table("peers", *columns, timed=True) as row:

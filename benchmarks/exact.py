@@ -6,7 +6,7 @@ import statistics
 
 import families
 import peers
-from common import once, parser, race, threads, with_backward
+from common import add_root, once, parser, race, threads, with_backward
 from problems import exact_cases
 from scipy.optimize import linear_sum_assignment
 from tables import Report, ms
@@ -20,6 +20,11 @@ PEERS = ["POT", "SciPy", "lapx"]
 OUT_OF_REACH = 3
 
 
+def installed(ways):
+    """Those of the `ways` to solve a problem whose peers are there."""
+    return {name: each for name, each in ways.items() if each and (name != "POT" or peers.ot)}
+
+
 def on_a_matrix(costs):
     """The value alone, since a gradient in the matrix is only the plan."""
     ways = {"POT": [peers.matrix_by_pot]}
@@ -28,7 +33,7 @@ def on_a_matrix(costs):
             ways[name] = [functools.partial(peers.matrix_by_assignment, s) for s in solvers]
     calls = {
         name: [lambda way=way: [way(costs.cpu().numpy())] for way in each]
-        for name, each in ways.items()
+        for name, each in installed(ways).items()
     }
     return {"ours": [lambda: [tr.solve_cost(costs, math.inf).value]]} | calls
 
@@ -47,7 +52,7 @@ def on_points(case):
             ways["lapx"] = [functools.partial(peers.by_assignment, s) for s in solvers]
     calls = {
         name: [with_backward(functools.partial(way, case), case.x) for way in each]
-        for name, each in ways.items()
+        for name, each in installed(ways).items()
     }
     return {"ours": [with_backward(case.loss(), case.x)]} | calls
 
@@ -69,8 +74,11 @@ def speed_up(times):
 
 
 def compare(case):
-    """The times on one thread, and the speed-ups on one thread and on all."""
+    """The times on one thread, and the speed-ups on one thread and on all, if there is a peer."""
     ways = on_a_matrix(case.costs) if isinstance(case, families.Matrix) else on_points(case)
+    if len(ways) == 1:
+        with threads(1):
+            return [race({"ours": ways["ours"][0]})]
     with threads(1):
         truth = float(ways["ours"][0]()[0])
         tried = {name: quickest(calls, truth) for name, calls in ways.items()}
@@ -81,14 +89,14 @@ def compare(case):
         close = {name: tried[name][1] for name in tried if times[name] <= reach or name == "ours"}
         times |= race(close)
     once(close["ours"])
-    if "POT" not in ways:  # A batch, which lapx can share among threads.
+    if "lapx" in ways and "POT" not in ways:  # Lapx can share a batch among threads.
         close["lapx"] = quickest(ways["lapx"], truth)[1]
     return times, speed_up(times), speed_up(times | race(close))
 
 
 def summarise(row, speed_ups, blanks):
     summaries = {"Median": statistics.median, "Geometric mean": statistics.geometric_mean}
-    for name, summary in (summaries | {"Least": min}).items():
+    for name, summary in (summaries | {"Least": min}).items() if speed_ups else ():
         figures = (f"**{summary(column):.1f}**" for column in zip(*speed_ups, strict=True))
         row(f"**{name}**", *[""] * blanks, *figures)
 
@@ -96,16 +104,18 @@ def summarise(row, speed_ups, blanks):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    add_root(arguments)
     report, everything = Report("exact", arguments), []
+    report.do_without(POT=peers.ot, lapx=peers.lap)
     columns = ["Data", "Size", "Ours (ms)", *PEERS, "Speed-up", "Speed-up on all threads"]
     for part in report.args.parts:
         with report.table(part, *columns, timed=True) as row:
             speed_ups = []
             for label, size, case in PARTS[part]():
                 times, *both = compare(case.to(report.args.device))
-                speed_ups.append(both)
+                speed_ups += [both] if both else []
                 cells = (ms(times.get(name)) for name in ("ours", *PEERS))
-                row(label, size, *cells, *(f"{value:.1f}" for value in both))
+                row(label, size, *cells, *([f"{value:.1f}" for value in both] or "--"))
             summarise(row, speed_ups, 5)
         everything += speed_ups
     if set(report.args.parts) == set(PARTS):

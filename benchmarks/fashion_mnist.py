@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import judges
-from common import experiment_parser, run_all
+from common import add_root, experiment_parser, fashion_mnist, run_all
 from matplotlib.figure import Figure
 from tables import Report
 
@@ -211,6 +211,7 @@ def main():
     arguments.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments.add_argument("--negatives", nargs="+", type=int, default=[6000, 15_000, 0])
     arguments.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    add_root(arguments)
     report = Report("fashion-mnist", arguments)
     args = report.args
     for part in args.parts:
@@ -220,7 +221,7 @@ def main():
         draw_part(report, part, results)
         for kind in dict.fromkeys(["classes", *(case.kind for case in cases)]):
             print(f"Test accuracy of the judge of {kind}: {judges.accuracy(kind, args.out):.4f}")
-    real = judges.verdict(tr.data.fashion_mnist().points[:SAMPLES], "negatives", args.out)
+    real = judges.verdict(fashion_mnist().points[:SAMPLES], "negatives", args.out)
     print("Real training images:", ", ".join(f"{name} {value:.3g}" for name, value in real.items()))
 
 

@@ -4,9 +4,8 @@ import os
 
 import scores
 import torch
+from common import fashion_mnist
 from torch import nn
-
-import torch_robot as tr
 
 CLEAN = 60_000
 
@@ -30,7 +29,7 @@ KINDS = {
 
 def dirty(kind, count, seed=0, train=True):
     """The images, followed by `count` outliers that are made from some of them."""
-    data = tr.data.fashion_mnist(count, seed=seed, train=train)
+    data = fashion_mnist(count, seed=seed, train=train)
     if kind != "negatives":
         torch.manual_seed(seed)
         data.points[data.is_outlier] = KINDS[kind](1 - data.points[data.is_outlier])
@@ -68,7 +67,7 @@ def _judge(folder, kind):
     path = folder / f"judge_{kind}.pt"
     if not path.exists():
         if kind == "classes":
-            data = tr.data.fashion_mnist()
+            data = fashion_mnist()
             state = _trained(data.points, data.targets, 2000)
         else:
             data, near = dirty(kind, CLEAN), kind != "negatives"
@@ -93,7 +92,7 @@ def _frechet(first, second):
 def verdict(samples, kind, folder):
     classes = _judge(folder, "classes")
     features = classes[:-1](samples)
-    images = tr.data.fashion_mnist(train=False).points
+    images = fashion_mnist(train=False).points
     test = classes[:-1](images)
     as_many = test[: len(samples)]
     precision, recall = scores.precision_and_recall(features, as_many)

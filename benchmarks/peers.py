@@ -3,19 +3,20 @@
 import functools
 import math
 
-import lap
 import numpy as np
-import ot
 import torch
+from common import optional
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 
-# Each maps a matrix to its rows and their columns.
-LAPX = [
-    functools.partial(solver, return_cost=False)
-    for solver in (lap.lapjvx, lap.lapjvs, lap.lapjvh, lap.lapjvr, lap.lapjvc)
-]
-LAPX_BATCHED = [lap.lapjvx_batch, lap.lapjvs_batch, lap.lapjvh_batch, lap.lapjvr_batch]
+lap, ot = optional("lap"), optional("ot")
+LAPX, LAPX_BATCHED = [], []
+if lap:  # Each solver maps a matrix to its rows and their columns.
+    LAPX = [
+        functools.partial(solver, return_cost=False)
+        for solver in (lap.lapjvx, lap.lapjvs, lap.lapjvh, lap.lapjvr, lap.lapjvc)
+    ]
+    LAPX_BATCHED = [lap.lapjvx_batch, lap.lapjvs_batch, lap.lapjvh_batch, lap.lapjvr_batch]
 
 
 def _unit(points):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from common import fashion_mnist
 
 import torch_robot as tr
 
@@ -46,7 +47,7 @@ def gaussians(n, m, seed=0, shift=2):
 
 @functools.cache
 def _images():
-    return tr.data.fashion_mnist().points.flatten(1)
+    return fashion_mnist().points.flatten(1)
 
 
 def fashion(n, m, seed=0):

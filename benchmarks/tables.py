@@ -10,7 +10,7 @@ import torch
 
 PAGES = Path(__file__).parents[1] / "docs" / "results"
 # These options choose among the tables, or say where and how fast. They change no figure.
-_HARMLESS = {"parts", "out", "workers"}
+_HARMLESS = {"parts", "out", "workers", "root"}
 
 
 def machine(device):
@@ -35,6 +35,12 @@ class Report:
         self._publish = all(given[k] == parser.get_default(k) for k in given.keys() - _HARMLESS)
         if "out" in given:  # Finished runs are reused, but never those of another device.
             self.args.out /= str(self.args.device).replace(":", "-")
+
+    def do_without(self, **modules):
+        """Name those of the `modules` that are None. Tables that lack them are only printed."""
+        if absent := [name for name, module in modules.items() if module is None]:
+            print(f"Left out, since not installed: {', '.join(absent)}.")
+            self._publish = False
 
     @contextlib.contextmanager
     def table(self, name, *columns, timed=False):

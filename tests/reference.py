@@ -96,6 +96,7 @@ def partial_lp(costs, a, b, mass=None, lam=0, floor=None):
     )
     moved = {} if mass is None else {"A_eq": np.ones((1, len(rows))), "b_eq": [mass]}
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    tight["presolve"] = False  # In SciPy 1.13 it takes very light points for an infeasibility.
     most = np.append(a, b)
     if floor is not None:
         sums, most = sparse.vstack([sums, -np.ones((1, len(rows)))]), np.append(most, -floor)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.gan.test_categories import people
 from tests.optional import Image, pd
-from torch_robot import _checkup
+from torch_robot._checkup import report, steps, trials
 from torch_robot.cli import main
 from torch_robot.data import fashion
 from torch_robot.transport.entropic.backends.plain import Plain
@@ -123,20 +123,22 @@ def test_errors(tmp_path, capsys, arguments, message):
 
 
 def test_check(capsys, monkeypatch, device):
-    monkeypatch.setattr(_checkup, "TIMED", {"tiny": ((9, 2), {})})
+    monkeypatch.setattr(steps, "STEPS", [steps.Step("tiny", (9, 2))])
+    monkeypatch.setattr(report, "_USERS_LIMITS", ())
     assert main(["check", "--device", str(device)]) == 0
     printed = capsys.readouterr().out
     assert printed.count(" ok, error") >= 13
-    assert re.search(r"tiny +\d", printed)
+    assert re.search(r"tiny, 9 x 2 +\d", printed)
 
     def nearly_right(self, v, beta):
         return right(self, v, 1.02 * beta)
 
     right = Plain.logsumexp
     monkeypatch.setattr(Plain, "logsumexp", nearly_right)
-    monkeypatch.setattr(_checkup, "TRIALS", [t for t in _checkup.TRIALS if t.backend == "torch"])
+    monkeypatch.setattr(trials, "TRIALS", [t for t in trials.TRIALS if t.backend == "torch"])
+    monkeypatch.setattr(trials, "MATCHES", {})
     assert main(["check", "--device", str(device)]) == 1
-    assert "1 of 2 checks failed" in capsys.readouterr().out
+    assert re.search("1 of [23] checks failed", capsys.readouterr().out)
 
 
 def test_a_real_table_from_file_to_file(capsys):

@@ -88,6 +88,8 @@ def keeps_graph() -> bool:
 
 def in_compiled_backward_with_graph() -> bool:
     """Whether the caller is part of a compiled backward pass that has `create_graph=True`."""
+    if torch.is_grad_enabled():  # As in torch 2.9, if none of the saved tensors needs a gradient.
+        return True
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code.co_name != "_double_backward":
         frame = frame.f_back
@@ -105,6 +107,12 @@ def is_view(tensor: Tensor) -> bool:
 def version(tensor: Tensor) -> int:
     """A count that rises whenever `tensor` is changed in place. An inference tensor has none."""
     return tensor._version
+
+
+def unchecked_sparse(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`torch.sparse_coo_tensor`, which in torch 2.11 warns even if it is told not to check."""
+    settings = {"layout": torch.sparse_coo, "dtype": values.dtype, "device": values.device}
+    return torch.ops.aten._sparse_coo_tensor_unsafe(indices, values, shape, **settings)
 
 
 def mixes_samples(module: torch.nn.Module) -> bool:

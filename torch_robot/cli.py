@@ -16,8 +16,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot import _checks, _checkup, _cli_files, _distributed, _pictures
-from torch_robot._devices import is_cuda
+from torch_robot import _checks, _cli_files, _distributed, _pictures
+from torch_robot._checkup import report
 from torch_robot.data.writing import write_csv
 
 _GRID = 64  # Images in a picture of samples.
@@ -167,44 +167,8 @@ def _sample(args: argparse.Namespace) -> None:
     print(f"Saved {len(samples)} samples to {out}")
 
 
-def _check_solving_on_gpu(device: torch.device) -> int:
-    print(f"\n{'Solved on (ms)':<30}{'GPU':>10}{'CPU':>10}{'Faster':>10}{'auto':>10}")
-    for race in _checkup.races(device):
-        faster = "GPU" if race.on_device < race.on_host else "CPU"
-        times = f"{1e3 * race.on_device:>10.1f}{1e3 * race.on_host:>10.1f}"
-        print(
-            f"{race.name:<30}{times}{faster:>10}{'GPU' if race.auto_stays else 'CPU':>10}",
-            flush=True,
-        )
-    print(
-        "\nWhere auto is not the faster, pass backend='triton' for the GPU or 'numba' for the CPU."
-    )
-    print(f"\n{'CUDA graph':<30}A replay against a call")
-    failures = 0
-    for name, verdict, failed in _checkup.captures(device):
-        print(f"{name:<30}{verdict}", flush=True)
-        failures += failed
-    return int(failures > 0)
-
-
 def _check(args: argparse.Namespace) -> int:
-    device, failures = _checks.device(args.device), 0
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(f"torch_robot {tr.__version__} with torch {torch.__version__} on {name}\n")
-    print(f"{'Solver':<20}{'Back end':<10}Against the CPU in float64")
-    for trial, verdict, failed in _checkup.verdicts(device):
-        print(f"{trial.name:<20}{trial.backend:<10}{verdict}", flush=True)
-        failures += failed
-    if failures:
-        print(f"\n{failures} of {len(_checkup.TRIALS)} checks failed.")
-        return 1
-    devices = list(dict.fromkeys([device, torch.device("cpu")]))
-    print(f"\n{'Loss and backward (ms)':<30}" + "".join(f"{each!s:>10}" for each in devices))
-    for case in _checkup.TIMED:
-        times = "".join(f"{1e3 * _checkup.seconds(case, each):>10.1f}" for each in devices)
-        print(f"{case:<30}{times}", flush=True)
-    solves_there = is_cuda(device) and not _checkup.missing("triton", device)
-    return _check_solving_on_gpu(device) if solves_there else 0
+    return report.run(_checks.device(args.device))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -296,8 +296,9 @@ def _resize(tensor, size, memory_format=None):
 
 
 def _copy(source, target, non_blocking=False):
-    def copy():
-        into, out_of = (host(t) if _on_sim(t) else t for t in (target, source))
+    into, out_of = (host(t) if _on_sim(t) else t for t in (target, source))
+
+    def copy(alive=(target, source)):
         into.copy_(out_of)
 
     if _on_sim(source) == _on_sim(target):

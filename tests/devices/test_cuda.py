@@ -11,7 +11,8 @@ from tests.devices import simcuda
 from tests.devices.simdevice import counting
 from tests.emulator import launcher
 from tests.reference import gradients
-from torch_robot import _checkup, _devices, _precision, cli
+from torch_robot import _devices, _precision, cli
+from torch_robot._checkup import races, report, steps, trials
 from torch_robot.kernels import keops
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost import torch_matrix
@@ -287,16 +288,27 @@ def test_sinkhorns_gradient_keeps_its_digits_though_tensor_cores_cut_sums(device
     assert (found - truth).norm() < 2e-5 * truth.norm()
 
 
+@pytest.mark.parametrize("limit", races.LIMITS)
+def test_each_race_is_between_two_routes_and_auto_changes_sides(device, monkeypatch, limit):
+    for kind in (races.Loss, races.Match):  # At these sizes only the choice can be afforded.
+        monkeypatch.setattr(kind, "run", lambda *given: torch.ones(()))
+    found = list(races.races(device, [limit]))
+    below, above = found[: len(found) // 2], found[len(found) // 2 :]
+    for first, second in zip(below, above, strict=True):
+        assert first.auto.name != first.other.name == second.auto.name != second.other.name
+
+
 def test_check_times_both_routes_and_captures_graphs(device, limits, monkeypatch, capsys):
-    limits(device_batch=2, device_points=32, device_side=50)
-    monkeypatch.setattr(_checkup, "TRIALS", [])
-    monkeypatch.setattr(_checkup, "TIMED", {})
+    limits(device_batch=2, device_points=16, device_side=80)
+    monkeypatch.setattr(trials, "TRIALS", [])
+    monkeypatch.setattr(trials, "MATCHES", {})
+    monkeypatch.setattr(steps, "STEPS", [steps.Step("exact", (2, 9, 3))])
     assert cli.main(["check", "--device", str(device)]) == 0
     lines = capsys.readouterr().out.splitlines()
     races = [line.split()[-4:] for line in lines if line.startswith(("loss, ", "match, "))]
-    assert " ".join(race[3] for race in races) == "CPU CPU GPU CPU GPU GPU CPU GPU CPU GPU"
+    assert " ".join(race[3] for race in races) == "CPU CPU GPU GPU CPU CPU GPU GPU"
     assert all((faster == "GPU") == (float(a) < float(b)) for a, b, faster, _ in races if a != b)
-    assert [line.split()[1] for line in lines[-2:]] == ["ok,", "ok,"]
-    monkeypatch.setattr(_checkup, "races", lambda device: [])
+    assert lines[-1].split()[-3:] == ["ok,", "error", "0e+00"]
+    monkeypatch.setattr(report, "_USERS_LIMITS", ())
     monkeypatch.setattr(simcuda.Graph, "replay", lambda graph: None)
     assert cli.main(["check", "--device", str(device)]) == 1

@@ -11,10 +11,14 @@ import torch
 
 import torch_robot as tr
 from tests.emulator import launcher
+from torch_robot._checkup import trials
+from torch_robot._devices import CPU
 from torch_robot.kernels import gpu
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
+SOURCES = "".join(path.read_text() for path in Path(gpu.__file__).parent.glob("*.py"))
+KERNELS = set(re.findall(r"def (\w+_kernel)\(", SOURCES))
 
 
 def launch_every_kernel():
@@ -34,8 +38,7 @@ def test_every_kernel_compiles_without_spills(monkeypatch, limits, tmp_path, cap
     limits(coarsest_side=4)
     with launcher.recording() as runs:
         launch_every_kernel()
-    sources = "".join(path.read_text() for path in Path(gpu.__file__).parent.glob("*.py"))
-    assert {run.compiled.name for run in runs} == set(re.findall(r"def (\w+_kernel)\(", sources))
+    assert {run.compiled.name for run in runs} == KERNELS
     for compiled in {run.compiled for run in runs}:
         (binary := tmp_path / "kernel.cubin").write_bytes(compiled.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", binary]
@@ -45,6 +48,13 @@ def test_every_kernel_compiles_without_spills(monkeypatch, limits, tmp_path, cap
         if compiled.name in ("logsumexp_kernel", "moments_kernel", "search_kernel"):
             assert "shfl" not in compiled.asm["ptx"], f"A sum crosses threads in {compiled.name}."
             assert compiled.metadata.shared == 0
+
+
+def test_the_check_of_a_device_runs_every_kernel(monkeypatch):
+    monkeypatch.setattr(trials, "TRIALS", [t for t in trials.TRIALS if t.backend == "triton"])
+    with launcher.recording() as runs:
+        assert all(verdict.text.startswith("ok") for *_, verdict in trials.verdicts(CPU))
+    assert {run.compiled.name for run in runs} == KERNELS
 
 
 def test_no_kernel_is_lost_where_warnings_are_errors(tmp_path):

@@ -186,6 +186,16 @@ def test_momentum_moves_lam_in_training_alone(device, kind, compiled):
     assert model.loss.auto_lam.device == device
 
 
+def test_a_first_call_may_be_compiled_with_unequal_totals():
+    torch.compiler.reset()
+    loss, twin = (tr.RobustWassersteinLoss("auto", unbalanced=True) for _ in range(2))
+    compiled, a = torch.compile(loss, fullgraph=True, backend="aot_eager"), torch.rand(64)
+    found, expected = (
+        gradients(lambda x, f=f: f(x, data(), a=a), data(2)) for f in (compiled, twin)
+    )
+    assert_close((found, loss.rejected), (expected, twin.rejected))
+
+
 def test_export_takes_the_chosen_lam(kind):
     model = trained(kind)
     assert_close(torch.export.export(model, (data(),)).module()(data(2)), model(data(2)))

@@ -288,8 +288,9 @@ def test_a_table_with_a_boolean_column_is_its_floats(use, dtype):
     assert_close(use(table), use(table.to_numpy(dtype)))
 
 
-@pytest.mark.parametrize("column", [["1", "2"], pd.array([1, None], dtype="Int64")])
-def test_a_table_with_text_or_gaps_is_refused(column):
+@pytest.mark.parametrize(("cells", "dtype"), [(["1", "2"], None), ([1, None], "Int64")])
+def test_a_table_with_text_or_gaps_is_refused(cells, dtype):
+    column = pd.Series(cells, dtype=dtype)
     with pytest.raises((TypeError, ValueError), match=r"^x (must be|has a NaN)"):
         tr.solve(pd.DataFrame({"size": [0.5, 1.0], "other": column}), np.zeros((1, 2)), 1)
 

@@ -116,7 +116,7 @@ def test_only_a_stuck_problem_warns():
     ("options", "message"),
     [
         ({"lam": math.inf}, "lam must be finite"),
-        ({"lam": torch.tensor([1, math.inf])}, "lam must be finite"),
+        ({"lam": torch.tensor([1, 2, math.inf])}, "lam must be finite"),
         ({"a": [1, -1]}, "a has a negative"),
         ({"b": [1, math.inf]}, "b has a NaN or infinite"),
     ],

@@ -20,6 +20,10 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 
 
+def _repeated(tensor: Tensor | None, count: int) -> Tensor | None:
+    return tensor if tensor is None or len(tensor) == 1 else tensor.repeat_interleave(count, 0)
+
+
 def _slices(problem: Problem, directions: Tensor) -> Problem:
     """For each problem in turn, those along each of the `directions` (K, D)."""
     (batch, n, m), count = problem.shape, len(directions)
@@ -27,15 +31,12 @@ def _slices(problem: Problem, directions: Tensor) -> Problem:
     def project(points: Tensor) -> Tensor:
         return product(directions, points.mT).expand(batch, -1, -1).flatten(0, 1)[..., None]
 
-    def repeat(tensor: Tensor | None) -> Tensor | None:
-        return tensor if tensor is None or len(tensor) == 1 else tensor.repeat_interleave(count, 0)
-
     with no_autocast(directions.device):
         x, y = problem.points
         if directions.requires_grad:  # The NaN of padding would reach their gradient.
             x, y = without_padding(x, problem.a), without_padding(y, problem.b)
         x, y = project(x), project(y)
-    sliced = problem.with_inputs([x, y, None, *map(repeat, problem.inputs()[3:])])
+    sliced = problem.with_inputs([x, y, None, *[_repeated(t, count) for t in problem.inputs()[3:]]])
     return sliced._replace(shape=(batch * count, n, m))
 
 

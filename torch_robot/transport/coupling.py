@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_robot import _compat
 from torch_robot._devices import CPU, send, widest_float
 from torch_robot.transport.problem import Problem
 
@@ -121,7 +122,7 @@ def entries_of(pieces: Iterable[Piece]) -> tuple[Tensor, Tensor]:
 
 
 def as_sparse(indices: Tensor, masses: Tensor, shape: tuple[int, int, int]) -> Tensor:
-    return torch.sparse_coo_tensor(indices, masses, shape, device="cpu", check_invariants=False)
+    return _compat.unchecked_sparse(indices.cpu().long(), masses.cpu(), shape)
 
 
 def merged(pieces: Iterable[Piece], shape: tuple[int, int, int]) -> Piece:

@@ -177,7 +177,8 @@ class Problem(NamedTuple):
         """The mass (B,) of x and of y."""
         one = self.like.new_ones(self.shape[0], dtype=dtype)
 
-        def total(weights: Tensor | None, size: int) -> Tensor:
+        # The quotes are for torch 2.9, which cannot compile a union of types.
+        def total(weights: "Tensor | None", size: int) -> Tensor:
             if self.unbalanced and weights is not None:
                 return one * weights.detach().sum(1, dtype=dtype)
             return one if size else torch.zeros_like(one)

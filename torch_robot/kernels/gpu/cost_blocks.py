@@ -39,7 +39,7 @@ def place(
 @triton.jit
 def filled(values: tl.tensor, COLUMNS: tl.constexpr) -> tl.tuple:
     """A tile with `values` in every column."""
-    tile = ()
+    tile: tl.tuple = ()
     for _ in tl.static_range(COLUMNS):
         tile += (values,)
     return tile
@@ -72,7 +72,8 @@ def distances(
     """The tile from column `left` on."""
     totals = filled(tl.zeros(i.shape, x.dtype.element_ty), COLUMNS)
     for _ in tl.range(DIM, loop_unroll_factor=DIM if DIM <= 4 else 1):
-        own, summed = coordinate(x, i, n), ()
+        own = coordinate(x, i, n)
+        summed: tl.tuple = ()
         for c in tl.static_range(COLUMNS):
             difference = own - coordinate(y, left + c, m)
             summed += (totals[c] + (tl.abs(difference) if NORM == 1 else difference * difference),)

@@ -40,7 +40,9 @@ def search_kernel(
     best = filled(tl.full([ROWS], float("inf"), x.dtype.element_ty), COLUMNS)
     found_at = filled(tl.zeros([ROWS], tl.int32), COLUMNS)
     for left in range(start, stop, COLUMNS):
-        tile, least, lefts = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS), (), ()
+        tile = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS)
+        least: tl.tuple = ()
+        lefts: tl.tuple = ()
         for c in tl.static_range(COLUMNS):
             value = power(tile[c], P) - potential(g, left + c, m)
             least += (tl.where(value < best[c], value, best[c]),)

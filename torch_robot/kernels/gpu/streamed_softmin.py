@@ -38,7 +38,8 @@ def logsumexp_kernel(
     # The running maximum starts finite, so that a tile without mass gives 0 and not NaN.
     top, total = tl.full([ROWS], -1e37, cap.dtype), tl.zeros([ROWS], cap.dtype)
     for left in range(start, stop, COLUMNS):
-        tile, exponents, peak = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS), (), top
+        tile, peak = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS), top
+        exponents: tl.tuple = ()
         for c in tl.static_range(COLUMNS):
             cost = tl.minimum(power(tile[c], P), cap)
             exponents += (potential(v + k * m, left + c, m) - beta * cost,)
@@ -102,7 +103,8 @@ def moments_kernel(
     offsets = tl.load(u + k * n + i, mask=i < n, other=float("-inf"))
     kept, lost, spent = tl.zeros_like(offsets), tl.zeros_like(offsets), tl.zeros_like(offsets)
     for left in range(start, stop, COLUMNS):
-        tile, strengths = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS), ()
+        tile = distances(x, y, i, left, n, m, DIM, NORM, COLUMNS)
+        strengths: tl.tuple = ()
         # Each tile is summed by itself first, so that a long row loses fewer digits.
         more_kept, more_lost, more_spent = filled(tl.zeros_like(offsets), 3)
         for c in tl.static_range(COLUMNS):

@@ -118,7 +118,7 @@ def as_cloud(name: str, points: Tensor, flatten: bool, may_be_empty: bool) -> Te
             "For images and other samples with several axes, pass flatten=True."
         )
     count = shape[1] if len(shape) == 3 and not flatten else shape[0]
-    if shape.count(0) > int(may_be_empty and count == 0):
+    if len([size for size in shape if size == 0]) > (1 if may_be_empty and count == 0 else 0):
         raise ValueError(
             f"{name} is empty (shape {shape}); it needs at least one point, unless unbalanced=True."
         )
