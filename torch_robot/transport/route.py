@@ -111,7 +111,8 @@ def for_match(matrix: Tensor, backend: str, validate: bool, limits: Limits) -> R
     long = short**2 if narrowed else long
     by_paths = short <= limits.device_paths_side and long <= limits.device_side
     if backend == "auto" and is_cuda(matrix.device) and "triton" in limits.compiled:
-        fits = long <= limits.device_side and (by_paths or batch * long**2 <= limits.device_pairs)
+        pairs = batch * short * long
+        fits = long <= limits.device_side and (by_paths or pairs <= limits.device_pairs)
         backend = "triton" if fits and (batch >= limits.device_batch or not validate) else "numba"
     if backend != "triton":
         return _PATHS
