@@ -13,6 +13,7 @@ import torch_robot as tr
 from torch_robot.transport import route
 
 SINKHORN = {"solver": "sinkhorn", "eps": 0.2}
+HAS_FLOORS = hasattr(tr.Transport, "critic")  # Both came with the third release.
 
 
 def fields(t):
@@ -46,6 +47,10 @@ def results():
         yield f"{solver} mass", tr.solve(x, y, mass=0.7, **options)
         yield f"{solver} unbalanced", tr.solve(x[0], y[0], 1, a=3 * a, unbalanced=True, **options)
         yield f"{solver} both", tr.solve(x[0], y[0], mass=0.5, a=3 * a, unbalanced=True, **options)
+        if HAS_FLOORS:
+            yield f"{solver} floor", tr.solve(x, y, torch.tensor([0.01, 2]), mass=0.7, **options)
+            terms = {"mass": 0.5, "a": 3 * a, "unbalanced": True}
+            yield f"{solver} unbalanced floor", tr.solve(x[0], y[0], 0.01, **terms, **options)
     with route.overridden(shortlist_from=0, coarsest_side=4):
         yield "shortlist", tr.solve(x[0], y[0], 1, gap=0.01)
         yield "searched mass", tr.solve(x[0], y[0], mass=0.7, gap=0.01)
@@ -54,7 +59,8 @@ def results():
 def programs():
     """Exported losses, with their inputs, value and gradient."""
     x, y = torch.randn(2, 9, 2, generator=torch.Generator().manual_seed(0))
-    for terms in ({"lam": 0.5}, {"mass": 0.7}, {"lam": 0.5, "unbalanced": True, **SINKHORN}):
+    kinds = [{"lam": 0.5}, {"mass": 0.7}, {"lam": 0.5, "unbalanced": True, **SINKHORN}]
+    for terms in kinds + [{"lam": 0.01, "mass": 0.7}] * HAS_FLOORS:
         loss, file, leaf = tr.RobustWassersteinLoss(**terms), io.BytesIO(), x.clone()
         program = torch.export.export(loss, (x, y))
         for node in program.graph.nodes:

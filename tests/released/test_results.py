@@ -1,4 +1,4 @@
-"""Results, modules and exported programs stored by the second release open, and are whole."""
+"""Results, modules and exported programs stored by the releases open, and are whole."""
 
 import io
 from pathlib import Path
@@ -10,7 +10,10 @@ from torch.testing import assert_close
 from tests.reference import gradients
 from tests.released.store_results import fields
 
-STORED = torch.load(Path(__file__).with_name("results_2.pt"), weights_only=False)
+STORED = {"results": {}, "modules": {}, "programs": {}}
+for path in sorted(Path(__file__).parent.glob("results_*.pt")):
+    for part, things in torch.load(path, weights_only=False).items():
+        STORED[part] |= {f"{path.stem}, {name}": thing for name, thing in things.items()}
 
 
 def opened(content):

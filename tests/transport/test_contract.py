@@ -172,6 +172,6 @@ def test_a_cost_that_does_not_pickle_loses_only_the_critic():
 
 
 def test_a_newer_form_is_refused():
-    state = tr.solve([0.0], [1.0], 1).__getstate__() | {"version": 4}
+    state = tr.solve([0.0], [1.0], 1).__getstate__() | {"version": 5}
     with pytest.raises(ValueError, match="Upgrade"):
         object.__new__(tr.Transport).__setstate__(state)

@@ -255,7 +255,7 @@ class RobustWassersteinLoss(AutoLamModule):
         terms = arguments.Terms(lam, self.mass, self.unbalanced)
         problem, batched = between_clouds(x, y, terms, a, b, self.cost, self.p, self.flatten)
         if self._is_automatic and self.unbalanced and self.mass is None:
-            problem = problem._replace(mass=_AUTO_FLOOR * _lighter_total(problem), floor=True)
+            problem = problem.with_terms(problem.lam, _AUTO_FLOOR * _lighter_total(problem))
         result = transport(problem, batched, options)
         if (share := rejected_share(result)) is not None:
             self._record(share, result.value, per_problem=batched and reduction == "none")

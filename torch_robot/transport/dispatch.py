@@ -109,7 +109,7 @@ def _reduce(problem: Problem, options: Options, start: Tensor | None, limits: Li
         if options.validate:
             explain(problem)
         return Empty(problem, "sinkhorn" if options.solver == "sinkhorn" else "exact")
-    if problem.floor:
+    if problem.has_floor:
         return Floored(
             problem,
             lambda part: solve_problem(part, options, start, limits),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import CPU, move_together, no_autocast, send, widest_float
+from torch_robot.transport.kind import Kind, is_unbalanced, kind_of, terms_of
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
 # The fields that can need a gradient.
@@ -41,10 +42,8 @@ class Problem(NamedTuple):
     p: float = 1.0
     # A callable sees no padding, so x and y have it replaced. These are the points before that.
     given: tuple[Tensor, Tensor] | None = None
-    # Solvers know none of these. `dispatch` reduces such a problem to ones without them.
-    mass: float | Tensor | None = None  # (B,). Only so much is moved, and lam is infinite.
-    unbalanced: bool = False  # The weights count as they are, and not as shares.
-    floor: bool = False  # At least `mass` is moved, under a cap of 2 * lam.
+    mass: float | Tensor | None = None  # (B,)
+    kind: Kind = Kind.CAPPED  # `dispatch` reduces the others to kinds that the solvers know.
     # What new points must go through to be compared with y.
     cosine: bool = False  # The points have been put on a sphere.
     columns: list[Any] | None = None  # The names of the coordinates, if they came from a table.
@@ -90,7 +89,22 @@ class Problem(NamedTuple):
     @property
     def has_fixed_mass(self) -> bool:
         """Whether `mass` is given in the place of lam, and not as a floor beside it."""
-        return self.mass is not None and not self.floor
+        return terms_of(self.kind) == ("mass",)
+
+    @property
+    def has_floor(self) -> bool:
+        return terms_of(self.kind) == ("lam", "mass")
+
+    @property
+    def unbalanced(self) -> bool:
+        return is_unbalanced(self.kind)
+
+    def with_terms(
+        self, lam: float | Tensor | None, mass: float | Tensor | None = None
+    ) -> "Problem":
+        """The problem with this `lam`, `mass` or both, and the kind that goes with them."""
+        kind = kind_of(lam is not None, mass is not None, self.unbalanced)
+        return self._replace(lam=math.inf if lam is None else lam, mass=mass, kind=kind)
 
     def support(self) -> tuple[int, int]:
         """The most points with mass that a problem has, in x and in y."""

@@ -362,7 +362,7 @@ def choose(
     if assignment is None:
         assignment = n == m and problem.a is None and problem.b is None
     if problem.mass is not None:
-        uncapped = choose(problem._replace(mass=None), options, limits, warm)
+        uncapped = choose(problem.with_terms(problem.lam), options, limits, warm)
         return _Chooser(problem, options, limits, assignment).given_mass(uncapped)
     if options is USUAL and limits.is_small(n, m) and problem.like.is_cpu:  # As below, but sooner.
         return _SORTING if problem.is_sortable else on_matrix(problem, limits, assignment)

@@ -15,14 +15,16 @@ from torch_robot import _compat
 from torch_robot._devices import send, widest_float
 from torch_robot.transport import dispatch, feedback, route
 from torch_robot.transport.autograd import envelope, hessian
+from torch_robot.transport.kind import Kind, kind_of, terms_of
 from torch_robot.transport.options import DEFAULTS, Options
 from torch_robot.transport.problem import INPUTS, Problem
 from torch_robot.transport.solution import Wanted
 
 _SCHEMA_TYPES = {str: "str", bool: "bool", int: "int", float: "float", int | None: "int?"}
 # The tensors, which of them want a gradient, the cost, the options, and the kind of problem.
-# Exported programs hold these calls, so the order is fixed. The last tensor is lam (B,), or the
-# mass (B,) of a `partial` problem, or lam and a floor on the mass as (B, 2).
+# Exported programs hold these calls, so the order is fixed. The last tensor holds the kind's terms:
+# (B,) for one, and (B, K) for several. Programs of the first three releases give no `kind`, and
+# have `partial` and `unbalanced` instead.
 _ARGUMENTS = ", ".join(
     [f"Tensor? {name}" for name in INPUTS[:6]]
     + ["bool[] wanted", "int norm", "float p"]
@@ -30,7 +32,7 @@ _ARGUMENTS = ", ".join(
         f"{_SCHEMA_TYPES.get(kind, 'float?')} {name}={DEFAULTS[name]!r}"
         for name, kind in Options.__annotations__.items()
     ]
-    + ["*", "bool partial=False", "bool unbalanced=False"]
+    + ["*", "bool partial=False", "bool unbalanced=False", "str kind=''"]
 )
 
 
@@ -52,25 +54,25 @@ def _shape(tensors: list[Tensor | None]) -> tuple[int, int, int]:
 
 
 def _unpacked(
-    args: Sequence[Any], partial: bool = False, unbalanced: bool = False
+    args: Sequence[Any], partial: bool = False, unbalanced: bool = False, kind: str = ""
 ) -> tuple[Problem, Options, Wanted]:
     x, y, matrix, a, b, last, flags, norm, p, *settings = args
-    floor, shape = last.ndim == 2, _shape([x, y, matrix, a, b, last])
-    lam, mass = last.unbind(1) if floor else (math.inf, last) if partial else (last, None)
-    problem = Problem(shape, lam, a, b, x, y, matrix, None, norm, p, None, mass, unbalanced, floor)
-    of_last = flags[5] and not partial, flags[5] and mass is not None
-    return problem, Options(*settings), Wanted._make([*flags[:5], *of_last])
+    known = Kind(kind) if kind else kind_of(not partial, partial or last.ndim == 2, unbalanced)
+    names = terms_of(known)
+    terms = dict(zip(names, last.unbind(1) if len(names) > 1 else [last], strict=True))
+    problem = Problem(_shape(list(args[:6])), math.inf, a, b, x, y, matrix, norm=norm, p=p)
+    wanted = Wanted(*flags[:5])._replace(**dict.fromkeys(names, flags[5]))
+    return problem._replace(kind=known, **terms), Options(*settings), wanted
 
 
 def _packed(gradients: Mapping[str, Tensor | None]) -> list[Tensor]:
     """The gradients that are there, by their names, in the form of the operator's tensors."""
     found = {name: gradient for name, gradient in gradients.items() if gradient is not None}
-    if "lam" in found and "mass" in found:
-        found["lam"] = torch.stack([found["lam"], found.pop("mass")], 1)
-    return list(found.values())
+    terms = [found.pop(name) for name in INPUTS[5:] if name in found]
+    return [*found.values(), *([torch.stack(terms, 1)] if len(terms) > 1 else terms)]
 
 
-def _solved(*args: Any, **kind: bool) -> list[Tensor]:
+def _solved(*args: Any, **kind: Any) -> list[Tensor]:
     """The value (B,), the rejected share (B,), then each problem's gradients that are wanted."""
     problem, options, wanted = _unpacked(args, **kind)
     solution = dispatch.solve(problem, options)
@@ -82,7 +84,7 @@ def _solved(*args: Any, **kind: bool) -> list[Tensor]:
     return [result.clone(memory_format=torch.contiguous_format) for result in results]
 
 
-def _shapes_only(*args: Any, **kind: bool) -> list[Tensor]:
+def _shapes_only(*args: Any, **kind: Any) -> list[Tensor]:
     tensors, wanted = list(args[:6]), args[6]
     like, batch = args[0] if args[2] is None else args[2], _shape(tensors)[0]
     shapes = [tensor.shape[1:] for tensor, want in zip(tensors, wanted, strict=True) if want]
@@ -90,7 +92,7 @@ def _shapes_only(*args: Any, **kind: bool) -> list[Tensor]:
 
 
 def _mapped(
-    operator: Any, info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: bool
+    operator: Any, info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: Any
 ) -> tuple[list[Tensor], list[int]]:
     """The mapped axis joins the batch, so all problems are solved in one call."""
     outer = info.batch_size
@@ -109,7 +111,7 @@ def _mapped(
 
 
 def _save_arguments(
-    ctx: Any, inputs: tuple[Any, ...], keyword_only_inputs: dict[str, bool], output: Tensor
+    ctx: Any, inputs: tuple[Any, ...], keyword_only_inputs: dict[str, Any], output: Tensor
 ) -> None:
     ctx.save_for_backward(*inputs[:6])
     ctx.settings, ctx.kind = inputs[7:], keyword_only_inputs
@@ -117,7 +119,7 @@ def _save_arguments(
 
 def _by_name(problem: Problem, wanted: Wanted, packed: list[Tensor]) -> dict[str, Tensor]:
     """The inverse of `_packed`."""
-    if problem.floor and wanted.lam:
+    if len(terms_of(problem.kind)) > 1 and wanted.lam:
         packed = [*packed[:-1], *packed[-1].unbind(1)]
     names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
     return dict(zip(names, packed, strict=True))
@@ -147,7 +149,7 @@ def _define(suffix: str, *tags: torch.Tag) -> tuple[Any, Any]:
         name, schema = f"torch_robot::{name}{suffix}", f"({_ARGUMENTS}) -> {returns}"
         return torch.library.custom_op(name, function, mutates_args=(), tags=tags, schema=schema)
 
-    def value(*args: Any, **kind: bool) -> Tensor:
+    def value(*args: Any, **kind: Any) -> Tensor:
         return transport(*args, **kind)[0]
 
     transport, distance = (
@@ -170,11 +172,8 @@ _transport_on_device, _distance_on_device = _define("_on_device")
 
 def _last_tensor(problem: Problem) -> Tensor:
     one = problem.like.new_ones(1, dtype=widest_float(problem.like.device))
-    if problem.mass is None:
-        return one * problem.lam
-    if not problem.floor:
-        return one * problem.mass
-    return torch.stack(torch.broadcast_tensors(one * problem.lam, one * problem.mass), 1)
+    terms = [one * getattr(problem, name) for name in terms_of(problem.kind)]
+    return torch.stack(torch.broadcast_tensors(*terms), 1) if len(terms) > 1 else terms[0]
 
 
 def run(
@@ -186,7 +185,7 @@ def run(
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "
             "most 4096 x 4096 points. Use a named cost, or call the loss outside the transform."
         )
-    kind = {"partial": problem.has_fixed_mass, "unbalanced": problem.unbalanced}
+    kind = {"kind": problem.kind.value}
     points = problem.points if problem.is_metric else (None, None)
     given = [*points, problem.matrix, problem.a, problem.b, _last_tensor(problem)]
     settings = problem.norm, problem.p, *options
@@ -195,9 +194,9 @@ def run(
         distance = _distance_on_device if stays else _distance
         return distance(*given, [False] * 6, *settings, **kind), None, {}
     tensors = [None if tensor is None else tensor.detach() for tensor in given]
-    flags = [*wanted[:5], wanted.lam or wanted.mass]
+    flags = [*wanted[:5], any(wanted[5:])]
     transport = _transport_on_device if stays else _transport
     value, share, *packed = transport(*tensors, flags, *settings, **kind)
-    computed = wanted._replace(lam=flags[5], mass=flags[5]) if problem.floor else wanted
+    computed = wanted._replace(**{name: flags[5] for name in terms_of(problem.kind)})
     gradients = _by_name(problem, computed, packed)
     return value, share, {name: t for name, t in gradients.items() if getattr(wanted, name)}

@@ -13,6 +13,7 @@ from torch.masked import MaskedTensor
 from torch_robot import _checks, _compat, _memory
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
+from torch_robot.transport.kind import kind_of
 from torch_robot.transport.problem import Problem
 
 KEEPS_TYPE = (torch.float32, torch.float64)
@@ -217,5 +218,5 @@ def assemble(
         batch = max(batch, size)
     if batches and not _compat.is_stand_in(like):
         _warn_if_one_for_each_point(batches, n, m)
-    unbalanced, floor = bool(terms.unbalanced), terms.lam is not None and mass is not None
-    return Problem((batch, n, m), lam, a, b, mass=mass, unbalanced=unbalanced, floor=floor)
+    kind = kind_of(terms.lam is not None, mass is not None, bool(terms.unbalanced))
+    return Problem((batch, n, m), lam, a, b, mass=mass, kind=kind)

@@ -86,7 +86,7 @@ def _mass_fits(problem: Problem) -> Tensor:
     share = problem.mass / most
     fits = (share > 0) & (share <= 1 + _MASS_TOLERANCE)
     # A floor that is a share of the lighter side is zero if that side has no mass.
-    return fits | ((most == 0) & (problem.mass == 0)) if problem.floor else fits
+    return fits | ((most == 0) & (problem.mass == 0)) if problem.has_floor else fits
 
 
 def explain_terms(problem: Problem) -> None:

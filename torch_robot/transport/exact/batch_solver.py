@@ -145,7 +145,7 @@ def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits
     found = None if problem.mass is None else torch.from_numpy(plans.cap / 2)
     if found is not None:  # The plans are optimal at that lam.
         device = problem.like.device
-        problem = problem._replace(lam=send(found.to(widest_float(device)), device), mass=None)
+        problem = problem.with_terms(send(found.to(widest_float(device)), device))
     method = " and ".join(sorted(solver.methods))
     solution = SparsePlan(problem, plans, method, route.backend, solver.costs)
     solution.lam = found

@@ -103,7 +103,7 @@ def _first_cap(problem: Problem) -> Tensor:
 def _under_cap(problem: Problem, cap: Tensor) -> Problem:
     device = problem.like.device
     lam = cap.item() / 2 if len(cap) == 1 else send((cap / 2).to(widest_float(device)), device)
-    return problem._replace(lam=lam, mass=None)
+    return problem.with_terms(lam)
 
 
 def _parts(solutions: dict[int, Solution], shares: list[tuple[_Point, Tensor]]) -> list[Part]:

@@ -7,7 +7,6 @@ answer is the partial solution plus the price of what stays.
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 
@@ -27,11 +26,11 @@ _ROUNDING = 2.0**-22
 
 
 def _without_floor(problem: Problem) -> Problem:
-    return problem._replace(mass=None, floor=False)
+    return problem.with_terms(problem.lam)
 
 
 def _only_mass(problem: Problem) -> Problem:
-    return problem._replace(lam=math.inf, floor=False)
+    return problem.with_terms(None, problem.mass)
 
 
 class Floored(Blend):

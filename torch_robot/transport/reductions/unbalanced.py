@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torch_robot._devices import send, widest_float
 from torch_robot.transport.cost.curvature import Direction
 from torch_robot.transport.coupling import LinearMap, kept_part, scaled
+from torch_robot.transport.kind import Kind
 from torch_robot.transport.problem import CostFunction, Problem, with_all_digits
 from torch_robot.transport.reductions.blend import Blend, Part
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
@@ -75,7 +76,7 @@ def balanced(problem: Problem) -> tuple[Problem, Tensor]:
         for side, own in ((a, of_x), (b, of_y))
     )
     inner = _with_far_points(problem)._replace(shape=(batch, n + 1, m + 1), a=a, b=b)
-    return inner._replace(unbalanced=False), total[:, 0]
+    return inner._replace(kind=Kind.CAPPED), total[:, 0]
 
 
 class Scale(NamedTuple):

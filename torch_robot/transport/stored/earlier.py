@@ -26,7 +26,7 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions import partial, unbalanced
 from torch_robot.transport.reductions.blend import Part
-from torch_robot.transport.stored.form import Contents, Restored, StoredEntries
+from torch_robot.transport.stored.form import Contents, Restored, StoredEntries, problem_from
 
 # For each module under torch_robot.transport, the names that pickles hold. () marks a named tuple.
 _NAMES = {
@@ -85,7 +85,9 @@ _add_stand_ins()
 
 
 def _problem(fields: tuple[Any, ...]) -> Problem:
-    return Problem(**dict(zip(_PROBLEM_FIELDS.split(), fields, strict=False)))
+    stored = dict(zip(_PROBLEM_FIELDS.split(), fields, strict=False))
+    # A tuple of version 1 ends before this field, and so has today's default in its place.
+    return problem_from(stored | {"unbalanced": stored.get("unbalanced") is True})
 
 
 def _exact(plan: StoredEntries, old: dict[str, Any], **fields: Any) -> Restored:
@@ -168,7 +170,7 @@ def _from_partial(old: dict[str, Any], value: Tensor) -> partial.Partial:
         for name in ("_parts", "_priced")
     )
     a, b = (has_mass.double() for has_mass in old["_has_mass"])
-    outline = Problem(old["_shape"], math.inf, a, b, matrix=a.new_empty(0), mass=1.0)
+    outline = Problem(old["_shape"], math.inf, a, b, matrix=a.new_empty(0)).with_terms(None, 1.0)
     if not isinstance(bracket := old["_bracket"], Tensor):  # A call, which waits to be made.
         problem = _problem(bracket.args[0])
         bracket = lambda: dispatch.exact_bracket(problem)  # noqa: E731

@@ -1,7 +1,7 @@
 """A result as one dict of plain tensors and values, which names no class of any solver.
 
-docs/checkpoints.md describes the keys. A change to them needs a new `VERSION`, and a reader of the
-old one in `earlier.py`.
+docs/checkpoints.md describes the keys. A change to them needs a new `VERSION`, and the old one must
+still be read. `earlier.py` reads versions 1 and 2, which were no such dict.
 """
 
 import pickle
@@ -15,12 +15,30 @@ from torch_robot._frames import plain
 from torch_robot.transport import coupling, dispatch
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Mixture, Piece
 from torch_robot.transport.entropic.gibbs import GibbsPlan
+from torch_robot.transport.kind import Kind, kind_of
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions import unbalanced
 from torch_robot.transport.reductions.blend import refuse_to_follow
 from torch_robot.transport.solution import Outcome
 
-VERSION = 3
+VERSION = 4
+# The fields of a Problem that are stored as they are. One that is missing takes its default.
+_INPUT_FIELDS = (
+    "x",
+    "y",
+    "matrix",
+    "a",
+    "b",
+    "lam",
+    "mass",
+    "shape",
+    "function",
+    "norm",
+    "p",
+    "given",
+    "cosine",
+    "columns",
+)
 # The fields of a Problem and its Options. Torch 2.9 cannot carry named tuples over a graph break.
 Unsolved = tuple[tuple[Any, ...], tuple[Any, ...]]
 
@@ -85,10 +103,10 @@ class Restored(Outcome):
             return self._plan
         if self.mass_decides:
             refuse_to_follow()
-        (term,), capped = terms, problem._replace(mass=None, floor=False)
+        (term,), capped = terms, problem.with_terms(problem.lam)
         inner, total = unbalanced.balanced(capped) if problem.unbalanced else (capped, None)
         plan = GibbsPlan.of(term._replace(problem=inner.snapshot())).following(inner)
-        if total is None and not problem.floor:
+        if total is None and not problem.has_floor:
             return plan
         return coupling.kept_part(problem.shape, plan, None if total is None else total.cpu())
 
@@ -121,7 +139,18 @@ def _stored_inputs(problem: Problem | None, entropic: bool) -> dict[str, Any] | 
         problem = problem._replace(matrix=None)
     problem = problem.map(to_store)
     columns = problem.columns and list(map(plain, problem.columns))
-    return problem._asdict() | {"columns": columns, "given": _copied(problem.given)}
+    problem = problem._replace(columns=columns, given=_copied(problem.given))
+    return {name: getattr(problem, name) for name in _INPUT_FIELDS} | {"kind": problem.kind.value}
+
+
+def problem_from(stored: dict[str, Any]) -> Problem:
+    """From the inputs as any version stored them. Up to version 3 they did not name their kind."""
+    if "kind" in stored:
+        kind = Kind(stored["kind"])
+    else:
+        has_mass = stored.get("mass") is not None
+        kind = kind_of(stored.get("floor", False), has_mass, stored.get("unbalanced", False))
+    return Problem(**{name: stored[name] for name in _INPUT_FIELDS if name in stored}, kind=kind)
 
 
 def _costs_as_solved(term: GibbsTerm, inputs: Problem) -> dict[str, Tensor]:
@@ -158,12 +187,12 @@ def stored_form(contents: Contents) -> dict[str, Any]:
 
 
 def from_stored_form(state: dict[str, Any]) -> Contents:
-    if state["version"] != VERSION:
+    if state["version"] > VERSION:
         raise ValueError(
             f"This result was stored in format version {state['version']}, and this release reads "
             f"up to version {VERSION}. Upgrade torch-robot."
         )
-    shape, inputs = state["shape"], state["inputs"] and Problem(**state["inputs"])
+    shape, inputs = state["shape"], state["inputs"] and problem_from(state["inputs"])
     plan: Coupling
     if "pieces" in state:
         plan, problem = StoredEntries(shape, state["pieces"], state["rejected_entries"]), None

@@ -13,6 +13,7 @@ from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.transport.checks.numbers import blocked_error
 from torch_robot.transport.exact.plans import SPARE, Plans, blank_plans, host_weights, quantised
+from torch_robot.transport.kind import Kind
 from torch_robot.transport.problem import Problem
 
 
@@ -81,7 +82,7 @@ def with_implied_border(
     plans.limit_steps(max_iter)
     assert problem.mass is not None
     plans.moved[:] = (problem.mass / of_x.minimum(of_y)).numpy(force=True)
-    solve(problem._replace(mass=None, unbalanced=False), plans)
+    solve(problem._replace(mass=None, kind=Kind.CAPPED), plans)
     for shares_of_x in (plans.mass.T, plans.slack, plans.lost):
         shares_of_x *= of_x.numpy()
     _price_at_lam(plans, n)
