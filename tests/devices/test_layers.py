@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_robot as tr
 from tests.reference import gradients
-from torch_robot.transport.entropic import marginals
+from torch_robot.transport.entropic import linear_system
 
 SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-4}
 
@@ -58,7 +58,7 @@ def test_mass_and_unequal_totals(agrees, limits, dim, options, changes):
 @pytest.mark.parametrize("dense_pairs", [0, 2**22])
 @pytest.mark.parametrize("options", [{}, {"unbalanced": True}, {"backend": "numba"}])
 def test_gradients_through_the_plan(agrees, monkeypatch, options, dense_pairs):
-    monkeypatch.setattr(marginals, "_DENSE_PAIRS", dense_pairs)
+    monkeypatch.setattr(linear_system, "_DENSE_PAIRS", dense_pairs)
 
     def moved(x, y):
         return tr.solve(x, y, 2, **SINKHORN, **options).apply_plan(y, differentiable=True).square()

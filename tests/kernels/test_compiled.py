@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from packaging.version import Version
 
 import torch_robot as tr
 from tests.emulator import launcher
@@ -72,6 +74,10 @@ def test_no_kernel_is_lost_where_warnings_are_errors(tmp_path):
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.skipif(
+    Version(triton.__version__) < Version("3.8") and Version(np.__version__) >= Version("2.4"),
+    reason="This Triton's interpreter cannot run any loop with this NumPy.",
+)
 def test_the_interpreter_runs_the_kernels_on_cpu_tensors():
     script = """if True:
         import torch, torch_robot as tr

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.autograd import gradcheck
@@ -9,7 +10,7 @@ from torch.nn.functional import normalize, pad
 from torch.testing import assert_close
 
 import torch_robot as tr
-from tests.reference import gradients
+from tests.reference import gradients, partial_lp
 
 
 def unrolled(scores, a, b, iterations=2000):
@@ -148,3 +149,41 @@ def test_a_few_iterations_are_no_worse_than_plain_ones(iterations):
     with pytest.warns(tr.ConvergenceWarning):
         ours = tr.nn.RobustMatching(math.inf, eps=0.03, max_iter=iterations)(costs)
     assert (ours - truth).abs().sum() <= (plain - truth).abs().sum()
+
+
+@pytest.mark.parametrize("offset", [0, -9])
+def test_a_given_mass_is_matched_at_the_least_cost(device, offset):
+    costs = torch.rand(7, 5).double() + offset
+    costs[0, :3] = torch.inf
+    plan = tr.nn.RobustMatching(mass=0.6, eps=2e-3)(costs.to(device)).cpu()
+    truth = partial_lp(costs.numpy(), np.full(7, 1 / 7), np.full(5, 1 / 5), mass=0.6)
+    assert plan.sum().item() == pytest.approx(0.6, abs=1e-3)
+    paid = (plan * (costs - offset).nan_to_num(posinf=0)).sum().item()
+    assert paid == pytest.approx(truth - 0.6 * offset, abs=2e-3)
+    assert (plan.sum(1) < 1 / 7 + 1e-3).all()
+    assert not plan[0, :3].any()
+
+
+def test_a_mass_beside_lam_is_a_floor():
+    costs = 1 + torch.rand(2, 6, 6)
+    plan = tr.nn.RobustMatching(torch.tensor([0.01, 9]), mass=0.5, eps=0.02)(costs)
+    assert plan.sum((1, 2)).tolist() == pytest.approx([0.5, 1], abs=2e-3)
+    with pytest.raises(ValueError, match="Lower mass"):
+        tr.nn.RobustMatching(mass=0.9, eps=0.1)(torch.tensor([[0, 1], [torch.inf] * 2]))
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("names", [("mass",), ("lam", "mass"), ("rho",), ("lam", "rho")], ids=str)
+def test_gradcheck_with_mass_and_rho(names, log):
+    def plan(costs, *terms):
+        given = dict(zip(names, terms, strict=True))
+        return tr.nn.RobustMatching(**given, eps=0.3, tol=1e-11, log=log)(costs)
+
+    terms = [torch.tensor(0.4).double() for _ in names]
+    inputs = [tensor.requires_grad_() for tensor in (torch.rand(2, 4, 3).double(), *terms)]
+    assert torch.autograd.gradcheck(plan, inputs, fast_mode=True)
+
+
+def test_dustbins_do_not_go_with_rho():
+    with pytest.raises(ValueError, match="rho alone"):
+        tr.nn.RobustMatching(rho=1, dustbins=True)

@@ -32,6 +32,7 @@ KINDS = {
     "entropic mass": ({}, 2, {"lam": None, "mass": 0.6, **SINKHORN}),
     "entropic idle floor": ({}, 2, {"mass": 0.1, **SINKHORN}),
     "entropic unbalanced": ({}, 2, {"unbalanced": True, **SINKHORN}),
+    "penalised": ({}, 2, {"rho": (0.7, 3.0), **SINKHORN}),
 }
 
 
@@ -48,7 +49,7 @@ class Case:
                 weights[0, 1:3], weights[1, -1] = 0, 0
                 points[weights == 0] = torch.nan
             weights /= weights.sum(1, keepdim=True)
-        self.a *= 1.5 if "unbalanced" in options else 1
+        self.a *= 1.5 if options.keys() & {"unbalanced", "rho"} else 1
         self.leaf = self.x.clone().requires_grad_()
         self.result = tr.solve(self.leaf, self.y, a=self.a, b=self.b, **self.options)
         self.costs = torch.cdist(self.x.nan_to_num(), self.y.nan_to_num()) ** options.get("p", 1)
@@ -74,10 +75,11 @@ def test_the_fields_agree_with_the_plan(case):
     plan, kept = t.plan(), t.plan(kept=True)
     assert t.converged
     assert (kept >= 0).all()
-    close(plan.sum(2), a if case.moves_all else kept.sum(2))
-    close(plan.sum(1), b if case.moves_all else kept.sum(1))
-    close(t.rejected_x, (1 - kept.sum(2) / a).where(a > 0, 0))
-    close(t.rejected_y, (1 - kept.sum(1) / b).where(b > 0, 0))
+    rho_x, rho_y = case.options.get("rho", (torch.inf, torch.inf))
+    close(plan.sum(2), a * (-t.potentials[0] / rho_x).exp() if case.moves_all else kept.sum(2))
+    close(plan.sum(1), b * (-t.potentials[1] / rho_y).exp() if case.moves_all else kept.sum(1))
+    close(t.rejected_x, (1 - kept.sum(2) / a).clamp(min=0).where(a > 0, 0))
+    close(t.rejected_y, (1 - kept.sum(1) / b).clamp(min=0).where(b > 0, 0))
     close(t.sparse_plan().to_dense(), plan)
     assert torch.equal(t.assignment(), kept.argmax(2).where(kept.amax(2) > 0, -1))
     rows, columns = t.sample_pairs(50)

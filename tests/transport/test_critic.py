@@ -28,6 +28,7 @@ KINDS = [
     {"lam": 0.6, "a": [1, 2, 3, 4, 1, 0], "unbalanced": True, **SINKHORN},
     {"lam": 0.6, "b": [1, 2, 3, 4, 0], "unbalanced": True, **SINKHORN},
     {"lam": 0.6, "unbalanced": True, **SINKHORN},
+    {"rho": (0.5, 2), "a": [1, 2, 0, 4, 1, 1], "b": [1, 2, 3, 4, 0], **SINKHORN},
     {"mass": 0.63, "a": [1, 2, 3, 4, 1, 0], "unbalanced": True, **SINKHORN},
 ]
 

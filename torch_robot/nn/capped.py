@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_robot import _checks, _compat, _repr
 from torch_robot._copies import to_store
-from torch_robot.transport.checks.arguments import check_positive
+from torch_robot.transport.checks.arguments import check_positive, check_rho
 from torch_robot.transport.options import Options, check_options
 
 
@@ -26,15 +26,33 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
+def _checked_rho(rho: Any) -> Any:
+    """`rho` in a form in which a module finds its Parameters."""
+    if rho is None:
+        return None
+    sides = check_rho(rho)
+    if not isinstance(rho, (tuple, list, nn.ParameterList)):
+        return sides[0]
+    if not any(isinstance(side, nn.Parameter) for side in sides):
+        return sides
+    # The list would turn a plain tensor into a Parameter that is learnt too.
+    return nn.ParameterList(nn.Parameter(t, False) if type(t) is Tensor else t for t in sides)
+
+
 class CappedModule(nn.Module):
-    """Each argument of a subclass is an attribute. `lam` and `mass` are checked whenever set."""
+    """Each argument of a subclass is an attribute. `lam`, `mass` and `rho` are checked when set."""
 
     lam: Any
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("lam", "mass"):
             value = None if value is None else check_positive(name, value)
-        if name in ("lam", "mass", "eps", "projections") and not isinstance(value, nn.Parameter):
+        if name == "rho":
+            self._modules.pop(name, None)
+            value = _checked_rho(value)
+        if name in ("lam", "mass", "rho", "eps", "projections") and not isinstance(
+            value, nn.Parameter
+        ):
             _compat.forget_parameter(self, name)
         super().__setattr__(name, value)
 

@@ -16,8 +16,8 @@ from torch_robot.transport.autograd.traced import needs_gradient
 from torch_robot.transport.checks import arguments, column_order
 from torch_robot.transport.cost import build
 from torch_robot.transport.cost.pair import check_cost
-from torch_robot.transport.options import USUAL, refuse_debias
-from torch_robot.transport.problem import CostFunction, Problem
+from torch_robot.transport.options import USUAL, for_penalties, refuse_debias
+from torch_robot.transport.problem import CostFunction, Penalty, Problem, are_alike
 from torch_robot.transport.result import rejected_share
 
 _AUTO_FLOOR = 0.5  # The share of the mass that "auto" always moves.
@@ -63,14 +63,17 @@ class RobustWassersteinLoss(AutoLamModule):
             `"auto"` the first call with gradients chooses it as `select_lambda` does, from the side
             that needs no gradient. It is then logged, and kept in a buffer. An earlier call without
             gradients makes a provisional choice. In a process group, all ranks must make the first
-            call outside `no_grad`. Default: None, which needs `mass`.
+            call outside `no_grad`. Default: None, which needs `mass` or `rho`.
         momentum: With `"auto"`, each training call moves `lam` by this share of the way to its own
             batch's choice, so that it follows learnt features. Default: None, which keeps `lam`,
             and warns if the scale of the data changes.
         mass: With `lam`, at least this share of the mass moves, even beyond the cap. Without `lam`,
-            exactly this share moves. Default: 0.5 for `"auto"`, and otherwise None.
+            exactly this share moves. Default: 0.5 for `"auto"` without `rho`, and otherwise None.
         unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
             costs `lam`, and `mass` is in the units of the weights. Default: False.
+        rho: Tie the marginals to the weights only by the penalty `rho * KL(marginal | weights)`: a
+            number or a tensor () or (B,), or a pair of those for x and y, where `inf` fixes that
+            side. It selects Sinkhorn, and the weights may have any totals. Default: None.
         cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable from points (N, D) and (M, D)
             to distances (N, M). Default: `"euclidean"`.
         p: The power of the distance. Default: 1.
@@ -117,6 +120,7 @@ class RobustWassersteinLoss(AutoLamModule):
     # Modules that an earlier version pickled fall back on these.
     _last_call: _LastCall | None = None
     _calls_rejecting_much = 0
+    rho: Any
 
     def __init__(
         self,
@@ -125,6 +129,7 @@ class RobustWassersteinLoss(AutoLamModule):
         momentum: float | None = None,
         mass: float | Tensor | None = None,
         unbalanced: bool = False,
+        rho: Penalty | None = None,
         cost: str | CostFunction = "euclidean",
         p: float = 1,
         flatten: bool = False,
@@ -140,9 +145,9 @@ class RobustWassersteinLoss(AutoLamModule):
         distributed: bool = False,
     ) -> None:
         super().__init__(lam, momentum)
-        self.mass, self.unbalanced = mass, unbalanced
+        self.mass, self.rho, self.unbalanced = mass, rho, unbalanced
         self._set_floor_for(lam)
-        arguments.Terms(1.0 if is_auto(lam) else lam, mass, unbalanced).checked()
+        arguments.Terms(1.0 if is_auto(lam) else lam, mass, unbalanced, rho).checked()
         self.cost, self.p = check_cost(cost), _checks.positive("p", p)
         self.flatten = _checks.flag("flatten", flatten)
         self.reduction = check_reduction(reduction)
@@ -150,6 +155,9 @@ class RobustWassersteinLoss(AutoLamModule):
         self.gap, self.tol, self.max_iter = gap, tol, max_iter
         self.validate, self.distributed = validate, _checks.flag("distributed", distributed)
         refuse_debias(self.checked_options(), self.mass, unbalanced)
+        if rho is not None:
+            of_x, of_y = arguments.check_rho(self.rho)
+            for_penalties(self.checked_options(), are_alike(of_x, of_y))
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -157,7 +165,7 @@ class RobustWassersteinLoss(AutoLamModule):
             self._set_floor_for(value)
 
     def _set_floor_for(self, lam: Any) -> None:
-        if is_auto(lam) and self.mass is None and not self.unbalanced:
+        if is_auto(lam) and self.mass is self.rho is None and not self.unbalanced:
             self.mass = _AUTO_FLOOR
 
     @property
@@ -179,7 +187,7 @@ class RobustWassersteinLoss(AutoLamModule):
         if (count := self._calls_rejecting_much) >= _PATIENCE:
             return
         count = self.__dict__["_calls_rejecting_much"] = (count + 1) * (share > _TOO_MUCH_REJECTED)
-        if count == _PATIENCE and self.lam is not None:
+        if count == _PATIENCE and self.lam is not None and self.rho is None:
             _checks.warn(
                 f"The loss has rejected over a third of the mass in each of its last {count} "
                 f"calls, and {share:.0%} in this one. Rejected data give the model no gradient, so "
@@ -211,7 +219,8 @@ class RobustWassersteinLoss(AutoLamModule):
         if weights is None:
             return everyone, None
         weights = arguments.as_tensor(f"The weights of {name}", weights, points.device)
-        ranks = 1 if self.unbalanced else _distributed.rank_and_size()[1]
+        as_given = self.unbalanced or self.rho is not None
+        ranks = 1 if as_given else _distributed.rank_and_size()[1]
         return everyone, _distributed.gather(weights, -1) / ranks
 
     def _data_side(self, x: Any, y: Any, a: Any, b: Any) -> Batch:
@@ -247,12 +256,15 @@ class RobustWassersteinLoss(AutoLamModule):
             y, b = self._from_all_ranks("y", y, b, device)
         lam = self._lam_for(lambda: self._data_side(x, y, a, b))
         plain = (
-            options is USUAL and a is b is None and self.cost == "euclidean" and not self.unbalanced
+            options is USUAL
+            and a is b is self.rho is None
+            and self.cost == "euclidean"
+            and not self.unbalanced
         )
         if plain and (found := shortcut.euclidean_loss(x, y, lam, self.p, self.mass)):
             self._record(found[1], found[0], per_problem=False)
             return found[0]
-        terms = arguments.Terms(lam, self.mass, self.unbalanced)
+        terms = arguments.Terms(lam, self.mass, self.unbalanced, self.rho)
         problem, batched = between_clouds(x, y, terms, a, b, self.cost, self.p, self.flatten)
         if self._is_automatic and self.unbalanced and self.mass is None:
             problem = problem.with_terms(problem.lam, _AUTO_FLOOR * _lighter_total(problem))

@@ -13,6 +13,7 @@ from torch_robot.transport.checks import arguments
 from torch_robot.transport.cost import build
 from torch_robot.transport.feedback import warn_if_stuck
 from torch_robot.transport.options import Options
+from torch_robot.transport.problem import Penalty
 from torch_robot.transport.result import solution_of
 
 _WITH_DUSTBINS = "or dustbins=True, with which the costs and lam always have a gradient"
@@ -25,12 +26,18 @@ class RobustMatching(CappedModule):
 
         P[i, j] = exp((f[i] + g[j] - min(cost[i, j], 2 * lam)) / eps) * a[i] * b[j]
 
-    Gradients reach the costs, the weights, `lam` and `eps`, in memory that does not depend on the
-    iterations.
+    Gradients reach the costs, the weights, `lam`, `mass`, `rho` and `eps`, in memory that does not
+    depend on the iterations.
 
     Args:
         lam: Half the cap: a pair that costs more than `2 * lam` is better left unmatched. It may be
-            a Parameter.
+            a Parameter. Default: None, which needs `mass` or `rho`.
+        mass: Without `lam`, exactly this share of the mass is matched, and with it at least this
+            share. It may be a Parameter. The rest goes to dustbins, so no cost is capped. Default:
+            None.
+        rho: Tie the marginals to the weights only by the penalty `rho * KL(marginal | weights)`, as
+            in `solve`. It may be a Parameter, or a pair for the rows and the columns. Default:
+            None.
         eps: The temperature, which may be a Parameter. Give it in training, because the gradient
             does not allow for a default that follows the costs. Default: 1% of their typical
             difference.
@@ -59,8 +66,10 @@ class RobustMatching(CappedModule):
 
     def __init__(
         self,
-        lam: float | Tensor,
+        lam: float | Tensor | None = None,
         *,
+        mass: float | Tensor | None = None,
+        rho: Penalty | None = None,
         eps: float | Tensor | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -69,7 +78,13 @@ class RobustMatching(CappedModule):
         dustbins: bool = False,
     ) -> None:
         super().__init__()
-        arguments.Terms(lam, None, unbalanced or _checks.flag("dustbins", dustbins)).checked()
+        if _checks.flag("dustbins", dustbins) and rho is not None:
+            raise ValueError(
+                "dustbins=True does not go with rho, under which unmatched mass just vanishes. Use "
+                "rho alone, or dustbins with lam or mass."
+            )
+        arguments.Terms(lam, mass, unbalanced or (dustbins and mass is None), rho).checked()
+        self.mass, self.rho = mass, rho
         self.lam, self.unbalanced = lam, _checks.flag("unbalanced", unbalanced)
         self.eps, self.tol, self.max_iter = eps, tol, max_iter
         self.log, self.dustbins = _checks.flag("log", log), dustbins
@@ -79,10 +94,11 @@ class RobustMatching(CappedModule):
         return self.checked_options()._replace(solver="sinkhorn")
 
     def _plan(self, cost_matrix: Any, a: Any, b: Any) -> Tensor:
-        terms = arguments.Terms(self.lam, None, self.unbalanced)
+        terms = arguments.Terms(self.lam, self.mass, self.unbalanced, self.rho)
         problem, batched = build.from_matrix(cost_matrix, terms, a, b)
-        if self.dustbins:
+        if self.dustbins or self.mass is not None:
             plan = plan_with_dustbins(problem, self._options(), self.log)
+            plan = plan if self.dustbins else plan[:, :-1, :-1]
             return plan if batched else plan[0]
         result = transport(problem, batched, self._options()._replace(may_stall=True))
         if torch.is_grad_enabled() and any(

@@ -13,8 +13,8 @@ from torch_robot.transport.autograd.learnt_eps import with_number_for_eps
 from torch_robot.transport.checks.arguments import Terms
 from torch_robot.transport.cost import build, pair
 from torch_robot.transport.limits import PLAN_BYTES
-from torch_robot.transport.options import Options, check_options
-from torch_robot.transport.problem import INPUTS, CostFunction, Problem
+from torch_robot.transport.options import Options, check_options, for_penalties
+from torch_robot.transport.problem import INPUTS, CostFunction, Penalty, Problem, are_alike
 from torch_robot.transport.result import Transport, Unsolved
 from torch_robot.transport.solution import Solution, Wanted
 
@@ -104,6 +104,8 @@ def _solve_traced(
 def transport(problem: Problem, batched: bool, options: Options, init: Any = None) -> Transport:
     """Solve, and attach the gradients."""
     tracing = _compat.is_stand_in(problem.like)
+    if problem.is_penalised:
+        options = for_penalties(options, are_alike(problem.rho_x, problem.rho_y))
     # Debiasing calls the cost on other pairs of clouds too, and ranks call it on their own rows.
     if not options.debias and (tracing or not options.distributed):
         problem = pair.with_small_matrix(problem, route.LIMITS.callable_pairs)
@@ -140,6 +142,7 @@ def solve(
     *,
     mass: float | Tensor | None = None,
     unbalanced: bool = False,
+    rho: Penalty | None = None,
     a: Any = None,
     b: Any = None,
     cost: str | CostFunction = "euclidean",
@@ -168,12 +171,15 @@ def solve(
     Args:
         x, y: The points, as tensors, arrays, lists or DataFrames.
         lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
-            Default: None, which needs `mass`.
+            Default: None, which needs `mass` or `rho`.
         mass: A share of the mass: a number, or a tensor () or (B,). Without `lam`, exactly that
             much moves, at the least cost. With `lam` it is a floor: at least that much moves, even
             beyond the cap. Default: None.
         unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
             costs `lam`, and `mass` is in the units of the weights. Default: False.
+        rho: Tie the marginals to the weights only by the penalty `rho * KL(marginal | weights)`: a
+            number or a tensor () or (B,), or a pair of those for x and y, where `inf` fixes that
+            side. It selects Sinkhorn, and the weights may have any totals. Default: None.
         a, b: The weights of the two sides, which sum to one. A weight of zero marks padding, which
             may be NaN. Default: equal weights.
         cost: `"euclidean"`, `"manhattan"`, `"cosine"`, or a callable from points (N, D) and (M, D)
@@ -205,7 +211,8 @@ def solve(
         a: (N,) or (B, N). b: (M,) or (B, M). An input without a batch axis serves all problems.
 
     Returns:
-        A `Transport`. Its `value` is differentiable in the points, the weights, `lam` and `mass`.
+        A `Transport`. Its `value` is differentiable in the points, the weights, `lam`, `mass`
+        and `rho`.
 
     Raises:
         ValueError: If the shapes do not fit, a point with weight is not finite, the weights are
@@ -223,7 +230,7 @@ def solve(
     """
     given = Options(solver, backend, eps, debias, tol, max_iter, progress, validate, gap)
     options = check_options(given._asdict())
-    terms, flatten = Terms(lam, mass, unbalanced), _checks.flag("flatten", flatten)
+    terms, flatten = Terms(lam, mass, unbalanced, rho), _checks.flag("flatten", flatten)
     return transport(*between_clouds(x, y, terms, a, b, cost, p, flatten), options, init)
 
 
@@ -233,6 +240,7 @@ def solve_cost(
     *,
     mass: float | Tensor | None = None,
     unbalanced: bool = False,
+    rho: Penalty | None = None,
     a: Any = None,
     b: Any = None,
     solver: str = "auto",
@@ -255,12 +263,15 @@ def solve_cost(
     Args:
         cost_matrix: The costs, of any sign. `inf` forbids a pair if `lam` is finite.
         lam: Half the cap: a number, or a tensor () or (B,). `inf` gives ordinary transport.
-            Default: None, which needs `mass`.
+            Default: None, which needs `mass` or `rho`.
         mass: A share of the mass: a number, or a tensor () or (B,). Without `lam`, exactly that
             much moves, at the least cost. With `lam` it is a floor: at least that much moves, even
             beyond the cap. Default: None.
         unbalanced: Allow weights of any totals. Each unit of unmoved mass, on either side, then
             costs `lam`, and `mass` is in the units of the weights. Default: False.
+        rho: Tie the marginals to the weights only by the penalty `rho * KL(marginal | weights)`: a
+            number or a tensor () or (B,), or a pair of those for x and y, where `inf` fixes that
+            side. It selects Sinkhorn, and the weights may have any totals. Default: None.
         a, b: The weights of the two sides, which sum to one. A weight of zero marks padding, which
             may be NaN. Default: equal weights.
         solver: `"exact"`, `"sinkhorn"` or `"auto"`, which solves exactly up to 8192 x 8192 pairs
@@ -302,5 +313,5 @@ def solve_cost(
             "debias=True needs the costs within each cloud, which cost_matrix does not give. "
             "Use solve with points and a callable cost."
         )
-    terms = Terms(lam, mass, unbalanced)
+    terms = Terms(lam, mass, unbalanced, rho)
     return transport(*build.from_matrix(cost_matrix, terms, a, b), options, init)

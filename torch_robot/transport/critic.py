@@ -37,14 +37,16 @@ class Critic(nn.Module):
         self.batched, self.unbalanced = batched, problem.unbalanced
         y, dtype = pair.without_padding(problem.points[1], problem.b), problem.points[1].dtype
         of_x, of_y = problem.totals(dtype)
+        weights = problem.masses(dtype)[1]
+        if problem.unbalanced:
+            weights = (weights * (of_y / of_y.maximum(of_x))[:, None]).nan_to_num()
         buffers = {
             "y": y,
-            "weights": (
-                problem.weights(dtype)[1] * (of_y / of_y.maximum(of_x))[:, None]
-            ).nan_to_num(),
+            "weights": weights,
             "g": solution.potentials()[1],
             "cap": problem.caps(dtype) if solution.lam is None else 2 * solution.lam,
             "eps": solution.eps,
+            "softness": problem.softness(dtype)[0] if problem.is_penalised else None,
         }
         for name, tensor in buffers.items():
             copy = None if tensor is None else send(tensor.detach().to(dtype), y.device).clone()
@@ -90,6 +92,8 @@ class Critic(nn.Module):
             return -eps * (self.weights.log()[:, None] - reduced / eps[..., None]).logsumexp(2)
 
         scores = torch.cat([of_strip(rows) for rows in strips(problem)], 1)
+        if (softness := getattr(self, "softness", None)) is not None:  # Earlier pickles lack it.
+            return scores / (1 + eps * softness[:, None])
         if not self.unbalanced:
             return scores
         # The mass by which x is heavier stays where it is. That is one more partner, at lam.

@@ -194,8 +194,8 @@ def evaluate(solution: Solution, problem: Problem, wanted: Wanted) -> Evaluation
     like, found = problem.like, solution.evaluate(wanted)
     if wanted.a or wanted.b:
         found = found._replace(
-            a=_in_weights(found.a, problem.a, not problem.unbalanced),
-            b=_in_weights(found.b, problem.b, not problem.unbalanced),
+            a=_in_weights(found.a, problem.a, not problem.has_any_totals),
+            b=_in_weights(found.b, problem.b, not problem.has_any_totals),
         )
     tensors = [t if t is None or t.dtype == like.dtype else t.to(like.dtype) for t in found]
     if not like.is_cpu:

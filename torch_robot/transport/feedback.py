@@ -100,6 +100,14 @@ def warn_if_stuck(solution: Solution, problem: Problem, other_cure: str = _WITH_
         return
     k = int(solution.rejected_share().argmax())
     stuck, where = problem.select(k, k + 1), f" in problem {k}" if problem.shape[0] > 1 else ""
+    other_cure = "or raise rho" if problem.is_penalised else other_cure
+    if problem.is_penalised and stuck.is_uncapped:
+        _checks.warn(
+            f"The costs{where} are so far above rho that next to no mass moves, and the gradient "
+            "vanishes. Raise rho to about the cost of a usual move.",
+            _checks.ZeroGradientWarning,
+        )
+        return
     _checks.warn(
         f"Every pair of points{where} is beyond the cap of {stuck.caps(torch.float32).item():.3g} "
         f"(twice lam), so the gradient is zero. {_measured_costs(stuck)}, {other_cure}.",

@@ -6,8 +6,8 @@ import enum
 class Kind(enum.Enum):
     """What decides how much mass moves. Stored results and exported programs hold the values.
 
-    Weights are shares that sum to one, except in the unbalanced kinds, where they count as they are
-    and each unit of unmoved mass costs lam.
+    Weights are shares that sum to one, except in the last four kinds. In the unbalanced ones, each
+    unit of unmoved mass costs lam.
     """
 
     CAPPED = "capped"  # Mass that would cost more than 2 * lam is rejected.
@@ -16,6 +16,7 @@ class Kind(enum.Enum):
     UNBALANCED = "unbalanced"
     UNBALANCED_PARTIAL = "unbalanced partial"
     UNBALANCED_FLOORED = "unbalanced floored"
+    PENALISED = "penalised"  # KL penalties of rho_x and rho_y tie the marginals to any weights.
 
 
 def kind_of(has_lam: bool, has_mass: bool, unbalanced: bool) -> Kind:
@@ -32,6 +33,8 @@ def is_unbalanced(kind: Kind) -> bool:
 
 def terms_of(kind: Kind) -> tuple[str, ...]:
     """The fields of a `Problem` that hold this kind's numbers, one for each problem of a batch."""
+    if kind is Kind.PENALISED:
+        return ("lam", "rho_x", "rho_y")
     if kind in (Kind.PARTIAL, Kind.UNBALANCED_PARTIAL):
         return ("mass",)
     if kind in (Kind.FLOORED, Kind.UNBALANCED_FLOORED):

@@ -59,6 +59,21 @@ def refuse_debias(options: Options, mass: Any, unbalanced: bool) -> None:
         )
 
 
+def for_penalties(options: Options, alike: bool) -> Options:
+    """The options for a problem with rho, which is the same on both sides if `alike`."""
+    if options.solver == "exact" or options.gap is not None:
+        raise ValueError(
+            "rho needs Sinkhorn, so it goes with neither solver='exact' nor gap. Leave those out, "
+            "or use lam or mass, which the exact solver has."
+        )
+    if options.debias and not alike:
+        raise ValueError(
+            "debias=True compares each cloud with itself, so it needs one rho for both sides. Pass "
+            "one, or leave debias out."
+        )
+    return options._replace(solver="sinkhorn")
+
+
 def _optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
     return lambda name, value: None if value is None else check(name, value)
 

@@ -11,8 +11,10 @@ from torch_robot._devices import CPU, move_together, no_autocast, send, widest_f
 from torch_robot.transport.kind import Kind, is_unbalanced, kind_of, terms_of
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
+Penalty = float | Tensor | tuple[float | Tensor, float | Tensor]
 # The fields that can need a gradient.
-INPUTS = ("x", "y", "matrix", "a", "b", "lam", "mass")
+TERMS = ("lam", "mass", "rho_x", "rho_y")
+INPUTS = ("x", "y", "matrix", "a", "b", *TERMS)
 
 
 def _part(tensor: Tensor | None, axis: int, index: Tensor | slice) -> Tensor | None:
@@ -21,6 +23,13 @@ def _part(tensor: Tensor | None, axis: int, index: Tensor | slice) -> Tensor | N
     if isinstance(index, slice):
         return tensor[:, index] if axis == 1 else tensor[:, :, index]
     return tensor.index_select(axis, send(index, tensor.device))
+
+
+def are_alike(first: float | Tensor | None, second: float | Tensor | None) -> bool:
+    """Whether two terms are known to be equal without reading a tensor."""
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return first is second
+    return first == second
 
 
 class Problem(NamedTuple):
@@ -47,6 +56,8 @@ class Problem(NamedTuple):
     # What new points must go through to be compared with y.
     cosine: bool = False  # The points have been put on a sphere.
     columns: list[Any] | None = None  # The names of the coordinates, if they came from a table.
+    rho_x: float | Tensor | None = None  # (B,). Infinity fixes the marginal.
+    rho_y: float | Tensor | None = None
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
@@ -99,6 +110,15 @@ class Problem(NamedTuple):
     def unbalanced(self) -> bool:
         return is_unbalanced(self.kind)
 
+    @property
+    def is_penalised(self) -> bool:
+        return self.kind is Kind.PENALISED
+
+    @property
+    def has_any_totals(self) -> bool:
+        """Whether the weights count as they are, and not as shares."""
+        return self.unbalanced or self.is_penalised
+
     def with_terms(
         self, lam: float | Tensor | None, mass: float | Tensor | None = None
     ) -> "Problem":
@@ -116,19 +136,19 @@ class Problem(NamedTuple):
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
-        lam = self.lam if isinstance(self.lam, Tensor) else None
-        mass = self.mass if isinstance(self.mass, Tensor) else None
-        return self.x, self.y, self.matrix, self.a, self.b, lam, mass
+        terms = self.lam, self.mass, self.rho_x, self.rho_y
+        tensors = [term if isinstance(term, Tensor) else None for term in terms]
+        return self.x, self.y, self.matrix, self.a, self.b, *tensors
 
     def named_inputs(self) -> dict[str, Tensor]:
         pairs = zip(INPUTS, self.inputs(), strict=True)
         return {name: tensor for name, tensor in pairs if tensor is not None}
 
     def with_inputs(self, tensors: Iterable[Tensor | None]) -> "Problem":
-        """The problem with other `inputs`. A lam or a mass that is a number stays."""
-        x, y, matrix, a, b, lam, mass = tensors
-        terms: dict[str, Any] = {"lam": self.lam if lam is None else lam}
-        terms["mass"] = self.mass if mass is None else mass
+        """The problem with other `inputs`. A term that is a number stays."""
+        x, y, matrix, a, b, *given = tensors
+        pairs = zip(TERMS, given, strict=True)
+        terms: dict[str, Any] = {name: term for name, term in pairs if term is not None}
         return self._replace(x=x, y=y, matrix=matrix, a=a, b=b, **terms)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
@@ -168,6 +188,8 @@ class Problem(NamedTuple):
         """The problem from y to x."""
         batch, n, m = self.shape
         swapped = self._replace(shape=(batch, m, n), x=self.y, y=self.x, a=self.b, b=self.a)
+        if self.is_penalised:
+            swapped = swapped._replace(rho_x=self.rho_y, rho_y=self.rho_x)
         if self.matrix is not None:
             return swapped._replace(matrix=self.matrix.mT)
         if (function := self.function) is not None:
@@ -193,11 +215,27 @@ class Problem(NamedTuple):
 
         # The quotes are for torch 2.9, which cannot compile a union of types.
         def total(weights: "Tensor | None", size: int) -> Tensor:
-            if self.unbalanced and weights is not None:
+            if self.has_any_totals and weights is not None:
                 return one * weights.detach().sum(1, dtype=dtype)
             return one if size else torch.zeros_like(one)
 
         return total(self.a, self.shape[1]), total(self.b, self.shape[2])
+
+    def masses(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Weights (B, N) and (B, M) as the entropic solver counts them."""
+        if not self.is_penalised:
+            return self.weights(dtype)
+        (a, b), (of_x, of_y) = self.weights(dtype), self.totals(dtype)
+        # Two fixed marginals need the same total to the last digit.
+        of_y = of_y.where(torch.add(*self.softness(dtype)) > 0, of_x)
+        return a * of_x[:, None], b * of_y[:, None]
+
+    def softness(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """One over rho, (B,) for x and for y. It is zero for a fixed marginal."""
+        one = self.like.new_ones(self.shape[0], dtype=dtype)
+        if self.rho_x is None or self.rho_y is None:
+            return 0 * one, 0 * one
+        return (one / self.rho_x).detach().to(dtype), (one / self.rho_y).detach().to(dtype)
 
     def caps(self, dtype: torch.dtype) -> Tensor:
         """Twice lam, of shape (B,)."""

@@ -97,15 +97,20 @@ class Transport:
         if not isinstance(self._solved, Outcome):
             if _compat.is_transformed():
                 raise RuntimeError("Inside vmap and torch.func only a Transport's value is known.")
-            problem, options = Problem(*self._solved[0]), Options(*self._solved[1])
-            if self._changed(problem):
-                raise RuntimeError(
-                    "An input has been changed in place since this solve. Under torch.compile, "
-                    "every field but value takes a second solve, which would now be of other "
-                    "data. Read the field before the change, or solve again."
-                )
-            self._solved, self._inputs = dispatch.solve(problem, options), problem
+            # Compiled code may be the caller, and must not try to trace the solver.
+            solution: Solution = torch.compiler.disable(self._solve_again)(*self._solved)
+            self._solved = solution
         return self._solved
+
+    def _solve_again(self, fields: tuple[Any, ...], options: tuple[Any, ...]) -> Solution:
+        if self._changed(problem := Problem(*fields)):
+            raise RuntimeError(
+                "An input has been changed in place since this solve. Under torch.compile, every "
+                "field but value takes a second solve, which would now be of other data. Read the "
+                "field before the change, or solve again."
+            )
+        solution, self._inputs = dispatch.solve(problem, Options(*options)), problem
+        return solution
 
     def _present(self, tensor: Tensor) -> Tensor:
         tensor, device = tensor.to(self._value.dtype), self._value.device
@@ -179,7 +184,10 @@ class Transport:
 
     @property
     def rejected_x(self) -> Tensor:
-        """The share of each point's mass, 0 to 1, that moves at the cap. Shape: (N,)."""
+        """The share of each point's weight, 0 to 1, that is not kept. Shape: (N,).
+
+        That is what moves at the cap, and with `mass`, `unbalanced` or `rho` what does not move.
+        """
         return self._rejected[0]
 
     @property
@@ -285,7 +293,8 @@ class Transport:
         """The optimal dual potential f as a module, which scores any points (K, D) -> (K,).
 
         It is `f(z) = min_j (min(cost(z, y[j]), 2 * lam) - g[j])`, and a soft minimum after
-        Sinkhorn. On x it gives `potentials[0]`, and it is highest far from y. Its range is at most
+        Sinkhorn, which with `rho` is multiplied by `rho / (rho + eps)`.
+        On x it gives `potentials[0]`, and it is highest far from y. Its range is at most
         `2 * lam`. If the cost is a metric it is 1-Lipschitz, and for an exact solve its mean over x
         less its mean over y is the distance. It is differentiable in the points that it scores.
 
@@ -302,10 +311,10 @@ class Transport:
                 "critic needs points, and this result has none: it is from solve_cost, or was "
                 "stored without them. Use potentials, or solve again."
             )
-        if self._changed(self._inputs) & {"y", "b", "lam"}:
+        if self._changed(self._inputs) & {"y", "b", "lam", "rho_x"}:
             raise RuntimeError(
-                "y, b or lam has been changed in place since this solve. Call critic() before "
-                "that, or solve again."
+                "y, b, lam or rho has been changed in place since this solve. Call critic() "
+                "before that, or solve again."
             )
         return Critic(self._inputs, solution, self._batched)
 

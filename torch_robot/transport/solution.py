@@ -21,6 +21,8 @@ class Wanted(NamedTuple):
     b: bool = False
     lam: bool = False
     mass: bool = False
+    rho_x: bool = False
+    rho_y: bool = False
 
 
 class Evaluation(NamedTuple):
@@ -34,6 +36,8 @@ class Evaluation(NamedTuple):
     b: Tensor | None = None
     lam: Tensor | None = None
     mass: Tensor | None = None
+    rho_x: Tensor | None = None
+    rho_y: Tensor | None = None
 
 
 class Outcome(ABC):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import gradients
 from torch_robot.transport.cost import tiles
-from torch_robot.transport.entropic import marginals
+from torch_robot.transport.entropic import linear_system
 
 PRECISE = {"solver": "sinkhorn", "eps": 0.4, "tol": 1e-12}
 
@@ -18,7 +18,7 @@ PRECISE = {"solver": "sinkhorn", "eps": 0.4, "tol": 1e-12}
 @pytest.fixture(params=["whole", "in strips"])
 def way(request, monkeypatch):
     if request.param == "in strips":
-        monkeypatch.setattr(marginals, "_DENSE_PAIRS", 0)
+        monkeypatch.setattr(linear_system, "_DENSE_PAIRS", 0)
         monkeypatch.setattr(tiles, "_STRIP_CPU", 16)
 
 
@@ -150,8 +150,8 @@ def test_wrong_gradients_are_refused():
 
 
 def test_an_unfinished_linear_solve_warns(monkeypatch):
-    monkeypatch.setattr(marginals, "_DENSE_PAIRS", 0)
-    monkeypatch.setattr(marginals, "_MOST_STEPS", 1)
+    monkeypatch.setattr(linear_system, "_DENSE_PAIRS", 0)
+    monkeypatch.setattr(linear_system, "_MOST_STEPS", 1)
     plan = tr.nn.RobustMatching(9, eps=0.3)(*leaves((9, 9)))
     with pytest.warns(tr.ConvergenceWarning, match="inexact"):
         plan.square().sum().backward()

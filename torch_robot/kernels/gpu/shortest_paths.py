@@ -24,7 +24,7 @@ def _at(values: tl.tensor, lanes: tl.tensor, index: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _row(matrix: tl.tensor, row: tl.tensor, lanes: tl.tensor, m: tl.int32) -> tl.tensor:
-    costs = tl.load(matrix + row * m + lanes, mask=lanes < m, other=float("inf"))
+    costs = tl.load(matrix + (row * m + lanes), mask=lanes < m, other=float("inf"))
     return tl.where(costs > float("-inf"), costs, float("inf"))
 
 
@@ -87,8 +87,9 @@ def match_rows(costs: Tensor, caps: Tensor) -> Tensor:
     batch, n, m = costs.shape
     block = max(triton.next_power_of_2(m), 64)
     partners = costs.new_full((batch, n), -1, dtype=torch.int64)
-    # Within one warp a reduction needs no shared memory, so small problems get just one.
-    options = {"BLOCK": block, **launch.options(warps=max(block // 256, 1))}
+    # Within one warp a reduction needs no shared memory, so small problems get just one. With more
+    # than eight, a thread would have too few registers.
+    options = {"BLOCK": block, **launch.options(warps=min(max(block // 256, 1), 8))}
     tensors = costs.contiguous(), caps.contiguous(), partners
     launch.launch(shortest_paths_kernel, (batch,), *tensors, n, m, **options)
     return partners

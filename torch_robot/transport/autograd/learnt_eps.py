@@ -1,9 +1,11 @@
 """A temperature that is a tensor, and may be learnt.
 
-Multiplying the costs, lam and eps by one factor multiplies the value by it, and leaves the plan as
-it is. So the solver gets eps as a number, and the costs and lam are divided by the ratio of the
+Multiplying the costs, lam, rho and eps by one factor multiplies the value by it, and leaves the
+plan as it is. So the solver gets eps as a number, and the others are divided by the ratio of the
 tensor to that number. The ratio is exactly one, and it carries the gradient.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torch_robot import _checks
 from torch_robot._devices import widest_float
 from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.cost.products import middle
+from torch_robot.transport.kind import terms_of
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 
@@ -22,9 +25,10 @@ def _rescaled(values: Tensor, factor: Tensor, centre: Tensor | float = 0.0) -> T
 
 
 def _divided(problem: Problem, ratio: Tensor) -> Problem:
-    if not problem.has_fixed_mass:
-        lam = problem.lam * ratio.new_ones(1, dtype=widest_float(ratio.device))
-        problem = problem._replace(lam=_rescaled(lam, 1 / ratio))
+    one = ratio.new_ones(1, dtype=widest_float(ratio.device))
+    for name in set(terms_of(problem.kind)) - {"mass"}:
+        scaled: dict[str, Any] = {name: _rescaled(getattr(problem, name) * one, 1 / ratio)}
+        problem = problem._replace(**scaled)
     if problem.matrix is not None:
         return problem._replace(matrix=_rescaled(problem.matrix, 1 / ratio))
     factor, function = ratio ** (-1 / problem.p), problem.function

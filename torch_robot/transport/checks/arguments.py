@@ -13,7 +13,7 @@ from torch.masked import MaskedTensor
 from torch_robot import _checks, _compat, _memory
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
-from torch_robot.transport.kind import kind_of
+from torch_robot.transport.kind import Kind, kind_of
 from torch_robot.transport.problem import Problem
 
 KEEPS_TYPE = (torch.float32, torch.float64)
@@ -146,13 +146,26 @@ def _weights(name: str, value: Any, size: int, like: Tensor, batches: dict[str, 
 
 
 def check_positive(name: str, value: Any) -> float | Tensor:
-    """`lam` or `mass` as a positive number, or as a tensor of at most one axis."""
+    """`lam`, `mass` or `rho` as a positive number, or as a tensor of at most one axis."""
     if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
-        return _checks.positive(name, value, infinite=name == "lam")
+        return _checks.positive(name, value, infinite=name != "mass")
     value = as_tensor(name, value)
     if value.ndim > 1 or value.numel() == 0:
         raise ValueError(f"{name} must be a number or have shape (B,); got {tuple(value.shape)}.")
     return value
+
+
+def check_rho(rho: Any) -> tuple[float | Tensor, float | Tensor]:
+    """The penalties of x and of y. One that serves both is returned twice."""
+    if not isinstance(rho, (tuple, list, torch.nn.ParameterList)):
+        both = check_positive("rho", rho)
+        return both, both
+    if len(rho) != 2:
+        raise ValueError(
+            f"rho must be one penalty, or a pair for x and y; got {len(rho)} of them. For one "
+            "penalty for each problem of a batch, pass a tensor."
+        )
+    return check_positive("rho", rho[0]), check_positive("rho", rho[1])
 
 
 class Terms(NamedTuple):
@@ -161,12 +174,23 @@ class Terms(NamedTuple):
     lam: Any
     mass: Any = None
     unbalanced: Any = False
+    rho: Any = None
 
     def checked(self) -> tuple[float | Tensor, float | Tensor | None]:
         """lam, which is infinite if it was not given, and mass."""
         unbalanced = _checks.flag("unbalanced", self.unbalanced)
-        if self.lam is None and self.mass is None:
-            raise TypeError("Give lam, half the cap on the cost, or mass, the share to move.")
+        if self.rho is not None:
+            check_rho(self.rho)
+            if self.mass is not None or unbalanced:
+                raise ValueError(
+                    "rho goes with neither mass nor unbalanced=True. It decides by itself how much "
+                    "mass moves, and allows weights of any totals. Use rho alone, or with lam."
+                )
+        elif self.lam is None and self.mass is None:
+            raise TypeError(
+                "Give lam, half the cap on the cost, or mass, the share to move, or rho, the "
+                "penalty on the marginals."
+            )
         mass = None if self.mass is None else check_positive("mass", self.mass)
         if not unbalanced and isinstance(mass, float) and mass > 1:
             raise ValueError(
@@ -191,9 +215,9 @@ def _per_problem(name: str, value: Any, like: Tensor, batches: dict[str, int]) -
 
 
 def _warn_if_one_for_each_point(batches: dict[str, int], n: int, m: int) -> None:
-    """For a single problem with as many values of lam or mass as it has points."""
+    """For a single problem with as many values of lam, mass or rho as it has points."""
     batch = max(batches.values())
-    if batch > 1 and batch in (n, m) and batches.keys() <= {"lam", "mass"}:
+    if batch > 1 and batch in (n, m) and batches.keys() <= {"lam", "mass", "rho"}:
         name = max(batches, key=batches.__getitem__)
         _checks.warn(
             f"{name} has {batch} entries, as many as there are points. It is read as one value for "
@@ -210,6 +234,11 @@ def assemble(
     a, b = _weights("a", a, n, like, batches), _weights("b", b, m, like, batches)
     lam, mass = terms.checked()
     lam, mass = _per_problem("lam", lam, like, batches), _per_problem("mass", mass, like, batches)
+    rho_x = rho_y = None
+    if terms.rho is not None:
+        of_x, of_y = check_rho(terms.rho)
+        rho_x = _per_problem("rho" if of_x is of_y else "rho[0]", of_x, like, batches)
+        rho_y = rho_x if of_x is of_y else _per_problem("rho[1]", of_y, like, batches)
     batch = 1
     for size in batches.values():
         if size == 0 or (size != 1 and batch not in (1, size)):
@@ -218,5 +247,7 @@ def assemble(
         batch = max(batch, size)
     if batches and not _compat.is_stand_in(like):
         _warn_if_one_for_each_point(batches, n, m)
+    if terms.rho is not None:
+        return Problem((batch, n, m), lam, a, b, kind=Kind.PENALISED, rho_x=rho_x, rho_y=rho_y)
     kind = kind_of(terms.lam is not None, mass is not None, bool(terms.unbalanced))
     return Problem((batch, n, m), lam, a, b, mass=mass, kind=kind)

@@ -30,21 +30,21 @@ def _weight_sums(weights: Tensor) -> Tensor:
     return weights.sum(-1, dtype=torch.promote_types(weights.dtype, torch.float32))
 
 
-def _explain_weights(name: str, weights: Tensor, unbalanced: bool) -> None:
+def _explain_weights(name: str, weights: Tensor, problem: Problem) -> None:
     if not weights.isfinite().all():
         raise ValueError(f"{name} has a NaN or infinite weight; weights must be finite.")
     if (weights < 0).any():
         raise ValueError(
             f"{name} has a negative weight ({weights.min().item():g}); weights must be at least 0."
         )
-    if unbalanced:
+    if problem.unbalanced:
         return
     sums = _weight_sums(weights)
-    worst = int((sums - 1).abs().argmax())
+    worst = int(sums.argmin() if problem.is_penalised else (sums - 1).abs().argmax())
     where = f" in problem {worst}" if len(sums) > 1 else ""
     if sums[worst] == 0:
         raise ValueError(f"{name} is all zero{where}; at least one point needs a positive weight.")
-    if abs(sums[worst] - 1) > _sum_tolerance(weights):
+    if not problem.is_penalised and abs(sums[worst] - 1) > _sum_tolerance(weights):
         raise ValueError(
             f"{name} sums to {sums[worst].item():g}{where}, but weights must sum to 1. "
             f"Pass {name} / {name}.sum(-1, keepdim=True), or unbalanced=True if the totals count."
@@ -89,8 +89,26 @@ def _mass_fits(problem: Problem) -> Tensor:
     return fits | ((most == 0) & (problem.mass == 0)) if problem.has_floor else fits
 
 
+def _penalties_fit(problem: Problem) -> Tensor:
+    """Whether every rho is positive, and whether any two fixed marginals have the same total."""
+    dtype = widest_float(problem.like.device)
+    softness, (of_x, of_y) = torch.stack(problem.softness(dtype)), problem.totals(dtype)
+    given = [rho.min() > 0 for rho in (problem.rho_x, problem.rho_y) if isinstance(rho, Tensor)]
+    alike = (softness.sum(0) > 0) | ((of_x - of_y).abs() <= 1e-4 * of_x)
+    return torch.stack([*given, alike.all()])
+
+
 def explain_terms(problem: Problem) -> None:
-    """Raise if lam or mass is out of range."""
+    """Raise if lam, mass or rho is out of range."""
+    if problem.is_penalised:
+        *positive, alike = _penalties_fit(problem).tolist()
+        if not all(positive):
+            raise ValueError("rho must be positive (inf is allowed), and has an entry that is not.")
+        if not alike:
+            raise ValueError(
+                "With rho=inf on both sides, a and b must have the same total. Give one side a "
+                "finite rho."
+            )
     if isinstance(problem.lam, Tensor):
         if not (problem.lam > 0).all():
             least = problem.lam.min().item()
@@ -112,7 +130,7 @@ def explain(problem: Problem) -> None:
     """Look for a bad number in full, and raise if there is one."""
     for name, weights in (("a", problem.a), ("b", problem.b)):
         if weights is not None:
-            _explain_weights(name, weights, problem.unbalanced)
+            _explain_weights(name, weights, problem)
     explain_terms(problem)
     for name, points, weights in (("x", problem.x, problem.a), ("y", problem.y, problem.b)):
         if points is not None:
@@ -131,7 +149,8 @@ def finite_if_valid(problem: Problem) -> Tensor:
             signs.append(torch.where(weights > 0, points.sum(-1), 0).sum())
         if weights is not None:
             off = (_weight_sums(weights) - 1).abs().max()
-            sums = off < math.inf if problem.unbalanced else off <= _sum_tolerance(weights)
+            sums = off < math.inf if problem.has_any_totals else off <= _sum_tolerance(weights)
+            sums = sums & (_weight_sums(weights).min() > 0) if problem.is_penalised else sums
             signs.append(1 / ((weights.min() >= 0) & sums))
     if problem.matrix is not None:
         signs.append(problem.matrix.sum())
@@ -140,6 +159,8 @@ def finite_if_valid(problem: Problem) -> Tensor:
         signs += [problem.lam.max()] if problem.unbalanced else []
     if problem.mass is not None:
         signs.append(1 / _mass_fits(problem).all())
+    if problem.is_penalised:
+        signs.append(1 / _penalties_fit(problem).all())
     return sum(signs[1:], signs[0])
 
 
@@ -158,8 +179,7 @@ def blocked_error() -> ValueError:
 
 def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
-    unweighted = problem.a is None and problem.b is None and not isinstance(problem.lam, Tensor)
-    simple = unweighted and problem.mass is None
+    simple = problem.mass is None and all(tensor is None for tensor in problem.inputs()[3:])
     at_hand = problem.is_metric or (problem.function is None and problem.like.is_contiguous())
     if simple and at_hand and problem.like.is_cpu:  # The same test, sooner.
         tensors = problem.points if problem.is_metric else (problem.like,)

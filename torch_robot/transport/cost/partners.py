@@ -16,7 +16,7 @@ def c_transform(costs: CostTiles, g: Tensor) -> Tensor:
 
 def _price_rows(problem: Problem, f: Tensor, g: Tensor, priced: Tensor, eps: Tensor | None) -> None:
     """For one problem, set f (N,) on the rows without mass, from g (M,) where that is `priced`."""
-    a, b = (weights[0] for weights in problem.weights(f.dtype))
+    a, b = (weights[0] for weights in problem.masses(f.dtype))
     rows, columns = (a == 0).nonzero()[:, 0], priced.nonzero()[:, 0]
     if not len(rows):
         return
@@ -27,6 +27,7 @@ def _price_rows(problem: Problem, f: Tensor, g: Tensor, priced: Tensor, eps: Ten
     else:
         logs = b[columns].log() + offers / eps
         prices = -eps * costs.map(lambda _, tile: (logs[:, None] - tile / eps).logsumexp(2))
+        prices /= 1 + eps * problem.softness(f.dtype)[0]
     # Padding that holds no costs has no price. This one is feasible unless a cost is negative.
     f[rows] = torch.where(prices[0].isfinite(), prices[0], -offers.max())
 

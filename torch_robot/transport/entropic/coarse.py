@@ -29,7 +29,7 @@ def _gathered(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def coarsened(problem: Problem) -> Problem | None:
     """For a metric problem with finite padding. None if neither side is long enough."""
-    weights = problem.weights(widest_float(problem.like.device))
+    weights = problem.masses(widest_float(problem.like.device))
     (x, a), (y, b) = map(_gathered, problem.points, weights)
     shape = (problem.shape[0], x.shape[1], y.shape[1])
     return None if shape == problem.shape else problem._replace(shape=shape, x=x, y=y, a=a, b=b)

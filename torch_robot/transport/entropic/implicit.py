@@ -22,7 +22,7 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Scaling
-from torch_robot.transport.entropic.marginals import solve_marginals
+from torch_robot.transport.entropic.linear_system import solve_marginals
 from torch_robot.transport.problem import Problem
 
 _Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -94,6 +94,14 @@ def _shares(weights: Tensor | None, like: Tensor) -> Tensor | float:
     return weights / weights.sum(1, keepdim=True)
 
 
+def _penalised(weights: Tensor | None, rho: Any, logs: Tensor, beta: Tensor) -> Tensor:
+    """The marginal (B, N) that a penalty asks for, while the scaling has the logarithms `logs`."""
+    has_mass = logs > -torch.inf
+    given = logs.new_full((), 1 / logs.shape[1]) if weights is None else weights.to(logs.dtype)
+    own, slack = given.where(has_mass, 1).log(), (1 / rho / beta).to(logs.dtype)[:, None]
+    return (own + slack * (own - logs.where(has_mass, 0))).exp().where(has_mass, 0)
+
+
 class _Joined:
     """The plan with that `scaling`, computed in `dtype` from the inputs of `problem`."""
 
@@ -109,10 +117,13 @@ class _Joined:
             return mass.sum(2), mass.sum(1)
 
         rows, columns = zip(*self._by_strip(marginals), strict=True)
-        excess = (
-            torch.cat(rows, 1) - _shares(problem.a, fixed.u),
-            sum(columns) - _shares(problem.b, fixed.v),
-        )
+        if problem.is_penalised:
+            of_x = _penalised(problem.a, problem.rho_x, fixed.u, fixed.beta)
+            of_y = _penalised(problem.b, problem.rho_y, fixed.v, fixed.beta)
+            wanted: tuple[Tensor | float, Tensor | float] = of_x, of_y
+        else:
+            wanted = _shares(problem.a, fixed.u), _shares(problem.b, fixed.v)
+        excess = torch.cat(rows, 1) - wanted[0], sum(columns) - wanted[1]
         self._u, self._v = _Balanced.apply(solve, fixed, *excess)
 
     def _logs(self, rows: slice, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -178,7 +189,14 @@ class ImplicitPlan(LinearMap):
         if for_logs:
             dtype = self._widest
             rounding = max(rounding, _LOG_ROUNDINGS * torch.finfo(dtype).eps)
-        solve = functools.partial(solve_marginals, self._solved, rounding=rounding, dense=for_logs)
+        beta = send(self._scaling.beta.to(self._widest), self._problem.like.device)
+        of_x, of_y = self._problem.softness(self._widest)
+        settings: dict[str, Any] = {
+            "rounding": rounding,
+            "slack": (of_x / beta, of_y / beta),
+            "dense": for_logs,
+        }
+        solve = functools.partial(solve_marginals, self._solved, **settings)
         return _Joined(self._problem, self._scaling, dtype, solve)
 
     def plan(self, kept: bool = False) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_robot.transport.entropic.sinkhorn import Marginal
+from torch_robot.transport.entropic.marginal import Marginal
 from torch_robot.transport.problem import Problem
 
 # Squared lengths and inverse temperatures stay well within single precision up to here.

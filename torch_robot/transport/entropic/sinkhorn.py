@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_robot.transport.entropic.anderson import Anderson
-from torch_robot.transport.entropic.backends.interface import Backend
+from torch_robot.transport.entropic.marginal import Marginal, dual, translated
 
 _COOLING = 0.3  # The temperature falls by this factor from one stage to the next,
 _COOL_ENOUGH = 0.05  # once the error is below this.
@@ -22,29 +22,6 @@ _WARM_ERROR = 0.3  # if its error is still above this.
 _NEGLIGIBLE = 1e-8  # A relative error this small in a point's mass is rounding, whatever its costs.
 _STRIDE = 5  # On a GPU the temperature is updated once in this many iterations, to save launches,
 _CHECK_EVERY = 10  # and the loop synchronises once in this many.
-
-
-class Marginal(NamedTuple):
-    """One side: its weights (B, N), their logarithms, and the reductions over its rows."""
-
-    weights: Tensor
-    logs: Tensor
-    backend: Backend
-
-    def softmin(self, other: "Marginal", potential: Tensor, eps: Tensor) -> Tensor:
-        """The potential of this side that gives it the right mass, for the other's. eps: (B, 1)."""
-        # Back ends may work in single precision, so most of the mass gets exponents near zero.
-        centre = other.mean(potential)
-        v = torch.addcdiv(other.logs, potential - centre, eps)
-        return -centre - eps * self.backend.logsumexp(v, 1 / eps[:, 0])
-
-    def exponents(self, level: Tensor) -> Tensor:
-        """`logs - level` in the back end's type, in one launch."""
-        out = torch.empty_like(self.logs, dtype=self.backend.dtype)
-        return torch.sub(self.logs, level, out=out)
-
-    def mean(self, values: Tensor) -> Tensor:
-        return torch.linalg.vecdot(self.weights, values)[:, None]
 
 
 class Goal(NamedTuple):
@@ -80,28 +57,30 @@ class Iterate(NamedTuple):
     iterations: int
 
 
-def excess_mass(g: Tensor, next_g: Tensor, eps: Tensor) -> Tensor:
-    """By what share of its mass each column is off under `g`, when `next_g` is right."""
-    return ((g - next_g) / eps).clamp_(max=50).expm1_().abs_()
-
-
 def _sweep(
     rows: Marginal, columns: Marginal, g: Tensor, eps: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """`count` plain iterations: the last f, and the path of g (B, count + 1, M) from its start.
 
     Between a cloud and itself the mean of f and g converges much sooner. So the path is then only
-    one step, which follows `count` such means.
+    one step, which follows `count` such means. Under penalties the constants in the result are
+    left for `translated` to set.
     """
     beta, symmetric = eps[:, 0].reciprocal().to(rows.backend.dtype), rows is columns
     # A level is -(potential - centre) / eps. Most of the mass then has exponents near zero.
-    centre = torch.zeros_like(eps) if symmetric else columns.mean(g)
+    centre = torch.zeros_like(eps) if symmetric else columns.centre(g)
     levels = [(centre - g) / eps]
+    if rows.softness is not None:
+        centre = torch.zeros_like(eps)
+
+    def answer(side: Marginal, other: Marginal, level: Tensor) -> Tensor:
+        return side.damped(side.backend.logsumexp(other.exponents(level), beta), eps)
+
     for _ in range(count if symmetric else 0):
-        levels[0] = (levels[0] + rows.backend.logsumexp(columns.exponents(levels[0]), beta)) / 2
+        levels[0] = (levels[0] + answer(rows, columns, levels[0])) / 2
     for _ in range(1 if symmetric else count):
-        of_rows = rows.backend.logsumexp(columns.exponents(levels[-1]), beta)
-        levels.append(columns.backend.logsumexp(rows.exponents(of_rows), beta))
+        of_rows = answer(rows, columns, levels[-1])
+        levels.append(answer(columns, rows, of_rows))
     path = torch.addcmul(centre[..., None], eps[..., None], torch.stack(levels, 1), value=-1)
     return torch.addcmul(centre, eps, of_rows).neg_(), path
 
@@ -186,11 +165,13 @@ def iterate(
         if iteration == last:  # Out of time: end on a safe point, at the goal's temperature.
             g, annealing.eps = torch.where(last_dual.isfinite(), safe_g, g), goal.eps
         f, path = _sweep(rows, columns, g, eps := annealing.eps, iteration - before)
-        g, next_g = path[:, -2], path[:, -1]
+        f, g, next_g = translated(rows, columns, f, path[:, -2], path[:, -1], eps)
+        if columns.softness is not None and rows is not columns:
+            path = columns.shapes(path)
 
-        dual, excess = rows.mean(f) + columns.mean(g), excess_mass(g, next_g, eps)
-        misplaced, arrived = columns.mean(excess), eps <= goal.eps
-        at_stake = None if goal.stakes is None else goal.at_stake(columns, excess, dual)
+        value, excess = dual(rows, columns, f, g, eps), columns.excess(g, next_g, eps)
+        misplaced, arrived = columns.error(g, next_g, excess), eps <= goal.eps
+        at_stake = None if goal.stakes is None else goal.at_stake(columns, excess, value)
         error, stage_over = annealing.judge(misplaced, at_stake, stride)
         done = arrived & (error <= goal.tol)
         if iteration == last:
@@ -201,13 +182,13 @@ def iterate(
                 break
 
         # A plain step never lowers the dual objective. An extrapolation that does is taken back.
-        improved = dual >= last_dual - rounding * (dual.abs() + 20 * eps)
+        improved = value >= last_dual - rounding * (value.abs() + 20 * eps)
         safe_g = torch.where(done, g, torch.where(improved, next_g, safe_g))
         restart = annealing.cool(stage_over, improved & ~arrived, iteration) | ~improved
         if on_trial and before < _WARM_TRIAL <= iteration:
             failed = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
             annealing.reheat(failed)
             safe_g, restart = safe_g.masked_fill(failed, 0), restart | failed
-        last_dual = dual.masked_fill(restart, -torch.inf)
+        last_dual = value.masked_fill(restart, -torch.inf)
         g = torch.where(done | restart, safe_g, anderson.extrapolate(path, restart))
-    return Iterate(f, g, next_g, error, min(iteration, goal.max_iter))
+    return Iterate(f, columns.uncut(g, next_g), next_g, error, min(iteration, goal.max_iter))

@@ -15,18 +15,21 @@ from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
 from torch_robot.transport.entropic.gibbs import GibbsPlan
-from torch_robot.transport.entropic.marginals import solve_marginals
+from torch_robot.transport.entropic.linear_system import solve_marginals
+from torch_robot.transport.entropic.marginal import Marginal, dual
 from torch_robot.transport.entropic.precision import rounding_error
-from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 # The share of the mass that rounding may move before a plan is not to be trusted.
 _TOO_NOISY = 5e-3
+_NO_MASS = 1e-7  # Under penalties some mass always moves. So small a share counts as none.
 
 
 class SoftPlan(Solution):
     solver = method = "sinkhorn"
+    eps: Tensor
     _totals_on_host: Tensor | None = None
 
     def __init__(
@@ -34,8 +37,9 @@ class SoftPlan(Solution):
     ) -> None:
         self._rows, self._columns, self._eps, self.eps = rows, columns, goal.eps, goal.eps[:, 0]
         self._error, self._goal = last.error, goal
-        # Potentials are free up to a constant. This one keeps the exponents small.
-        shift = columns.mean(last.g)
+        # Fixed marginals leave the potentials a free constant. This one keeps exponents small.
+        self._is_penalised = rows.softness is not None
+        shift = 0 if self._is_penalised else columns.mean(last.g)
         self._f, self.g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
         self.backend, self._iterations = backend, last.iterations
         self._plan = self._scaling(self.g)
@@ -55,7 +59,10 @@ class SoftPlan(Solution):
     @cached_property
     def _own_shortfall(self) -> str | None:
         error, goal = self._error, self._goal
-        rounding = rounding_error(self._rows, self._columns, self._f, self._next_g, self._eps)
+        sides = self._rows.at(self._f), self._columns.at(self._next_g)
+        rounding = rounding_error(*sides, self._f, self._next_g, self._eps)
+        if self._is_penalised:  # Where nothing moves, rounding has nothing to change.
+            rounding = rounding * (self._rows.moved(self._f) / self._lighter()).clamp(max=1)
         worst, noise = torch.stack([error.max(), rounding.max()]).tolist()
         if noise > max(goal.tol, _TOO_NOISY):
             return (
@@ -75,7 +82,22 @@ class SoftPlan(Solution):
 
     def balanced_potential(self) -> Tensor:
         """For a cloud against itself, g with the constant that makes it equal f."""
-        return self.g + self._rows.mean(self._f) / 2
+        return self.g if self._is_penalised else self.g + self._rows.mean(self._f) / 2
+
+    def _totals(self) -> tuple[Tensor, Tensor]:
+        """The weight (B, 1) of each side."""
+        return self._rows.weights.sum(1, keepdim=True), self._columns.weights.sum(1, keepdim=True)
+
+    def _lighter(self) -> Tensor:
+        return torch.minimum(*self._totals())
+
+    def _in_weights(self, side: Marginal, potential: Tensor, other_total: Tensor) -> Tensor:
+        """The gradient (B, N) in the weights of one side."""
+        if side.softness is None:
+            return potential
+        return side.worth(potential) + self._eps * (
+            other_total - (-side.softness * potential).exp()
+        )
 
     def _scaling(self, g: Tensor) -> Scaling:
         rows, columns, eps = self._rows, self._columns, self._eps
@@ -90,25 +112,38 @@ class SoftPlan(Solution):
         return self._columns.backend.moments(self._scaling(self._next_g).transposed(), gradient)
 
     def _undebiased(self, wanted: Wanted) -> Evaluation:
+        rows, columns, f, g = self._rows, self._columns, self._f, self._next_g
         return Evaluation(
-            (self._rows.mean(self._f) + self._columns.mean(self._next_g))[:, 0],
+            dual(columns, rows, g, f, self._eps)[:, 0],
             x=self._by_row(gradient=True).gradient if wanted.x else None,
             y=self._by_column(gradient=True).gradient if wanted.y else None,
-            matrix=self._rows.backend.dense(self._plan, kept=True) if wanted.matrix else None,
-            a=self._f if wanted.a else None,
-            b=self._next_g if wanted.b else None,
+            matrix=rows.backend.dense(self._plan, kept=True) if wanted.matrix else None,
+            a=self._in_weights(rows, f, self._totals()[1]) if wanted.a else None,
+            b=self._in_weights(columns, g, self._totals()[0]) if wanted.b else None,
             lam=2 * self._by_row().lost.sum(1) if wanted.lam else None,
+            rho_x=rows.divergence(rows.log_masses(f).exp())[:, 0] if wanted.rho_x else None,
+            rho_y=columns.divergence(columns.log_masses(g).exp())[:, 0] if wanted.rho_y else None,
         )
 
-    def _half_of_self_term(self, points: bool, weights: bool, lam: bool) -> Evaluation:
-        """Half the value between a cloud and itself, with gradients in its points as x and a."""
-        whole = self._undebiased(Wanted(x=points, lam=lam))
+    def _half_of_self_term(self, points: bool, weights: bool, lam: bool, rho: bool) -> Evaluation:
+        """Half the value between a cloud and itself, with its gradients in the fields of x."""
+        whole = self._undebiased(Wanted(x=points, a=weights, b=weights, lam=lam, rho_x=rho))
         return Evaluation(
             whole.value / 2,
-            x=whole.x,  # The cloud is both arguments, which cancels the half.
-            a=(self._f + self._next_g) / 2 if weights else None,
+            x=whole.x,  # The cloud is both arguments, which cancels the half. So it is with rho.
+            a=None if whole.a is None or whole.b is None else (whole.a + whole.b) / 2,
             lam=None if whole.lam is None else whole.lam / 2,
+            rho_x=whole.rho_x,
         )
+
+    def _of_unequal_totals(self) -> Evaluation:
+        """Minus eps / 2 times the square of the totals' difference, with its gradients.
+
+        Without this term, a divergence between clouds of different weight could be negative.
+        """
+        surplus = torch.sub(*self._totals())
+        slope = self._eps * surplus
+        return Evaluation((-slope * surplus / 2)[:, 0], a=-slope, b=slope)
 
     def evaluate(self, wanted: Wanted) -> Evaluation:
         with no_autocast(self._f.device):
@@ -118,9 +153,10 @@ class SoftPlan(Solution):
         result = self._undebiased(wanted)
         if not self._within:
             return result
-        of_x = self._within[0]._half_of_self_term(wanted.x, wanted.a, wanted.lam)
-        of_y = self._within[1]._half_of_self_term(wanted.y, wanted.b, wanted.lam)
-        for half in (of_x, Evaluation(of_y.value, y=of_y.x, b=of_y.a, lam=of_y.lam)):
+        of_x = self._within[0]._half_of_self_term(wanted.x, wanted.a, wanted.lam, wanted.rho_x)
+        of_y = self._within[1]._half_of_self_term(wanted.y, wanted.b, wanted.lam, wanted.rho_y)
+        parts = [of_x, Evaluation(of_y.value, y=of_y.x, b=of_y.a, lam=of_y.lam, rho_y=of_y.rho_x)]
+        for half in [*parts, self._of_unequal_totals()] if self._is_penalised else parts:
             pairs = zip(result, half, strict=True)
             result = Evaluation._make(t if t is None or h is None else t - h for t, h in pairs)
         return result
@@ -147,10 +183,14 @@ class SoftPlan(Solution):
 
     def all_rejected(self) -> bool:
         self._totals_on_host = self._kept_and_lost().cpu()
-        return bool((self._totals_on_host[0] == 0).any())
+        return bool((self._totals_on_host[0] <= (_NO_MASS if self._is_penalised else 0)).any())
 
     def _kept_and_lost(self) -> Tensor:
-        return torch.stack(self._by_row()[:2]).sum(2)
+        """The two shares (2, B) of the lighter side's weight."""
+        if not self._is_penalised:
+            return torch.stack(self._by_row()[:2]).sum(2)
+        kept = (self._by_row().kept.sum(1) / self._lighter()[:, 0]).clamp(max=1)
+        return torch.stack([kept, 1 - kept])
 
     def rejected_share(self) -> Tensor:
         kept, lost = self._kept_and_lost() if self._totals_on_host is None else self._totals_on_host
@@ -162,11 +202,12 @@ class SoftPlan(Solution):
         return price_massless(self.padded, self._f, self.g, self.eps)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
-        x, y = (
-            (sums.lost / (sums.lost + sums.kept)).nan_to_num(0)
-            for sums in (self._by_row(), self._by_column())
-        )
-        return x, y
+        def share(side: Marginal, sums: Moments) -> Tensor:
+            if self._is_penalised:
+                return (1 - sums.kept / side.weights).where(side.weights > 0, 0)
+            return (sums.lost / (sums.lost + sums.kept)).nan_to_num(0)
+
+        return share(self._rows, self._by_row()), share(self._columns, self._by_column())
 
     def bracket(self) -> tuple[Tensor, Tensor]:
         widest = widest_float(self._f.device)
@@ -175,7 +216,8 @@ class SoftPlan(Solution):
             for side in (self._rows, self._columns)
         )
         with no_autocast(self._f.device):
-            return lower_bound(rows, columns, self.g), upper_bound(rows, columns, self.g, self._eps)
+            lower = lower_bound(rows, columns, self.g)
+            return lower, upper_bound(rows, columns, self._f, self.g, self._eps)
 
     def coupling(self) -> GibbsPlan:
         return GibbsPlan(self._rows.backend, self._columns.backend, self._plan)
@@ -192,8 +234,19 @@ class SoftPlan(Solution):
             )
         curvature = PlanCurvature(backend.problem, self.coupling().pieces, direction)
         rounding = torch.finfo(backend.dtype).eps
-        df, dg = solve_marginals(self.coupling(), *curvature.marginal_changes(), rounding)
-        return curvature.product((self._eps[:, 0], df, dg))
+        of_x, of_y = backend.problem.softness(self.eps.dtype)
+        slack = self.eps * of_x, self.eps * of_y
+        df, dg = solve_marginals(self.coupling(), *curvature.marginal_changes(), rounding, slack)
+        if not self._is_penalised or direction.lam is None:
+            return curvature.product((self.eps, df, dg))
+        # `curvature` takes the rise of the cap off every cost. Under penalties, putting it back on
+        # shrinks the whole plan. And the mass at the cap also follows the total that moves.
+        growth = -2 * direction.lam.to(self.eps) / (1 / of_x + 1 / of_y + self.eps)
+        found = curvature.product((self.eps, df + (self.eps * growth)[:, None], dg))
+        masses = self._rows.log_masses(self._f).exp()
+        more = (masses * (growth[:, None] - of_x[:, None] * df)).sum(1)
+        assert found.lam is not None
+        return found._replace(lam=found.lam + 2 * more.to(found.lam))
 
     def hessian_product(self, problem: Problem, direction: Direction) -> Direction:
         result = self._undebiased_product(direction)._asdict()

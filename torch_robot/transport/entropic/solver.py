@@ -17,8 +17,9 @@ from torch_robot.transport.entropic import backends
 from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
 from torch_robot.transport.entropic.coarse import coarsened
+from torch_robot.transport.entropic.marginal import Marginal
 from torch_robot.transport.entropic.precision import in_single_range, rounding_error
-from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal, iterate
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
 from torch_robot.transport.entropic.temperature import cost_scale
 from torch_robot.transport.limits import Limits
@@ -37,6 +38,7 @@ TOL, _MAX_ITER = 5e-4, 2000
 _VALUE_AT_STAKE = 0.05
 _SMALL_DIVERGENCE = 0.01  # A divergence under this share of eps needs a finer tolerance.
 _FINEST_TOL = 1e-9
+_REACH = 10  # Next to no mass crosses a cost of this many times the sum of the two penalties.
 # The bound on the rounding error is about seven times the usual error. So single precision is tried
 # while that bound is at most this many tolerances,
 _WORTH_TRYING = 3
@@ -73,7 +75,18 @@ class _Sides(NamedTuple):
 
     def first_eps(self) -> Tensor:
         """A temperature (B, 1) at which mass still moves freely, even to a lone far point."""
-        return torch.maximum(self.rows.mean(self.row_costs) / 4, self.highest_cost() / 40)
+        typical = self.rows.at(self.row_costs).mean(self.row_costs)
+        return torch.maximum(typical / 4, self.highest_cost() / 40)
+
+    def penalised(self, problem: Problem) -> "_Sides":
+        """These sides under the penalties of `problem`. Costs that no mass crosses do not count."""
+        dtype = self.row_costs.dtype
+        (a, b), (of_x, of_y) = problem.masses(dtype), problem.softness(dtype)
+        rows = Marginal(a, a.log(), self.rows.backend, of_x[:, None])
+        columns = Marginal(b, b.log(), self.columns.backend, of_y[:, None])
+        reach = _REACH * (1 / of_x + 1 / of_y)[:, None]
+        costs = self.row_costs.minimum(reach), self.column_costs.minimum(reach)
+        return _Sides(rows, rows if self.rows is self.columns else columns, *costs)
 
 
 @functools.lru_cache(256)
@@ -106,13 +119,15 @@ class _Solver:
         sides = _Sides(
             rows, columns, row_costs, row_costs if symmetric else _mean_costs(columns, rows)
         )
+        highest = sides.highest_cost()
+        sides = sides.penalised(problem) if problem.is_penalised else sides
         if not self._route.may_wait:
             return sides
         if problem.like.dtype == self._widest:
-            if not sides.highest_cost().isfinite().all():
+            if not highest.isfinite().all():
                 raise overflow_error(problem.like.dtype)
             return sides
-        in_range = in_single_range(problem, sides.highest_cost(), self.eps)
+        in_range = in_single_range(problem, highest, self.eps)
         bounds = rounding_error(rows, columns, sides.row_costs, sides.column_costs, self.eps)
         bound = bounds.where(in_range, torch.inf).max().item()
         if not bound <= _WORTH_TRYING * self.tol:
@@ -131,7 +146,10 @@ class _Solver:
     def _goal(self, sides: _Sides) -> Goal:
         stakes = sides.column_costs * min(self.tol, TOL) / _VALUE_AT_STAKE
         may_wait, max_iter = self._route.may_wait, self._options.max_iter or _MAX_ITER
-        matter = not may_wait or bool((stakes > 10 * self.eps).any())
+        # Under penalties, mass that would be expensive to move stays where it is.
+        matter = sides.rows.softness is None and (
+            not may_wait or bool((stakes > 10 * self.eps).any())
+        )
         return Goal(self.eps, self.tol, max_iter, stakes if matter else None, may_wait)
 
     def _iterate(
@@ -186,7 +204,7 @@ class _Solver:
         shape = (*small.shape[:2], self._problem.shape[2])
         mixed = small._replace(shape=shape, y=self._problem.y, b=self._problem.b)
         rows, columns, *_ = self._sides(mixed.converted(sides.rows.backend.dtype))
-        return columns.softmin(rows, f, self.eps)
+        return columns.update(rows, f, self.eps)
 
     def within(self, problem: Problem, start: Tensor | None) -> SoftPlan:
         """The problem between the first cloud of `problem` and itself."""

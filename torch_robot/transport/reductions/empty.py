@@ -29,7 +29,7 @@ class Empty(Solution, Coupling):
         (_, n, m), dimension = self._problem.shape, self._problem.dimension
         points = self._zeros(n, dimension), self._zeros(m, dimension)
         gradients = *points, self.plan(), *self.potentials(), self._total, self._zeros()
-        chosen = (found if want else None for found, want in zip(gradients, wanted, strict=True))
+        chosen = (found if want else None for found, want in zip(gradients, wanted, strict=False))
         return Evaluation(self._lam * self._total, *chosen)
 
     def callable_cost(self, problem: Problem) -> Tensor:

@@ -19,7 +19,8 @@ from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.coupling import Piece, entries_of
 from torch_robot.transport.entropic.backends.plain import Plain
-from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal
+from torch_robot.transport.entropic.marginal import Marginal
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
 from torch_robot.transport.exact.plans import rejected_in_order
 from torch_robot.transport.options import Options
@@ -152,7 +153,7 @@ def _from_triton(old: dict[str, Any]) -> Restored:
 
 def _from_sinkhorn(old: dict[str, Any]) -> SoftPlan:
     """`EntropicSolution` and `SoftPlan`. The costs are computed again from the points."""
-    (a, log_a, backend), (b, log_b, _) = old["_rows"], old["_columns"]
+    (a, log_a, backend, *_), (b, log_b, *_) = old["_rows"], old["_columns"]
     problem = _problem(vars(backend)["problem"])
     plain = Plain(CostTiles(problem, stored=False, by_numba=problem.like.is_cpu))
     rows, columns = Marginal(a, log_a, plain), Marginal(b, log_b, plain.transposed())

@@ -24,20 +24,8 @@ from torch_robot.transport.solution import Outcome
 VERSION = 4
 # The fields of a Problem that are stored as they are. One that is missing takes its default.
 _INPUT_FIELDS = (
-    "x",
-    "y",
-    "matrix",
-    "a",
-    "b",
-    "lam",
-    "mass",
-    "shape",
-    "function",
-    "norm",
-    "p",
-    "given",
-    "cosine",
-    "columns",
+    *("shape", "x", "y", "matrix", "a", "b", "lam", "mass", "rho_x", "rho_y"),
+    *("function", "norm", "p", "given", "cosine", "columns"),
 )
 # The fields of a Problem and its Options. Torch 2.9 cannot carry named tuples over a graph break.
 Unsolved = tuple[tuple[Any, ...], tuple[Any, ...]]
@@ -103,7 +91,7 @@ class Restored(Outcome):
             return self._plan
         if self.mass_decides:
             refuse_to_follow()
-        (term,), capped = terms, problem.with_terms(problem.lam)
+        (term,), capped = terms, problem.with_terms(problem.lam) if problem.has_floor else problem
         inner, total = unbalanced.balanced(capped) if problem.unbalanced else (capped, None)
         plan = GibbsPlan.of(term._replace(problem=inner.snapshot())).following(inner)
         if total is None and not problem.has_floor:

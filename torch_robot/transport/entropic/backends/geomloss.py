@@ -11,7 +11,8 @@ from torch_robot import _checks
 from torch_robot.kernels import keops
 from torch_robot.transport.cost import torch_matrix
 from torch_robot.transport.cost.products import middle
-from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, Marginal, excess_mass
+from torch_robot.transport.entropic.marginal import Marginal
+from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, iterate
 from torch_robot.transport.problem import Problem
 
 _FIRST_STEPS, _CLUSTERS = 50, 2000
@@ -54,7 +55,7 @@ def _potential(
     unit = cap if cap < math.inf else 1.0
     x, y = problem.points[0][0], problem.points[1][0]
     x, y = ((points - middle(y, 0)) / unit ** (1 / problem.p) for points in (x, y))
-    first_eps = max(first_eps, 2 * eps)
+    first_eps, softness = max(first_eps, 2 * eps), torch.maximum(*problem.softness(a.dtype)).item()
     # GeomLoss switches autograd on and leaves it so.
     with keops.quietly(x.device), torch.no_grad():
         loss = _checks.require("geomloss", "keops").SamplesLoss(
@@ -62,6 +63,7 @@ def _potential(
             blur=eps / unit,
             diameter=first_eps / unit,
             scaling=(eps / first_eps) ** (1 / steps),
+            reach=1 / (softness * unit) if softness else None,
             truncate=20,
             debias=False,
             potentials=True,
@@ -77,7 +79,11 @@ def run_geomloss(
     goal: Goal,
     report: Callable[[int, Tensor], object],
 ) -> Iterate:
-    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly."""
+    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly.
+
+    It has one rho for both sides, and takes very many steps for a large one. So under penalties its
+    first result only starts our own loop.
+    """
     problem, stored, eps = rows.backend.problem, rows.backend.costs.stored, goal.eps
     g, steps = torch.zeros_like(columns.weights), min(_FIRST_STEPS, goal.max_iter)
     pending = list(range(len(g)))
@@ -85,9 +91,13 @@ def run_geomloss(
         for k in pending:
             one, weights = problem.select(k, k + 1), (rows.weights[k], columns.weights[k])
             g[k] = _potential(one, *weights, first_eps[k].item(), eps[k].item(), steps, stored)
-        f = rows.softmin(columns, g, eps)
-        image = columns.softmin(rows, f, eps)
-        error = columns.mean(excess := excess_mass(g, image, eps))
+        if rows.softness is not None:
+            rest = goal._replace(max_iter=goal.max_iter - steps)
+            last = iterate(rows, columns, g.nan_to_num(0, 0, 0), first_eps, rest, report)
+            return last._replace(iterations=steps + last.iterations)
+        f = rows.update(columns, g, eps)
+        image = columns.update(rows, f, eps)
+        error = columns.mean(excess := columns.excess(g, image, eps))
         if goal.stakes is not None:
             error = error.maximum(goal.at_stake(columns, excess, rows.mean(f) + columns.mean(g)))
         report(steps, error)
