@@ -53,8 +53,8 @@ def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]
 
 @constant_when_compiled
 def is_exporting() -> bool:
-    """Up to version 2.11, torch's own function is also true within `torch.compile`."""
-    return torch.compiler._is_exporting_flag
+    """Torch's answer, asked outside the compiler, which up to version 2.11 always says yes."""
+    return torch.compiler.is_exporting()
 
 
 @constant_when_compiled

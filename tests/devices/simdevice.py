@@ -17,10 +17,13 @@ import os
 import sys
 import types
 import weakref
+from pathlib import Path
 
 import torch
+from torch.utils import backend_registration
 from torch.utils._pytree import tree_leaves, tree_map
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from tests import native
 
 aten, CPU, Key = torch.ops.aten, torch.device("cpu"), torch._C.DispatchKey
 rules = types.SimpleNamespace(float64=True, cudnn_tf32=True, cuda=True)  # MPS has none of these.
@@ -66,7 +69,17 @@ def _index(device):
     return device if isinstance(device, int) else torch.device(device).index or 0
 
 
-_setup_privateuseone_for_python_backend("sim", Module())
+def _register_in_old_torch(name, module):
+    torch.utils.rename_privateuse1_backend(name)
+    torch.utils.generate_methods_for_privateuse1_backend()
+    torch._register_device_module(name, module)
+    root = Path(torch.__file__).parent
+    flags = ["-std=c++17", f"-I{root}/include", f"-L{root}/lib", "-lc10", "-ltorch_cpu"]
+    native.library([Path(__file__).with_name("old_torch.cpp")], flags).install()
+
+
+_NAME_OF_SETUP = "_setup_privateuseone_for_python_backend"
+getattr(backend_registration, _NAME_OF_SETUP, _register_in_old_torch)("sim", Module())
 torch.autograd.set_multithreading_enabled(False)
 _Generator = torch.Generator
 

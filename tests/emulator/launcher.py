@@ -3,11 +3,7 @@
 import contextlib
 import ctypes
 import functools
-import hashlib
-import os
 import struct
-import subprocess
-import tempfile
 import types
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tests import native
 from tests.emulator import ptx
 
 _SOURCES = [
     Path(__file__).with_name(name) for name in ("instructions.cpp", "machine.h", "memory.h")
 ]
-_COMPILE = "g++ -std=c++20 -O2 -fwrapv -fno-math-errno -ffp-contract=off -shared -fPIC"
+_FLAGS = ["-std=c++20", "-O2", "-fwrapv", "-fno-math-errno", "-ffp-contract=off"]
 # In the order of SpecialRegister in machine.h.
 _SPECIAL_REGISTERS = ["%tid.x", "%laneid", "%ctaid.x", "%ctaid.y"]
 _OPERANDS = 5
@@ -68,14 +65,7 @@ class _Driver:
 
 @functools.cache
 def _library():
-    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES)) + _COMPILE.encode())
-    path = Path(__file__).with_name("__pycache__") / f"emulator-{digest.hexdigest()[:16]}.so"
-    if not path.exists():
-        path.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # Other workers may build too.
-            subprocess.run([*_COMPILE.split(), _SOURCES[0], "-o", f"{folder}/built"], check=True)
-            os.replace(f"{folder}/built", path)
-    library = ctypes.CDLL(str(path))
+    library = native.library(_SOURCES, _FLAGS)
     library.find_operation.restype, library.run.restype = ctypes.c_void_p, ctypes.c_bool
     return library
 

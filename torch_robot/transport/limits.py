@@ -53,6 +53,7 @@ class Limits:
     near_from_sinkhorn: int = 2**22  # or from this many for Sinkhorn.
 
     # Sinkhorn, and callable costs.
+    looped_pairs: int = 2**22  # One compiled loop on one thread solves up to this many pairs.
     always_stored_bytes: int = 2**24  # A batch's matrix is stored up to this size,
     stored_bytes: int = 2**40  # and up to this size if it takes at most an eighth of free memory,
     stored_bytes_if_cheap: int = 2**28  # or up to this size if its costs are quick to compute.

@@ -253,7 +253,10 @@ class Transport:
                 "leave an exact one as it is. Solve with solver='sinkhorn'."
             )
         self._check_room_for_plan()
-        return self._present(self._coupling(differentiable).plan(_checks.flag("kept", kept)))
+        kept = _checks.flag("kept", kept)
+        if _checks.flag("differentiable", differentiable):
+            return self._present(self._coupling(differentiable).plan(kept))
+        return self._present(self._solution.dense_plan(kept))
 
     def log_plan(self, *, kept: bool = False, differentiable: bool = False) -> Tensor:
         """The logarithm of an entropic plan, as a tensor (N, M).

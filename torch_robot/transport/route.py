@@ -46,6 +46,7 @@ class Route(NamedTuple):
     may_wait: bool = True  # Whether the solver may read from the device.
     moves_mass: bool = False  # Whether one solve moves a given mass, with no search for the cap.
     stored_share: float = 0.0  # Of the rows of the costs, for Sinkhorn and the device's auction.
+    in_one_loop: bool = False  # Whether Sinkhorn first tries its compiled loop.
     narrowed: bool = False  # Whether `match` first keeps only the best partners of the short side.
 
     @property
@@ -343,6 +344,8 @@ class _Chooser:
             return route._replace(why=f"{why} It runs all of max_iter.", may_wait=False)
         ours = backend != "geomloss"  # GeomLoss runs a loop of its own.
         coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
+        if backend == "numba" and self.all_pairs <= limits.looped_pairs and not self.sharded:
+            route = route._replace(in_one_loop=share == 1 and not coarse)
         return route._replace(sharded=ours and self.sharded, coarse_start=ours and coarse)
 
 

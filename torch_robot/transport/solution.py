@@ -68,6 +68,10 @@ class Outcome(ABC):
     @abstractmethod
     def coupling(self) -> Coupling: ...
 
+    def dense_plan(self, kept: bool) -> Tensor:
+        """The dense plan (B, N, M), for which a solution may know a shorter way."""
+        return self.coupling().plan(kept)
+
     def following(self, problem: Problem) -> LinearMap:
         """The plan as a differentiable function of `problem`. An exact plan is constant."""
         return self.coupling()

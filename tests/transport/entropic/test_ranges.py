@@ -204,7 +204,8 @@ def test_float32_stays_where_it_can_meet_tol(device, caplog, backend):
 
 
 @pytest.mark.parametrize(("n", "tol"), [(41, 1e-6), (42, 5e-4)], ids=["at once", "after a trial"])
-def test_the_move_to_float64_is_logged_once(caplog, monkeypatch, n, tol):
+def test_the_move_to_float64_is_logged_once(caplog, monkeypatch, limits, n, tol):
+    limits(**{"looped_pairs": 0} if tol > 1e-6 else {})
     monkeypatch.setattr(entropic_solver, "_TRIAL_ITERATIONS", 20)
     x, y = torch.randn(2, n, 512)
     with caplog.at_level(logging.INFO, "torch_robot.transport"):

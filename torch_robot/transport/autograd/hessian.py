@@ -23,7 +23,7 @@ from torch_robot.transport.solution import Solution
 
 _MOVE_THE_PLAN = ("a", "b", "mass", "rho_x", "rho_y")
 _IN_WEIGHTS = (
-    "The robust distance has no second derivative that involves the weights, mass or rho. Detach "
+    "The robust distance has no second derivative that involves rho, the weights or mass. Detach "
     "them, or ask torch.autograd.grad only for the points, the costs and lam."
 )
 _THIRD_ORDER = "The robust distance has no third derivative. Detach the second one."

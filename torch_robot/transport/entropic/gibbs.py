@@ -9,6 +9,7 @@ from torch_robot._devices import no_autocast
 from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Piece
+from torch_robot.transport.entropic.backends.fused import Fused
 from torch_robot.transport.entropic.backends.interface import Backend, Scaling
 from torch_robot.transport.entropic.backends.plain import Plain
 from torch_robot.transport.entropic.implicit import ImplicitPlan
@@ -32,7 +33,8 @@ class GibbsPlan(Coupling):
         a, b = ((side > -torch.inf).float() for side in scaling[:2])
         problem = term.problem._replace(lam=term.cap.to(device) / 2, a=a, b=b)
         problem = with_finite_padding(problem).converted(term.cap.dtype)
-        backend = Plain(CostTiles(problem, stored=False, by_numba=problem.like.is_cpu))
+        on_cpu = problem.like.is_cpu
+        backend = (Fused if on_cpu else Plain)(CostTiles(problem, stored=False, by_numba=on_cpu))
         plan = GibbsPlan(backend, backend.transposed(), scaling)
         plan._whole = Scaling(term.u, term.v, term.beta)
         return plan

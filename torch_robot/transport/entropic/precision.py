@@ -1,11 +1,14 @@
 """Whether a float type has the digits and the range for a problem at a temperature."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_robot.transport.entropic.marginal import Marginal
 from torch_robot.transport.problem import Problem
 
+Number = float | Tensor
 # Squared lengths and inverse temperatures stay well within single precision up to here.
 _SINGLE_RANGE = 1e15
 
@@ -30,7 +33,7 @@ def rounding_cost(rows: Marginal, columns: Marginal, f: Tensor, g: Tensor, eps: 
     )
 
 
-def in_single_range(problem: Problem, highest_cost: Tensor, eps: Tensor) -> Tensor:
-    """Whether costs from `eps` to `highest_cost`, both (B, 1), neither underflow nor overflow."""
+def in_single_range(problem: Problem, highest_cost: Number, eps: Number) -> Any:
+    """Whether costs from `eps` to `highest_cost` neither underflow nor overflow."""
     root = max(1 / problem.p, 1 / 2) if problem.is_metric else 1 / 2
     return (eps**root > 1 / _SINGLE_RANGE) & (highest_cost**root < _SINGLE_RANGE)

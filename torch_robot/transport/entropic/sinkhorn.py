@@ -6,20 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_robot.kernels.cpu.sinkhorn import schedule
 from torch_robot.transport.entropic.anderson import Anderson
 from torch_robot.transport.entropic.marginal import Marginal, dual, translated
 
-_COOLING = 0.3  # The temperature falls by this factor from one stage to the next,
-_COOL_ENOUGH = 0.05  # once the error is below this.
-# Mass cannot cross a cost of many temperatures in any fair number of steps, so whatever has to
-# cross one must do so early. A stage this many times above the target waits until that mass is in
-# place,
-_FAR_ABOVE = 300
-_PATIENCE = 100  # but for at most this many iterations.
-_LEFT_FOR_TARGET = 10  # Annealing leaves at least this many iterations for the target temperature.
-_WARM_TRIAL = 3  # A warm start is given up at this iteration
-_WARM_ERROR = 0.3  # if its error is still above this.
-_NEGLIGIBLE = 1e-8  # A relative error this small in a point's mass is rounding, whatever its costs.
 _STRIDE = 5  # On a GPU the temperature is updated once in this many iterations, to save launches,
 _CHECK_EVERY = 10  # and the loop synchronises once in this many.
 
@@ -43,7 +33,7 @@ class Goal(NamedTuple):
     def at_stake(self, columns: Marginal, excess: Tensor, value: Tensor) -> Tensor:
         """The second error (B, 1), from each column's relative `excess` of mass."""
         assert self.stakes is not None
-        cost = columns.mean((excess - _NEGLIGIBLE).relu_() * self.stakes)
+        cost = columns.mean((excess - schedule.NEGLIGIBLE).relu_() * self.stakes)
         return cost / torch.maximum(value.abs(), 10 * self.eps)
 
 
@@ -102,19 +92,22 @@ class _Annealing:
 
     def _highest_eps(self, iteration: int) -> Tensor | None:
         """The temperature from which there is just time to cool, at two iterations a stage."""
-        stages = max(self._goal.max_iter - _LEFT_FOR_TARGET - iteration, 0) // 2
-        return self._goal.eps * _COOLING**-stages if stages < 32 else None
+        stages = max(self._goal.max_iter - schedule.LEFT_FOR_TARGET - iteration, 0) // 2
+        return self._goal.eps * schedule.COOLING**-stages if stages < 32 else None
 
     def judge(
         self, misplaced: Tensor, at_stake: Tensor | None, stride: int
     ) -> tuple[Tensor, Tensor]:
         """The error that counts, and whether the stage is over, from the two errors of `Goal`."""
-        over = misplaced <= _COOL_ENOUGH
+        over = misplaced <= schedule.COOL_ENOUGH
         if at_stake is None:
             return misplaced, over
-        strict, far_above = at_stake.maximum(misplaced), self.eps > _FAR_ABOVE * self._goal.eps
+        strict, far_above = (
+            at_stake.maximum(misplaced),
+            self.eps > schedule.FAR_ABOVE * self._goal.eps,
+        )
         self._placed = torch.where(far_above, strict <= self._goal.tol, self._placed)
-        over &= ~far_above | self._placed | (self._age >= _PATIENCE)
+        over &= ~far_above | self._placed | (self._age >= schedule.PATIENCE)
         self._age = (self._age + stride).masked_fill_(over, 0)
         return torch.where(self._placed, misplaced, strict), over
 
@@ -123,7 +116,9 @@ class _Annealing:
         if (highest_eps := self._highest_eps(iteration)) is not None:
             over = over | (self.eps > highest_eps)
         cooled = over & allowed
-        self.eps = torch.where(cooled, (self.eps * _COOLING).maximum(self._goal.eps), self.eps)
+        self.eps = torch.where(
+            cooled, (self.eps * schedule.COOLING).maximum(self._goal.eps), self.eps
+        )
         return cooled
 
     def reheat(self, chosen: Tensor) -> None:
@@ -185,8 +180,8 @@ def iterate(
         improved = value >= last_dual - rounding * (value.abs() + 20 * eps)
         safe_g = torch.where(done, g, torch.where(improved, next_g, safe_g))
         restart = annealing.cool(stage_over, improved & ~arrived, iteration) | ~improved
-        if on_trial and before < _WARM_TRIAL <= iteration:
-            failed = ~((misplaced <= _WARM_ERROR) & (error <= misplaced) | done)
+        if on_trial and before < schedule.WARM_TRIAL <= iteration:
+            failed = ~((misplaced <= schedule.WARM_ERROR) & (error <= misplaced) | done)
             annealing.reheat(failed)
             safe_g, restart = safe_g.masked_fill(failed, 0), restart | failed
         last_dual = value.masked_fill(restart, -torch.inf)

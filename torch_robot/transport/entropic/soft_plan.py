@@ -14,22 +14,30 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
+from torch_robot.transport.entropic.forwarding import Entropic
 from torch_robot.transport.entropic.gibbs import GibbsPlan
 from torch_robot.transport.entropic.linear_system import solve_marginals
 from torch_robot.transport.entropic.marginal import Marginal, dual
 from torch_robot.transport.entropic.precision import rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate
 from torch_robot.transport.problem import Problem
-from torch_robot.transport.solution import Evaluation, Solution, Wanted
+from torch_robot.transport.solution import Evaluation, Wanted
 
 # The share of the mass that rounding may move before a plan is not to be trusted.
-_TOO_NOISY = 5e-3
-_NO_MASS = 1e-7  # Under penalties some mass always moves. So small a share counts as none.
+TOO_NOISY = 5e-3
+NO_MASS = 1e-7  # Under penalties some mass always moves. So small a share counts as none.
 
 
-class SoftPlan(Solution):
-    solver = method = "sinkhorn"
-    eps: Tensor
+def out_of_iterations(error: float, goal: Goal) -> str | None:
+    if error <= goal.tol:
+        return None
+    return (
+        f"Sinkhorn stopped at max_iter={goal.max_iter} with an error of {error:.2g}, above "
+        f"tol={goal.tol:.2g}. Raise max_iter, eps or tol"
+    )
+
+
+class SoftPlan(Entropic):
     _totals_on_host: Tensor | None = None
 
     def __init__(
@@ -43,42 +51,27 @@ class SoftPlan(Solution):
         self._f, self.g, self._next_g = last.f + shift, last.g - shift, last.next_g - shift
         self.backend, self._iterations = backend, last.iterations
         self._plan = self._scaling(self.g)
-        self._within: tuple[SoftPlan, ...] = ()
         self._row_moments: Moments | None = None
         # The problem as given, if some of its points may have no mass.
         self.padded: Problem | None = None
 
-    @cached_property
-    def converged(self) -> bool:  # type: ignore[override]
-        return self.shortfall() is None
-
     def shortfall(self) -> str | None:
-        """Why the solve does not count as finished, and what might help. It reads the device."""
-        return next(filter(None, (part._own_shortfall for part in (self, *self._within))), None)
+        return self.found_shortfall
 
     @cached_property
-    def _own_shortfall(self) -> str | None:
+    def found_shortfall(self) -> str | None:
         error, goal = self._error, self._goal
         sides = self._rows.at(self._f), self._columns.at(self._next_g)
         rounding = rounding_error(*sides, self._f, self._next_g, self._eps)
         if self._is_penalised:  # Where nothing moves, rounding has nothing to change.
             rounding = rounding * (self._rows.moved(self._f) / self._lighter()).clamp(max=1)
         worst, noise = torch.stack([error.max(), rounding.max()]).tolist()
-        if noise > max(goal.tol, _TOO_NOISY):
+        if noise > max(goal.tol, TOO_NOISY):
             return (
                 "Sinkhorn's costs span too many times eps for its floats, so rounding may have "
                 "changed the plan. Raise eps, lower lam"
             )
-        if not worst <= goal.tol:
-            return (
-                f"Sinkhorn stopped at max_iter={goal.max_iter} with an error of {worst:.2g}, above "
-                f"tol={goal.tol:.2g}. Raise max_iter, eps or tol"
-            )
-        return None
-
-    def subtract(self, within_x: "SoftPlan", within_y: "SoftPlan") -> None:
-        """Turn the value into the Sinkhorn divergence."""
-        self._within = within_x, within_y
+        return out_of_iterations(worst, goal)
 
     def balanced_potential(self) -> Tensor:
         """For a cloud against itself, g with the constant that makes it equal f."""
@@ -111,7 +104,7 @@ class SoftPlan(Solution):
     def _by_column(self, gradient: bool = False) -> Moments:
         return self._columns.backend.moments(self._scaling(self._next_g).transposed(), gradient)
 
-    def _undebiased(self, wanted: Wanted) -> Evaluation:
+    def _evaluated(self, wanted: Wanted) -> Evaluation:
         rows, columns, f, g = self._rows, self._columns, self._f, self._next_g
         return Evaluation(
             dual(columns, rows, g, f, self._eps)[:, 0],
@@ -125,41 +118,9 @@ class SoftPlan(Solution):
             rho_y=columns.divergence(columns.log_masses(g).exp())[:, 0] if wanted.rho_y else None,
         )
 
-    def _half_of_self_term(self, points: bool, weights: bool, lam: bool, rho: bool) -> Evaluation:
-        """Half the value between a cloud and itself, with its gradients in the fields of x."""
-        whole = self._undebiased(Wanted(x=points, a=weights, b=weights, lam=lam, rho_x=rho))
-        return Evaluation(
-            whole.value / 2,
-            x=whole.x,  # The cloud is both arguments, which cancels the half. So it is with rho.
-            a=None if whole.a is None or whole.b is None else (whole.a + whole.b) / 2,
-            lam=None if whole.lam is None else whole.lam / 2,
-            rho_x=whole.rho_x,
-        )
-
-    def _of_unequal_totals(self) -> Evaluation:
-        """Minus eps / 2 times the square of the totals' difference, with its gradients.
-
-        Without this term, a divergence between clouds of different weight could be negative.
-        """
-        surplus = torch.sub(*self._totals())
-        slope = self._eps * surplus
-        return Evaluation((-slope * surplus / 2)[:, 0], a=-slope, b=slope)
-
     def evaluate(self, wanted: Wanted) -> Evaluation:
         with no_autocast(self._f.device):
-            return self._debiased(wanted)
-
-    def _debiased(self, wanted: Wanted) -> Evaluation:
-        result = self._undebiased(wanted)
-        if not self._within:
-            return result
-        of_x = self._within[0]._half_of_self_term(wanted.x, wanted.a, wanted.lam, wanted.rho_x)
-        of_y = self._within[1]._half_of_self_term(wanted.y, wanted.b, wanted.lam, wanted.rho_y)
-        parts = [of_x, Evaluation(of_y.value, y=of_y.x, b=of_y.a, lam=of_y.lam, rho_y=of_y.rho_x)]
-        for half in [*parts, self._of_unequal_totals()] if self._is_penalised else parts:
-            pairs = zip(result, half, strict=True)
-            result = Evaluation._make(t if t is None or h is None else t - h for t, h in pairs)
-        return result
+            return self._evaluated(wanted)
 
     def iterations(self) -> int:
         return self._iterations
@@ -176,14 +137,11 @@ class SoftPlan(Solution):
             checkpoint(self._strip_cost, problem, rows, use_reentrant=False)
             for rows in strips(self._rows.backend.problem)
         ]
-        total = torch.stack(parts).sum(0).to(problem.like.device)
-        for within, side in zip(self._within, (problem, problem.transposed()), strict=False):
-            total = total - within.callable_cost(side._replace(y=side.x, b=side.a)) / 2
-        return total
+        return torch.stack(parts).sum(0).to(problem.like.device)
 
     def all_rejected(self) -> bool:
         self._totals_on_host = self._kept_and_lost().cpu()
-        return bool((self._totals_on_host[0] <= (_NO_MASS if self._is_penalised else 0)).any())
+        return bool((self._totals_on_host[0] <= (NO_MASS if self._is_penalised else 0)).any())
 
     def _kept_and_lost(self) -> Tensor:
         """The two shares (2, B) of the lighter side's weight."""
@@ -225,7 +183,7 @@ class SoftPlan(Solution):
     def following(self, problem: Problem) -> LinearMap:
         return self.coupling().following(problem)
 
-    def _undebiased_product(self, direction: Direction) -> Direction:
+    def hessian_product(self, problem: Problem, direction: Direction) -> Direction:
         backend = self._rows.backend
         if not backend.problem.is_metric and backend.problem.matrix is None:
             raise RuntimeError(
@@ -247,14 +205,3 @@ class SoftPlan(Solution):
         more = (masses * (growth[:, None] - of_x[:, None] * df)).sum(1)
         assert found.lam is not None
         return found._replace(lam=found.lam + 2 * more.to(found.lam))
-
-    def hessian_product(self, problem: Problem, direction: Direction) -> Direction:
-        result = self._undebiased_product(direction)._asdict()
-        for within, name in zip(self._within, "xy", strict=False):
-            moves = getattr(direction, name)
-            x, y, _, lam = within._undebiased_product(Direction(moves, moves, lam=direction.lam))
-            if x is not None and y is not None:
-                result[name] = result[name] - (x + y) / 2
-            if lam is not None:
-                result["lam"] = result["lam"] - lam / 2
-        return Direction(**result)

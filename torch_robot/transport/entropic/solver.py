@@ -3,6 +3,7 @@
 import copy
 import functools
 import logging
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,16 +12,21 @@ from torch import Tensor
 from torch_robot import _checks, _memory
 from torch_robot._devices import no_autocast, widest_float
 from torch_robot._progress import progress_bar
+from torch_robot.kernels.cpu.sinkhorn import loop
+from torch_robot.kernels.cpu.sinkhorn.schedule import MAX_ITER, REACH, TOL, VALUE_AT_STAKE
 from torch_robot.transport.checks.numbers import check_values, overflow_error
 from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.entropic import backends
 from torch_robot.transport.entropic.backends.geomloss import run_geomloss
 from torch_robot.transport.entropic.backends.interface import Scaling
 from torch_robot.transport.entropic.coarse import coarsened
+from torch_robot.transport.entropic.divergence import Divergence
+from torch_robot.transport.entropic.forwarding import Entropic
+from torch_robot.transport.entropic.looped import LoopedPlan, run_loop
 from torch_robot.transport.entropic.marginal import Marginal
 from torch_robot.transport.entropic.precision import in_single_range, rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, iterate
-from torch_robot.transport.entropic.soft_plan import SoftPlan
+from torch_robot.transport.entropic.soft_plan import TOO_NOISY, SoftPlan
 from torch_robot.transport.entropic.temperature import cost_scale
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
@@ -33,12 +39,8 @@ _log = logging.getLogger(__name__)
 _EPS_SHARE = 0.01
 # A coarse start is first smoothed at this many times eps.
 _COARSE_TEMPERATURE = 3.3
-TOL, _MAX_ITER = 5e-4, 2000
-# At the default tolerance, putting the misplaced mass right may cost this share of the value.
-_VALUE_AT_STAKE = 0.05
 _SMALL_DIVERGENCE = 0.01  # A divergence under this share of eps needs a finer tolerance.
-_FINEST_TOL = 1e-9
-_REACH = 10  # Next to no mass crosses a cost of this many times the sum of the two penalties.
+_FINEST_TOL, _FINEST_SINGLE_TOL = 1e-9, 4e-6
 # The bound on the rounding error is about seven times the usual error. So single precision is tried
 # while that bound is at most this many tolerances,
 _WORTH_TRYING = 3
@@ -84,7 +86,7 @@ class _Sides(NamedTuple):
         (a, b), (of_x, of_y) = problem.masses(dtype), problem.softness(dtype)
         rows = Marginal(a, a.log(), self.rows.backend, of_x[:, None])
         columns = Marginal(b, b.log(), self.columns.backend, of_y[:, None])
-        reach = _REACH * (1 / of_x + 1 / of_y)[:, None]
+        reach = REACH * (1 / of_x + 1 / of_y)[:, None]
         costs = self.row_costs.minimum(reach), self.column_costs.minimum(reach)
         return _Sides(rows, rows if self.rows is self.columns else columns, *costs)
 
@@ -134,18 +136,40 @@ class _Solver:
             return self._widened(problem, symmetric)
         return sides._replace(on_trial=problem if bound > self.tol else None)
 
-    def _widened(self, problem: Problem, symmetric: bool) -> _Sides:
+    def _in_double(self, problem: Problem) -> Problem:
         if _log.isEnabledFor(logging.INFO):
             _log_once(
                 f"Sinkhorn solves problems of shape {problem.shape} on {problem.like.device} in "
                 "float64, because float32 cannot meet tol with such costs and eps. That is far "
                 "slower on most GPUs. To stay in float32, raise eps or tol, or lower lam."
             )
-        return self._sides(problem.converted(self._widest), symmetric)
+        return problem.converted(self._widest)
+
+    def _widened(self, problem: Problem, symmetric: bool) -> _Sides:
+        return self._sides(self._in_double(problem), symmetric)
+
+    def _in_one_loop(
+        self, problem: Problem, start: Tensor | None, symmetric: bool = False
+    ) -> LoopedPlan | None:
+        """None for costs beyond the range or the digits of the compiled loop."""
+        goal = Goal(self.eps, self.tol, self._options.max_iter or MAX_ITER, None)
+        is_single = problem.like.dtype == torch.float32
+        if is_single and self.tol < _FINEST_SINGLE_TOL:
+            return self._in_one_loop(self._in_double(problem), start, symmetric)
+        run = run_loop(problem, goal, start, symmetric, self._options.progress)
+        highest, rounding, error = run.records[:, [loop.HIGHEST, loop.ROUNDING, loop.ERROR]].max(0)
+        if not math.isfinite(highest + rounding + error):
+            return None
+        if is_single and not in_single_range(problem, highest, run.records[:, loop.EPS].min()):
+            return None
+        # This bound counts each cost once, and the other one twice.
+        if rounding <= min(_WORTH_TRYING / 2 * self.tol, TOO_NOISY):
+            return LoopedPlan(problem, run, goal)
+        return self._in_one_loop(self._in_double(problem), start, symmetric) if is_single else None
 
     def _goal(self, sides: _Sides) -> Goal:
-        stakes = sides.column_costs * min(self.tol, TOL) / _VALUE_AT_STAKE
-        may_wait, max_iter = self._route.may_wait, self._options.max_iter or _MAX_ITER
+        stakes = sides.column_costs * min(self.tol, TOL) / VALUE_AT_STAKE
+        may_wait, max_iter = self._route.may_wait, self._options.max_iter or MAX_ITER
         # Under penalties, mass that would be expensive to move stays where it is.
         matter = sides.rows.softness is None and (
             not may_wait or bool((stakes > 10 * self.eps).any())
@@ -185,7 +209,9 @@ class _Solver:
             last = last._replace(iterations=spent + last.iterations)
         return SoftPlan(sides.rows, sides.columns, last, goal, self._options.backend)
 
-    def between(self, start: Tensor | None) -> SoftPlan:
+    def between(self, start: Tensor | None) -> SoftPlan | LoopedPlan:
+        if self._route.in_one_loop and (looped := self._in_one_loop(self._problem, start)):
+            return looped
         sides = self._sides(self._problem)
         if start is None and self._route.coarse_start and (small := coarsened(self._problem)):
             return self._solve(
@@ -206,38 +232,41 @@ class _Solver:
         rows, columns, *_ = self._sides(mixed.converted(sides.rows.backend.dtype))
         return columns.update(rows, f, self.eps)
 
-    def within(self, problem: Problem, start: Tensor | None) -> SoftPlan:
+    def within(self, problem: Problem, start: Tensor | None) -> SoftPlan | LoopedPlan:
         """The problem between the first cloud of `problem` and itself."""
         batch, n, _ = problem.shape
         # A callable need not be symmetric.
         symmetric = problem.is_metric and (self._options.backend != "geomloss" or start is not None)
         itself = problem._replace(shape=(batch, n, n), y=problem.x, b=problem.a)
+        may_loop = self._route.in_one_loop and n * n <= self._limits.looped_pairs
+        if may_loop and (looped := self._in_one_loop(itself, start, symmetric)):
+            return looped
         sides = self._sides(itself, symmetric)
         return self._solve(sides, start, self.eps if symmetric else sides.first_eps())
 
-    def divergence(self, start: Tensor | None) -> SoftPlan:
+    def divergence(self, start: Tensor | None) -> tuple[SoftPlan | LoopedPlan, Entropic]:
         """A small divergence is the difference of nearly equal terms, and so is its gradient.
 
         That gradient is about the root of the divergence, so the tolerance must fall in step. Such
-        clouds nearly coincide, and the potential within y is then a close start.
+        clouds nearly coincide, and the potential within y is then a close start. It returns the
+        solution between the clouds, and the divergence.
         """
         clouds = self._problem, self._problem.transposed()
         within = [self.within(cloud, None) for cloud in clouds]
         if start is None and self._options.backend != "geomloss":
             start = within[1].g
         while True:
-            solution = self.between(start)
-            solution.subtract(*within)
+            solution = Divergence(self._problem, between := self.between(start), [*within])
             if not self._route.may_wait:
-                return solution
+                return between, solution
             share = solution.evaluate(Wanted()).value.abs()[:, None] / self.eps / _SMALL_DIVERGENCE
             needed = max(TOL * share.min().sqrt().item(), _FINEST_TOL)
             wide = self._widest == torch.float64
             if not (wide and solution.converged and needed < min(self.tol, TOL) / 2):
-                return solution
+                return between, solution
             self.tol, starts = needed, [part.balanced_potential() for part in within]
             within = [self.within(*given) for given in zip(clouds, starts, strict=True)]
-            start = within[1].g.where(share < 1, solution.g)
+            start = within[1].g.where(share < 1, between.g)
 
 
 def _placed(values: Tensor, like: Tensor) -> Tensor:
@@ -269,9 +298,12 @@ def solve_entropic(
             )
         solver = _Solver(finite, options, route, limits)
         g = None if start is None else _placed(start, solver.eps).nan_to_num(0, 0, 0)
-        solution = solver.divergence(g) if options.debias else solver.between(g)
+        if options.debias:
+            between, solution = solver.divergence(g)
+        else:
+            between = solution = solver.between(g)
     if problem.a is not None or problem.b is not None:
-        solution.padded = problem
+        between.padded = problem
     if route.may_wait and (shortfall := solution.shortfall()) is not None:
         _checks.warn(
             f"{shortfall}, or use solver='exact'. The result's lower and upper still "

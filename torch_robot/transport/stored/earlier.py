@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_robot.transport import dispatch
 from torch_robot.transport.cost.partners import price_massless
+from torch_robot.transport.cost.rounded_cap import with_rounded_cap
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.coupling import Piece, entries_of
 from torch_robot.transport.entropic.backends.plain import Plain
@@ -23,6 +24,7 @@ from torch_robot.transport.entropic.marginal import Marginal
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate
 from torch_robot.transport.entropic.soft_plan import SoftPlan
 from torch_robot.transport.exact.plans import rejected_in_order
+from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions import partial, unbalanced
@@ -62,6 +64,7 @@ _NAMES = {
     "unbalanced": "Unbalanced",
 }
 _PROBLEM_FIELDS = "shape lam a b x y matrix function norm p given mass unbalanced"
+_EARLIER_LIMITS = Limits(looped_pairs=0)
 _OPTION_FIELDS = (
     "solver backend eps debias tol max_iter progress validate gap distributed may_stall"
 )
@@ -160,7 +163,7 @@ def _from_sinkhorn(old: dict[str, Any]) -> SoftPlan:
     g, error = old["g" if "g" in old else "_g"], torch.zeros_like(old["_eps"])
     last = Iterate(old["_f"], g, old["_next_g"], error, old.get("_iterations", 0))
     solution = SoftPlan(rows, columns, last, Goal(old["_eps"], 0, 0, None), old["backend"])
-    solution.converged = old["converged"]
+    solution.found_shortfall = None if old["converged"] else "It was stored unfinished"
     solution.padded = old.get("padded") and _problem(old["padded"])
     return solution
 
@@ -197,7 +200,9 @@ def from_earlier_form(state: dict[str, Any]) -> Contents:
     if isinstance(pickled, tuple):  # It was made under torch.compile, and is not solved yet.
         problem = _problem(pickled[0])
         options = Options(**dict(zip(_OPTION_FIELDS.split(), pickled[1], strict=False)))
-        solved, lam = (tuple(problem), tuple(options)), problem.lam
+        # Those versions had no compiled loop, which stops at another point within the tolerance.
+        solved = dispatch.solve_problem(with_rounded_cap(problem), options, None, _EARLIER_LIMITS)
+        inputs, lam = problem, problem.lam
     elif "_lam" in state:
         solved, lam = _solution(pickled, value), None
     elif isinstance(solved := _solution(pickled, value), SoftPlan):

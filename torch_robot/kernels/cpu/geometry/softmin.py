@@ -227,3 +227,31 @@ def near_logsumexp(
             if exponent > -40:
                 total += np.exp(exponent)
         out[k, i] = top + np.log(total + max(far_share, 0.0) * np.exp(far[k] - top))
+
+
+@kernel
+def matrix_masses(
+    costs: Array,
+    u: Array,
+    v: Array,
+    beta: Array,
+    cap: Array,
+    kept: bool,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The plan exp(u + v - beta * cost) into `out` (B, N, M), or only its part under the cap."""
+    zero, scale, m = simd.splat(0, v), simd.splat(_LOG2_E, v), costs.shape[2]
+    for row in range(start, stop):
+        k, i = divmod(row, costs.shape[1])
+        rate, limit, offset = simd.splat(beta[k], v), simd.splat(cap[k], v), simd.splat(u[k, i], v)
+        line, logs, masses = pick(costs, k)[i], v[k], out[k, i]
+        for j in range(0, m, LANES):
+            cost = simd.minimum(simd.fetch(line, j, 0), limit)
+            mass = simd.exp2_in_full((offset + (simd.load(logs, j) - rate * cost)) * scale)
+            mass = simd.where_less(cost, limit, mass, zero) if kept else mass
+            if j + LANES <= m:
+                simd.store(masses, j, mass)
+            else:
+                simd.store_tail(masses, j, mass)

@@ -250,9 +250,8 @@ def split_exponent(_: Any, vector: Any) -> Any:
     return types.UniTuple(vector, 2)(vector), emit
 
 
-@intrinsic
-def exp2(_: Any, vector: Any) -> Any:
-    """`2 ** vector` to about one rounding error, and zero where that is below 2 ** -100."""
+def _exp2(vector: Any, least: int) -> Any:
+    """`2 ** vector` to about one rounding error, and zero where that is below 2 ** least."""
     bits = vector.dtype.bitwidth
     mantissa, degree = (23, 6) if bits == 32 else (52, 12)
 
@@ -274,9 +273,21 @@ def exp2(_: Any, vector: Any) -> Any:
             builder.bitcast(shifted, integers), ir.Constant(integers, [mantissa] * LANES)
         )
         power = builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), reals)
-        return builder.select(builder.fcmp_ordered(">", value, real(-100)), power, real(0))
+        return builder.select(builder.fcmp_ordered(">", value, real(least)), power, real(0))
 
     return vector(vector), emit
+
+
+@intrinsic
+def exp2(_: Any, vector: Any) -> Any:
+    """For terms of a sum. They stop at 2 ** -100, so that their products are normal numbers."""
+    return _exp2(vector, -100)
+
+
+@intrinsic
+def exp2_in_full(_: Any, vector: Any) -> Any:
+    """For results, down to the least normal number."""
+    return _exp2(vector, -125 if vector.dtype.bitwidth == 32 else -1021)
 
 
 def _lanewise(combine: Callable[..., Any]) -> Any:

@@ -30,11 +30,19 @@ class _Pass(NamedTuple):
     top: Array
 
 
-def _padded(values: Array, filler: float, dtype: np.dtype) -> Array:
+def padded_to_lanes(values: Array, filler: float, dtype: np.dtype) -> Array:
     """`values` with their last axis filled up to whole vectors."""
     size = values.shape[-1]
     out = np.empty((*values.shape[:-1], size + -size % LANES), dtype)
     out[..., :size], out[..., size:] = values, filler
+    return out
+
+
+def masses_of(costs: Array, u: Array, v: Array, beta: Array, cap: Array, kept: bool) -> Array:
+    """The plan (B, N, M) for arrays of one type. `v` is padded to whole vectors."""
+    out = np.empty((len(u), *costs.shape[1:]), costs.dtype)
+    task = partial(softmin.matrix_masses, costs, u, v, beta, cap, kept, out)
+    spread(task, len(u) * costs.shape[1], out.size / 2)
     return out
 
 
@@ -53,11 +61,11 @@ class Fused(Backend):
         # In few dimensions a cost is made again about as quickly as it is read from memory.
         if self._simple and problem.dimension < PRODUCT_DIMENSION:
             x, y = map(as_array, problem.points)
-            self._points = x, _padded(y.swapaxes(1, 2), 0, y.dtype)
+            self._points = x, padded_to_lanes(y.swapaxes(1, 2), 0, y.dtype)
 
     def _arguments(self, v: Tensor, beta: Tensor) -> tuple[Array, Array, Array]:
         dtype = self._cap.dtype
-        return _padded(v.numpy(), -np.inf, dtype), beta.numpy().astype(dtype), self._cap
+        return padded_to_lanes(v.numpy(), -np.inf, dtype), beta.numpy().astype(dtype), self._cap
 
     def _full_pass(self, v: Array, beta: Array, cap: Array, chosen: Array) -> Array:
         """The two parts (B, N, 2) of the log-sum-exp. Fills `_terms`, if they are kept."""
@@ -95,6 +103,14 @@ class Fused(Backend):
             last.top[fresh] = parts[..., 0]
             result[fresh] = parts.sum(2)
         return torch.from_numpy(result)
+
+    def dense(self, plan: Scaling, kept: bool) -> Tensor:
+        given, u = self._arguments(plan.v, plan.beta), plan.u.to(self.dtype)
+
+        def strip(rows: slice, costs: Tensor) -> Tensor:
+            return torch.from_numpy(masses_of(as_array(costs), as_array(u[:, rows]), *given, kept))
+
+        return self.costs.map(strip)
 
     def moments(self, plan: Scaling, gradient: bool = False) -> Moments:
         problem, given = self.problem, self._arguments(plan.v, plan.beta)

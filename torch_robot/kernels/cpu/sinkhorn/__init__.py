@@ -1,0 +1,1 @@
+"""The whole Sinkhorn solve of a problem whose kernel matrix fits in memory."""

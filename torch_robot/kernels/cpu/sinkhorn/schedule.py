@@ -1,0 +1,17 @@
+"""When Sinkhorn cools, gives a start up and stops. The compiled loop and the one in torch agree."""
+
+TOL, MAX_ITER = 5e-4, 2000
+# At the default tolerance, putting the misplaced mass right may cost this share of the value.
+VALUE_AT_STAKE = 0.05
+REACH = 10  # Next to no mass crosses a cost of this many times the sum of the two penalties.
+COOLING = 0.3  # The temperature falls by this factor from one stage to the next,
+COOL_ENOUGH = 0.05  # once the error is below this.
+# Mass cannot cross a cost of many temperatures in any fair number of steps, so whatever has to
+# cross one must do so early. A stage this many times above the target waits until that mass is in
+# place,
+FAR_ABOVE = 300
+PATIENCE = 100  # but for at most this many iterations.
+LEFT_FOR_TARGET = 10  # Annealing leaves at least this many iterations for the target temperature.
+WARM_TRIAL = 3  # A warm start is given up at this iteration
+WARM_ERROR = 0.3  # if its error is still above this.
+NEGLIGIBLE = 1e-8  # A relative error this small in a point's mass is rounding, whatever its costs.
