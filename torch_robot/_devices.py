@@ -44,9 +44,10 @@ def in_double(tensor: Tensor) -> Tensor:
 
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if device.type == "meta":
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
+    kind = device.type
+    if kind == "meta" or not (torch.compiler.is_compiling() or torch.is_autocast_enabled(kind)):
+        return contextlib.nullcontext()  # Setting up torch's context would show on small problems.
+    return torch.autocast(kind, enabled=False)
 
 
 @contextlib.contextmanager

@@ -136,9 +136,11 @@ class Problem(NamedTuple):
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
-        terms = self.lam, self.mass, self.rho_x, self.rho_y
-        tensors = [term if isinstance(term, Tensor) else None for term in terms]
-        return self.x, self.y, self.matrix, self.a, self.b, *tensors
+        lam = self.lam if isinstance(self.lam, Tensor) else None
+        if self.kind is Kind.CAPPED:  # This is the commonest, and the test is the quickest.
+            return self.x, self.y, self.matrix, self.a, self.b, lam, None, None, None
+        others = [t if isinstance(t, Tensor) else None for t in (self.mass, self.rho_x, self.rho_y)]
+        return self.x, self.y, self.matrix, self.a, self.b, lam, *others
 
     def named_inputs(self) -> dict[str, Tensor]:
         pairs = zip(INPUTS, self.inputs(), strict=True)
@@ -152,7 +154,9 @@ class Problem(NamedTuple):
         return self._replace(x=x, y=y, matrix=matrix, a=a, b=b, **terms)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Problem":
-        return self.with_inputs([None if t is None else change(t) for t in self.inputs()])
+        """The problem with `change` applied to its `inputs`, which are its only tensor fields."""
+        fields: list[Any] = [change(f) if isinstance(f, Tensor) else f for f in self]
+        return Problem(*fields)
 
     def snapshot(self) -> "Problem":
         """A copy that later changes to the inputs do not reach."""

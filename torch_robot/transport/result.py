@@ -113,8 +113,11 @@ class Transport:
         return solution
 
     def _present(self, tensor: Tensor) -> Tensor:
-        tensor, device = tensor.to(self._value.dtype), self._value.device
-        tensor = tensor.to(device) if tensor.is_sparse else send(tensor, device)
+        value = self._value
+        if tensor.dtype != value.dtype:
+            tensor = tensor.to(value.dtype)
+        if not (tensor.is_cpu and value.is_cpu):
+            tensor = tensor.to(value.device) if tensor.is_sparse else send(tensor, value.device)
         return tensor if self._batched else tensor[0]
 
     @property
@@ -296,10 +299,10 @@ class Transport:
         """The optimal dual potential f as a module, which scores any points (K, D) -> (K,).
 
         It is `f(z) = min_j (min(cost(z, y[j]), 2 * lam) - g[j])`, and a soft minimum after
-        Sinkhorn, which with `rho` is multiplied by `rho / (rho + eps)`.
-        On x it gives `potentials[0]`, and it is highest far from y. Its range is at most
-        `2 * lam`. If the cost is a metric it is 1-Lipschitz, and for an exact solve its mean over x
-        less its mean over y is the distance. It is differentiable in the points that it scores.
+        Sinkhorn, which `rho` multiplies by `rho / (rho + eps)`. On x it gives `potentials[0]`, and
+        it is highest far from y. Its range is at most `2 * lam`. If the cost is a metric it is
+        1-Lipschitz, and for an exact solve its mean over x less its mean over y is the distance. It
+        is differentiable in the points that it scores.
 
         Example:
             >>> from torch_robot import solve

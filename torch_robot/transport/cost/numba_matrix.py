@@ -129,6 +129,8 @@ def cost_array(problem: Problem) -> Array:
     """
     if not problem.like.is_cpu:
         return as_array(pairwise(problem.map(torch.Tensor.detach)))
+    if problem.matrix is not None and problem.matrix.shape == problem.shape:
+        return as_array(problem.matrix)
     if not problem.is_metric:
         return as_array(given_costs(problem))
     x, y = map(as_array, problem.points)

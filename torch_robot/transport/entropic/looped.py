@@ -5,7 +5,7 @@ gradients come straight from arrays, and only other questions set up a `SoftPlan
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,15 +42,27 @@ class Run(NamedTuple):
     costs: Array
     a: Array
     b: Array
-    of_rows: Array
+    f: Array
     of_columns: Array
+    u: Array
+    v: Array
+    rates: Array
     records: Array
+
+    def worst(self) -> list[float]:
+        """The highest of each entry of the records."""
+        return (self.records[0] if len(self.records) == 1 else self.records.max(0)).tolist()
+
+
+@lru_cache(16)
+def _even(size: int) -> Array:
+    """No kernel writes to them."""
+    return np.full((1, size), 1 / size)
 
 
 def _weights(problem: Problem) -> tuple[Array, Array]:
     if problem.a is None and problem.b is None:
-        _, n, m = problem.shape
-        return np.full((1, n), 1 / n), np.full((1, m), 1 / m)
+        return _even(problem.shape[1]), _even(problem.shape[2])
     a, b = problem.masses(torch.float64)
     return as_array(a), as_array(b)
 
@@ -70,10 +82,12 @@ def run_loop(
     for entry, rho in ((loop.SOFTNESS_X, problem.rho_x), (loop.SOFTNESS_Y, problem.rho_y)):
         if rho is not None:
             records[:, entry] = 1 / _numbers(rho)
-    of_rows, of_columns = np.zeros((2, batch, n + -n % LANES)), np.zeros((3, batch, m + -m % LANES))
+    costs, rows, columns = cost_array(problem), n + -n % LANES, m + -m % LANES
+    f, of_columns, dtype = np.zeros((batch, rows)), np.zeros((2, batch, columns)), costs.dtype
     if start is not None:
         of_columns[0, :, :m] = start.numpy()
-    run = Run(cost_array(problem), *_weights(problem), of_rows, of_columns, records)
+    u, v = np.empty((batch, rows), dtype), np.empty((batch, columns), dtype)
+    run = Run(costs, *_weights(problem), f, of_columns, u, v, np.empty((2, batch), dtype), records)
     task = partial(loop.solve, *run[:3], goal.tol, start is not None, symmetric, *run[3:])
     work = batch * n * m * _USUAL_ITERATIONS
     if n * m * goal.max_iter < _LONG_WORK and not progress:
@@ -93,9 +107,13 @@ class LoopedPlan(Forwarding):
     backend = "numba"
 
     def __init__(self, problem: Problem, run: Run, goal: Goal) -> None:
-        self._problem, self._run, self._goal, self.eps = problem, run, goal, goal.eps[:, 0]
+        self._problem, self._run, self._goal = problem, run, goal
         self.padded: Problem | None = None  # As for a `SoftPlan`.
         self._kept: Array | None = None
+
+    @property
+    def eps(self) -> Tensor:  # type: ignore[override]
+        return self._goal.eps[:, 0]
 
     @property
     def g(self) -> Tensor:
@@ -115,7 +133,7 @@ class LoopedPlan(Forwarding):
                 strict=True,
             )
         )
-        found = run.of_rows[0, :, :n], run.of_columns[2, :, :m], run.records[:, loop.ERROR, None]
+        found = run.f[:, :n], run.of_columns[1, :, :m], run.records[:, loop.ERROR, None]
         f, next_g, error = map(torch.from_numpy, found)
         last = Iterate(f, self.g, next_g, error, self.iterations())
         solution = SoftPlan(rows, columns, last, self._goal, self.backend)
@@ -126,21 +144,16 @@ class LoopedPlan(Forwarding):
         return self.inner.balanced_potential()
 
     def iterations(self) -> int:
-        return int(self._run.records[:, loop.ITERATIONS].max())
+        return int(self._run.worst()[loop.ITERATIONS])
 
     def shortfall(self) -> str | None:
-        return out_of_iterations(self._run.records[:, loop.ERROR].max(), self._goal)
+        return out_of_iterations(self._run.worst()[loop.ERROR], self._goal)
 
-    @cached_property
+    @property
     def _scaling(self) -> tuple[Array, Array, Array, Array]:
-        """u, v, beta and the cap, in the type of the costs."""
-        run, dtype = self._run, self._run.costs.dtype
-        beta, cap = 1 / run.records[:, loop.EPS], run.records[:, loop.CAP]
-        with np.errstate(over="ignore"):  # A cap beyond the type's range is no cap.
-            u, v, beta, cap = (
-                t.astype(dtype) for t in (run.of_rows[1], run.of_columns[1], beta, cap)
-            )
-        return u, v, beta, cap
+        """u, v, beta and the cap."""
+        run = self._run
+        return run.u, run.v, run.rates[0], run.rates[1]
 
     def dense_plan(self, kept: bool) -> Tensor:
         return torch.from_numpy(masses_of(self._run.costs, *self._scaling, kept))
@@ -160,9 +173,15 @@ class LoopedPlan(Forwarding):
         self._moments(partial(softmin.matrix_moments, *given), 3)
         return weights[..., :m]
 
+    @property
+    def _multiplies(self) -> bool:
+        """Whether a matrix product gives the gradient sooner than differences of points."""
+        (_, n, m), dimension = self._problem.shape, self._problem.dimension
+        return dimension >= PRODUCT_DIMENSION and n * m * dimension > _DIRECT_GRADIENT
+
     def _gradient_in_x(self) -> Tensor:
-        problem, (_, n, m) = self._problem, self._problem.shape
-        if problem.dimension >= PRODUCT_DIMENSION and n * m * problem.dimension > _DIRECT_GRADIENT:
+        problem = self._problem
+        if self._multiplies:
             return gradient_in_x(problem, torch.from_numpy(self._weights_of_pairs()))
         x, y = map(as_array, problem.points)
         axes = padded_to_lanes(y.swapaxes(1, 2), 0, y.dtype)
@@ -170,16 +189,11 @@ class LoopedPlan(Forwarding):
         return torch.from_numpy(self._moments(task, 3 + x.shape[2])[..., 3:])
 
     def _transposed(self) -> "LoopedPlan":
-        """The plan whose columns have their exact mass, from y to x."""
+        """The plan from y to x whose columns have their exact mass. It serves only a gradient."""
         run, eps = self._run, self._run.records[:, loop.EPS, None]
-        g, exponents, next_g = run.of_columns
-        of_rows = np.stack([next_g, exponents + (next_g - g) / eps])
-        costs = (
-            transposed_array(run.costs)
-            if self._problem.dimension >= PRODUCT_DIMENSION
-            else run.costs
-        )
-        swapped = Run(costs, run.b, run.a, of_rows, run.of_rows, run.records)
+        u = (run.v + (run.of_columns[1] - run.of_columns[0]) / eps).astype(run.v.dtype)
+        costs = transposed_array(run.costs) if self._multiplies else run.costs
+        swapped = run._replace(costs=costs, u=u, v=run.u)
         return LoopedPlan(self._problem.transposed(), swapped, self._goal)
 
     def evaluate(self, wanted: Wanted) -> Evaluation:

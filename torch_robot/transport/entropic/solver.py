@@ -28,6 +28,7 @@ from torch_robot.transport.entropic.precision import in_single_range, rounding_e
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, iterate
 from torch_robot.transport.entropic.soft_plan import TOO_NOISY, SoftPlan
 from torch_robot.transport.entropic.temperature import cost_scale
+from torch_robot.transport.kind import Kind
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem, on_cpu
@@ -157,13 +158,17 @@ class _Solver:
         if is_single and self.tol < _FINEST_SINGLE_TOL:
             return self._in_one_loop(self._in_double(problem), start, symmetric)
         run = run_loop(problem, goal, start, symmetric, self._options.progress)
-        highest, rounding, error = run.records[:, [loop.HIGHEST, loop.ROUNDING, loop.ERROR]].max(0)
+        worst = run.worst()
+        highest, rounding, error = worst[loop.HIGHEST], worst[loop.ROUNDING], worst[loop.ERROR]
         if not math.isfinite(highest + rounding + error):
             return None
-        if is_single and not in_single_range(problem, highest, run.records[:, loop.EPS].min()):
+        if is_single and not in_single_range(
+            problem, highest, min(run.records[:, loop.EPS].tolist())
+        ):
             return None
         # This bound counts each cost once, and the other one twice.
-        if rounding <= min(_WORTH_TRYING / 2 * self.tol, TOO_NOISY):
+        allowed = min(_WORTH_TRYING / 2 * self.tol, TOO_NOISY) if is_single else TOO_NOISY
+        if rounding <= allowed:
             return LoopedPlan(problem, run, goal)
         return self._in_one_loop(self._in_double(problem), start, symmetric) if is_single else None
 
@@ -212,6 +217,10 @@ class _Solver:
     def between(self, start: Tensor | None) -> SoftPlan | LoopedPlan:
         if self._route.in_one_loop and (looped := self._in_one_loop(self._problem, start)):
             return looped
+        if self._options.validate and _is_checked_by_loop(
+            self._problem, self._options, self._route
+        ):
+            check_values(self._problem)
         sides = self._sides(self._problem)
         if start is None and self._route.coarse_start and (small := coarsened(self._problem)):
             return self._solve(
@@ -276,11 +285,18 @@ def _placed(values: Tensor, like: Tensor) -> Tensor:
     )
 
 
+def _is_checked_by_loop(problem: Problem, options: Options, route: Route) -> bool:
+    """Whether a matrix is all there is to check. The loop declines one with a bad entry."""
+    only_matrix = problem.x is problem.a is problem.b is None and problem.kind is Kind.CAPPED
+    has_numbers = isinstance(problem.lam, float) and isinstance(options.eps, float)
+    return route.in_one_loop and only_matrix and has_numbers
+
+
 def solve_entropic(
     problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
 ) -> Solution:
     problem = on_cpu(problem) if route.backend == "numba" else problem
-    if options.validate:
+    if options.validate and not _is_checked_by_loop(problem, options, route):
         check_values(problem)
     with torch.no_grad(), no_autocast(problem.like.device):
         if not _memory.fits(size := problem.like.nbytes, problem.like.device):

@@ -189,23 +189,28 @@ def solve(
     tol: float,
     is_warm: bool,
     is_symmetric: bool,
-    of_rows: Array,
+    f: Array,
     of_columns: Array,
+    u: Array,
+    v: Array,
+    rates: Array,
     records: Array,
     start: int,
     stop: int,
 ) -> None:
     """Solve problems `start:stop` of `costs` (B, N, M), whose weights may be shared.
 
-    `of_rows` (2, B, N) gets f, and the rows' exponents log(a) + f / eps. `of_columns` (3, B, M) has
-    the start for g, and gets g, the columns' exponents and `next_g`. Both are padded to lanes.
+    `of_columns` (2, B, M) has the start for g, and gets g and `next_g`. The plan is left as
+    exp(u + v - beta * cost), with beta and the cap in `rates` (2, B). Those three have the type of
+    the costs. All but the costs and the weights are padded to whole lanes.
     """
     for k in range(start, stop):
-        record, f, g = records[k], of_rows[0, k], of_columns[0, k]
+        record, potentials = records[k], (f[k], of_columns[0, k], of_columns[1, k])
         x = sides.side_of(pick(a, k), record[SOFTNESS_X])
         y = sides.side_of(pick(b, k), record[SOFTNESS_Y])
-        _solve(pick(costs, k), x, y, tol, is_warm, is_symmetric, (f, g, of_columns[2, k]), record)
-        for i in range(len(f)):
-            of_rows[1, k, i] = x.logs[i] + f[i] / record[EPS]
-        for j in range(len(g)):
-            of_columns[1, k, j] = y.logs[j] + g[j] / record[EPS]
+        _solve(pick(costs, k), x, y, tol, is_warm, is_symmetric, potentials, record)
+        rates[0, k], rates[1, k] = 1 / record[EPS], record[CAP]
+        for i in range(f.shape[1]):
+            u[k, i] = x.logs[i] + f[k, i] / record[EPS]
+        for j in range(v.shape[1]):
+            v[k, j] = y.logs[j] + of_columns[0, k, j] / record[EPS]
