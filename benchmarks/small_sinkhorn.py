@@ -5,8 +5,10 @@ Every solver has one thread, and runs at the cheapest of its settings that is ac
 
 import functools
 import math
+import runpy
 import statistics
 import warnings
+from pathlib import Path
 
 import ot
 import torch
@@ -201,7 +203,22 @@ def three_iterations(report):
             row(name, ms(seconds), f"{(calls[name]().sum(0) - 1 / 3000).abs().sum():.0e}")
 
 
+def adaptation(report):
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "domain_adaptation.py"))
+    data, even = example["digits"](), torch.full((128,), 1 / 128)
+
+    def by_pot(costs):
+        plan = ot.sinkhorn_unbalanced(even, even, costs.detach(), 0.1, 0.5, reg_type="kl")
+        return (plan * costs).sum()
+
+    ways = {"None": None, **example["TRANSPORTS"], "POT, reg_m=0.5": by_pot}
+    with report.table("adaptation", "Transport", "Accuracy", "Mean") as row:
+        for name, transport in ways.items():
+            found = [example["accuracy_after_training"](data, transport, seed) for seed in range(3)]
+            row(name, ", ".join(f"{each:.1%}" for each in found), f"{statistics.mean(found):.1%}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threads(1):
-        run_parts("sinkhorn", __doc__, plans, divergence, penalties, three_iterations)
+        run_parts("sinkhorn", __doc__, plans, divergence, penalties, three_iterations, adaptation)

@@ -64,5 +64,6 @@ save("selection")
 tr.plot.history(tr.gan.fit(tr.data.toy_line().points, lam=0.15).history)
 save("history")
 cli.main(["demo", "--out", "demo.png"])
-for name in ("registration", "flow_matching", "keypoints", "barycentre", "colour_transfer"):
-    runpy.run_path(DOCS.parent / "examples" / f"{name}.py")
+GALLERY = "registration flow_matching keypoints domain_adaptation barycentre colour_transfer"
+for name in GALLERY.split():
+    runpy.run_path(DOCS.parent / "examples" / f"{name}.py", run_name="__main__")

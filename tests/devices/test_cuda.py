@@ -96,6 +96,7 @@ def replayed(step, first, second):
         (3, True, SINKHORN),
         (3, False, SINKHORN | {"eps": 0.3, "debias": True}),
         (30, True, SINKHORN),
+        (3, True, SINKHORN | {"rho": (2.0, math.inf)}),
     ],
     ids=lambda value: " ".join(value) if isinstance(value, dict) else None,
 )
