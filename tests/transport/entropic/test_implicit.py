@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.reference import gradients
 from torch_robot.transport.cost import tiles
-from torch_robot.transport.entropic import linear_system
+from torch_robot.transport.entropic.derivatives import linear_system
 
 PRECISE = {"solver": "sinkhorn", "eps": 0.4, "tol": 1e-12}
 

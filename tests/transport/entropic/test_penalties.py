@@ -143,7 +143,7 @@ def test_the_plans_gradient_in_linear_memory(monkeypatch):
         return tr.solve(x, y, rho=(0.5, 2), **FINE).apply_plan(y, differentiable=True).square()
 
     expected = gradients(moved, x)
-    monkeypatch.setattr("torch_robot.transport.entropic.linear_system._DENSE_PAIRS", 0)
+    monkeypatch.setattr("torch_robot.transport.entropic.derivatives.linear_system._DENSE_PAIRS", 0)
     assert_close(gradients(moved, x), expected)
 
 

@@ -14,9 +14,8 @@ from torch_robot import _checks
 from torch_robot._devices import widest_float
 from torch_robot.transport.cost.pair import without_padding
 from torch_robot.transport.cost.products import middle
-from torch_robot.transport.kind import terms_of
 from torch_robot.transport.options import Options
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Problem, terms_of
 
 
 def _rescaled(values: Tensor, factor: Tensor, centre: Tensor | float = 0.0) -> Tensor:

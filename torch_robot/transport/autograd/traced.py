@@ -15,9 +15,8 @@ from torch_robot import _compat
 from torch_robot._devices import send, widest_float
 from torch_robot.transport import dispatch, feedback, route
 from torch_robot.transport.autograd import envelope, hessian
-from torch_robot.transport.kind import Kind, kind_of, terms_of
 from torch_robot.transport.options import DEFAULTS, Options
-from torch_robot.transport.problem import INPUTS, Problem
+from torch_robot.transport.problem import INPUTS, Kind, Problem, kind_of, terms_of
 from torch_robot.transport.solution import Wanted
 
 _SCHEMA_TYPES = {str: "str", bool: "bool", int: "int", float: "float", int | None: "int?"}

@@ -13,8 +13,7 @@ from torch.masked import MaskedTensor
 from torch_robot import _checks, _compat, _memory
 from torch_robot._devices import widest_float
 from torch_robot.transport.checks.numbers import UNBALANCED_NEEDS_CAP
-from torch_robot.transport.kind import Kind, kind_of
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Kind, Problem, kind_of
 
 KEEPS_TYPE = (torch.float32, torch.float64)
 

@@ -12,7 +12,7 @@ from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Piece
 from torch_robot.transport.entropic.backends.fused import Fused
 from torch_robot.transport.entropic.backends.interface import Backend, Scaling
 from torch_robot.transport.entropic.backends.plain import Plain
-from torch_robot.transport.entropic.implicit import ImplicitPlan
+from torch_robot.transport.entropic.derivatives.implicit import ImplicitPlan
 from torch_robot.transport.problem import Problem
 
 

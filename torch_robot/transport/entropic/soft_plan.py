@@ -14,9 +14,9 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
+from torch_robot.transport.entropic.derivatives.linear_system import solve_marginals
 from torch_robot.transport.entropic.forwarding import Entropic
 from torch_robot.transport.entropic.gibbs import GibbsPlan
-from torch_robot.transport.entropic.linear_system import solve_marginals
 from torch_robot.transport.entropic.marginal import Marginal, dual
 from torch_robot.transport.entropic.precision import rounding_error
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate

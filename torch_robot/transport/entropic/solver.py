@@ -28,10 +28,9 @@ from torch_robot.transport.entropic.precision import in_single_range, rounding_e
 from torch_robot.transport.entropic.sinkhorn import Goal, Iterate, iterate
 from torch_robot.transport.entropic.soft_plan import TOO_NOISY, SoftPlan
 from torch_robot.transport.entropic.temperature import cost_scale
-from torch_robot.transport.kind import Kind
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import Options
-from torch_robot.transport.problem import Problem, on_cpu
+from torch_robot.transport.problem import Kind, Problem, on_cpu
 from torch_robot.transport.route import Method, Route, choose
 from torch_robot.transport.solution import Solution, Wanted
 

@@ -14,8 +14,7 @@ from torch.nn.functional import pad
 from torch_robot._devices import send, widest_float
 from torch_robot.transport.cost.curvature import Direction
 from torch_robot.transport.coupling import LinearMap, kept_part, scaled
-from torch_robot.transport.kind import Kind
-from torch_robot.transport.problem import CostFunction, Problem, with_all_digits
+from torch_robot.transport.problem import CostFunction, Kind, Problem, with_all_digits
 from torch_robot.transport.reductions.blend import Blend, Part
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 

@@ -15,8 +15,7 @@ from torch_robot._frames import plain
 from torch_robot.transport import coupling, dispatch
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Mixture, Piece
 from torch_robot.transport.entropic.gibbs import GibbsPlan
-from torch_robot.transport.kind import Kind, kind_of
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Kind, Problem, kind_of
 from torch_robot.transport.reductions import unbalanced
 from torch_robot.transport.reductions.blend import refuse_to_follow
 from torch_robot.transport.solution import Outcome

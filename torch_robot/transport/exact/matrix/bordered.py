@@ -13,8 +13,7 @@ from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.transport.checks.numbers import blocked_error
 from torch_robot.transport.exact.plans import SPARE, Plans, blank_plans, host_weights, quantised
-from torch_robot.transport.kind import Kind
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Kind, Problem
 
 
 def _weights(problem: Problem) -> tuple[Array, Array]:

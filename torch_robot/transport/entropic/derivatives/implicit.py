@@ -22,7 +22,7 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Scaling
-from torch_robot.transport.entropic.linear_system import solve_marginals
+from torch_robot.transport.entropic.derivatives.linear_system import solve_marginals
 from torch_robot.transport.problem import Problem
 
 _Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

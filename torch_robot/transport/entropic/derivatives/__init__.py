@@ -1,0 +1,1 @@
+"""Derivatives of an entropic plan, by implicit differentiation."""
