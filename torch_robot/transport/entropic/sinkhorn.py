@@ -102,10 +102,8 @@ class _Annealing:
         over = misplaced <= schedule.COOL_ENOUGH
         if at_stake is None:
             return misplaced, over
-        strict, far_above = (
-            at_stake.maximum(misplaced),
-            self.eps > schedule.FAR_ABOVE * self._goal.eps,
-        )
+        strict = at_stake.maximum(misplaced)
+        far_above = self.eps > schedule.FAR_ABOVE * self._goal.eps
         self._placed = torch.where(far_above, strict <= self._goal.tol, self._placed)
         over &= ~far_above | self._placed | (self._age >= schedule.PATIENCE)
         self._age = (self._age + stride).masked_fill_(over, 0)

@@ -204,10 +204,8 @@ class _Solver:
         trial = goal._replace(max_iter=_TRIAL_ITERATIONS)
         last = self._iterate(sides, trial, start, first_eps, trusted)
         if not (last.error <= goal.tol).all():
-            sides, spent = (
-                self._widened(sides.on_trial, sides.rows is sides.columns),
-                last.iterations,
-            )
+            sides = self._widened(sides.on_trial, sides.rows is sides.columns)
+            spent = last.iterations
             rest = goal._replace(max_iter=goal.max_iter - spent)
             last = self._iterate(sides, rest, last.g, first_eps, trusted=False)
             last = last._replace(iterations=spent + last.iterations)
