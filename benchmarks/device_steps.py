@@ -1,5 +1,6 @@
-"""Steps and instructions of the exact GPU kernels, counted in the tests' emulator."""
+"""Steps and instructions of the GPU's solvers, counted in the tests' emulator."""
 
+import functools
 import math
 import sys
 from pathlib import Path
@@ -97,7 +98,18 @@ def match(report):
             row(f"{n} x {m}", *cells)
 
 
+def sinkhorn(report):
+    columns = "Points", "Iterations", "On the CPU", "Instructions of a warp in each"
+    with report.table("sinkhorn", *columns) as row:
+        for n in (32, 64, 128, 256, 512, 1024):
+            case, options = Case(*gaussians(n, n), 3), {"solver": "sinkhorn", "eps": 0.05}
+            solve = functools.partial(case.solve, case.x, **options)
+            on_cpu, (t, run) = solve(), counted(functools.partial(solve, backend="triton"))
+            assert abs(t.value - on_cpu.value) <= 1e-4 * on_cpu.value
+            row(n, t.iterations, on_cpu.iterations, f"{run.longest_warp / t.iterations:,.0f}")
+
+
 if __name__ == "__main__":
     launcher.install()
     launcher.settings.finds_races = False  # The tests look for those.
-    run_parts("gpu", __doc__, default_gap, wide_gap, match)
+    run_parts("gpu", __doc__, default_gap, wide_gap, match, sinkhorn)

@@ -7,6 +7,7 @@ import functools
 import math
 import runpy
 import statistics
+import time
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import ot
 import torch
 from common import race, threads, with_backward
 from geomloss import SamplesLoss
+from isolated import isolated, peak_mib, resident_mib
 from problems import seeded
 from tables import ms, run_parts
 
@@ -181,6 +183,23 @@ def penalties(report):
                 row(n, eps, rho, *map(ms, (ours, *peers)), f"{speed_up:.1f}")
 
 
+def _solved_alone(n):
+    """Seconds, whether it converged, and the process's MiB before the solve and at its peak."""
+    x, y = torch.randn(2, n, 3, generator=seeded(0))
+    before, start = resident_mib(), time.perf_counter()
+    t = tr.solve(x.requires_grad_(), y + 0.5, p=2, eps=0.1, rho=1.0)
+    t.value.backward()
+    return time.perf_counter() - start, t.converged, before, peak_mib()
+
+
+def many_points(report, n=60_000):
+    seconds, converged, before, peak = isolated(_solved_alone, n, warm_up=(5000,))
+    assert converged
+    columns = "Points in 3-D", "Time (s)", "The process before (MiB)", "At its peak"
+    with report.table("many points", *columns, timed=True) as row:
+        row(f"{n:,}", f"{seconds:.0f}", f"{before:.0f}", f"{peak:.0f}")
+
+
 def three_iterations(report):
     """The equal assignment of SwAV: 256 samples to 3000 prototypes, with a fixed amount of work."""
     samples, prototypes = (torch.nn.functional.normalize(t) for t in clouds(256, 3000, dim=128))
@@ -221,4 +240,13 @@ def adaptation(report):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threads(1):
-        run_parts("sinkhorn", __doc__, plans, divergence, penalties, three_iterations, adaptation)
+        run_parts(
+            "sinkhorn",
+            __doc__,
+            plans,
+            divergence,
+            penalties,
+            many_points,
+            three_iterations,
+            adaptation,
+        )

@@ -46,6 +46,40 @@ def load_large():
     return list(_calls)
 
 
+def load_entropic():
+    """Our own rows of entropic.py, and those of the matching layer in layers.py."""
+    import torch
+    from problems import LARGE, fashion, gaussians, matrices
+
+    import torch_robot as tr
+    from torch_robot.transport import route
+
+    def loss(y, lam, tol):
+        return lambda x: tr.solve(x, y, lam, solver="sinkhorn", eps=0.05, tol=tol).value
+
+    def started(case, least):
+        with route.overridden(coarse_start_from=least):
+            case.solve(case.x, solver="sinkhorn")
+
+    for label, draw, lam in (("Figure 1", gaussians, 3), ("Fashion-MNIST", fashion, 5)):
+        for n in (1000, 5000):
+            x, y = draw(n, n)
+            _calls[label, str(n)] = with_backward(loss(y, lam, 0.002), x)
+    layer = tr.nn.RobustMatching(1, eps=0.03)
+    for batch, n in ((1, 64), (16, 128), (1, 512), (1, 1024)):
+        costs = matrices("overlapping", batch, n, n)
+        target = torch.randn(costs.shape, generator=torch.Generator().manual_seed(0))
+        matched = with_backward(lambda costs, target=target: (layer(costs) * target).sum(), costs)
+        _calls["RobustMatching", f"{batch} of {n}"] = matched
+    for call in _calls.values():
+        call()
+    for label, make in list(LARGE.items())[:-1]:
+        started(make(5000), 0)  # Loads the kernels.
+        for name, least in (("cold", math.inf), ("coarse start", 0)):
+            _calls[f"{label}, {name}", "12000"] = functools.partial(started, make(12_000), least)
+    return list(_calls)
+
+
 def median_time(key, seconds=0.05):
     time.sleep(0.02)  # The other process's threads spin for a while after their work.
     first = once(_calls[key])
@@ -60,9 +94,14 @@ def main():
     arguments.add_argument(
         "--large", action="store_true", help="the cases of large.py, three times each"
     )
+    arguments.add_argument(
+        "--entropic", action="store_true", help="Sinkhorn's cases, three times each"
+    )
     arguments.add_argument("--rounds", type=int, default=25, help="for the other cases")
     args = arguments.parse_args()
-    load, count = (load_large, 3) if args.large else (load_exact, args.rounds)
+    load, count = load_exact, args.rounds
+    if args.large or args.entropic:
+        load, count = load_large if args.large else load_entropic, 3
     with checkout(args.commit) as folder, process(folder) as before, process() as now:
         before.apply(load)
         print(f"| Data | Size | {args.commit} (ms) | Now (ms) | Ratio |\n|---|---|---|---|---|")

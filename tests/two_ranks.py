@@ -48,6 +48,7 @@ def shared_work(rank, size):
         (12, large, {"gap": 0, "backend": "torch"}),
         (2, large, {}),
         (2, {}, sinkhorn | {"debias": True}),
+        (2, {}, sinkhorn | {"rho": (1.0, 3.0)}),
         (12, {}, {"unbalanced": True}),
         (12, {}, {"lam": None, "mass": 0.7}),
     ):

@@ -45,6 +45,11 @@ def is_stand_in(tensor: Tensor) -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or special or is_transformed()
 
 
+def is_batch_of_gradients(tensor: Tensor) -> bool:
+    """Whether `tensor` hides an axis, as in a backward pass with `is_grads_batched=True`."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
 def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]:
     """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]

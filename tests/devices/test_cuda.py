@@ -100,7 +100,12 @@ def replayed(step, first, second):
     ],
     ids=lambda value: " ".join(value) if isinstance(value, dict) else None,
 )
-def test_a_graph_of_loss_and_backward_replays_on_other_data(device, dim, weighted, options):
+@pytest.mark.parametrize("looped_side", [0, 20])
+def test_a_graph_of_loss_and_backward_replays_on_other_data(
+    device, limits, looped_side, dim, weighted, options
+):
+    limits(device_looped_side=looped_side)
+
     def inputs(spread):
         x, y = spread * torch.randn(2, 20, dim), torch.randn(2, 13 if weighted else 20, dim)
         x[:, :3] += 30 * (spread - 1)
@@ -157,7 +162,8 @@ def test_a_graph_of_match_replays_on_other_data(device, shape):
 
 
 @pytest.mark.parametrize("dim", [3, 30])
-def test_fixed_iterations_reach_what_sinkhorn_does_and_say_if_not(device, dim):
+def test_fixed_iterations_reach_what_sinkhorn_does_and_say_if_not(device, limits, dim):
+    limits(device_looped_side=0)
     x, y = torch.randn(2, 600, dim, device=device), torch.randn(25, dim, device=device)
     b = torch.rand(25, device=device).softmax(0)
 

@@ -98,11 +98,21 @@ def test_the_auction(device, shape, cost):
         (1, 128, 700, 64, "manhattan"),
     ],
 )
-def test_sinkhorn(device, batch, n, m, dim, cost, backend):
+def test_sinkhorn(device, limits, batch, n, m, dim, cost, backend):
+    limits(device_looped_side=0)
     streams = backend == "triton" and (cost == "manhattan" or dim < 16)
     named = batch * m * HISTORY_BYTES + (2**21 if streams else 8 * (4 * batch * n * m))
     call = step(solver="sinkhorn", eps=1, max_iter=10, backend=backend, cost=cost)
     assert excess(call, *(torch.randn(batch, k, dim, device=device) for k in (n, m))) <= named
+
+
+@pytest.mark.parametrize(
+    ("batch", "n", "m", "length"), [(200, 2, 3, 32), (3, 200, 129, 256), (2, 129, 1, 256)]
+)
+def test_sinkhorn_in_one_launch(device, batch, n, m, length):
+    call = step(solver="sinkhorn", eps=1, max_iter=10)
+    named = batch * (2 * 4 * n * m + 28 * 8 * length)
+    assert excess(call, *(torch.randn(batch, k, 2, device=device) for k in (n, m))) <= named
 
 
 @pytest.mark.parametrize("shape", [(1000, 8, 2), (20, 512, 2)], ids=str)

@@ -76,6 +76,17 @@ def test_in_few_dimensions_the_points_travel(device):
     assert (log.waits.total(), log.down) == (1, 2 * 1024 * 2 * 4)
 
 
+@pytest.mark.parametrize("terms", [{"lam": 1}, {"rho": 1.0}], ids=str)
+def test_a_batch_of_small_sinkhorn_problems_takes_under_ten_launches(device, terms):
+    x, y = torch.randn(2, 16, 30, 3, device=device)
+    loss = tr.RobustWassersteinLoss(**terms, solver="sinkhorn", eps=0.05)
+    loss(x.requires_grad_(), y)  # The first call tests the kernels.
+    with counting() as log:
+        loss(x, y).backward()
+    assert (log.ops.total() < 10, log.waits.total()) == (True, 1), log.ops
+    assert_close(x.grad.cpu(), gradients(lambda x: loss(x, y.cpu()), x.cpu())[1], atol=1e-4, rtol=0)
+
+
 def launches_an_iteration(x, y, **options):
     def count(iterations):
         with counting() as log, pytest.warns(tr.ConvergenceWarning):
@@ -89,13 +100,14 @@ def launches_an_iteration(x, y, **options):
 
 
 @pytest.mark.parametrize(("dim", "backend"), [(2, "torch"), (784, "torch"), (2, "triton")])
-def test_sinkhorn_takes_few_launches(device, dim, backend):
+def test_sinkhorn_takes_few_launches(device, limits, dim, backend):
+    limits(device_looped_side=0)
     x, y = torch.rand(2, 40, dim, device=device) / 2
     assert launches_an_iteration(x, y, backend=backend)[0] <= 30
 
 
 def test_streamed_tiles_are_products_whatever_tf32_says(device, limits, tf32):
-    limits(stored_bytes=0)
+    limits(stored_bytes=0, device_looped_side=0)
     x, y = (points.to(device) for points in images(200, 200))
     before, operators = launches_an_iteration(x, y)
     tf32()
@@ -104,7 +116,7 @@ def test_streamed_tiles_are_products_whatever_tf32_says(device, limits, tf32):
 
 
 def test_streamed_tiles_subtract_few_coordinates_at_once(device, limits):
-    limits(stored_bytes=0)
+    limits(stored_bytes=0, device_looped_side=0)
     assert launches_an_iteration(*torch.rand(2, 40, 3, device=device))[0] <= 35
 
 

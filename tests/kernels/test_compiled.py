@@ -16,10 +16,11 @@ from tests.emulator import launcher
 from torch_robot._checkup import trials
 from torch_robot._devices import CPU
 from torch_robot.kernels import gpu
+from torch_robot.transport import route
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
-SOURCES = "".join(path.read_text() for path in Path(gpu.__file__).parent.glob("*.py"))
+SOURCES = "".join(path.read_text() for path in Path(gpu.__file__).parent.rglob("*.py"))
 KERNELS = set(re.findall(r"def (\w+_kernel)\(", SOURCES))
 
 
@@ -28,8 +29,11 @@ def launch_every_kernel():
         x, y = torch.randn(2, 20, dim)
         options = {"backend": "triton", **cost}
         tr.solve(x.requires_grad_(), y, 99, **options)
-        tr.solve(x, y, 99, solver="sinkhorn", eps=5, **options)
+        for side in (0, 20):
+            with route.overridden(device_looped_side=side):
+                tr.solve(x, y, 99, solver="sinkhorn", eps=5, **options)
         tr.solve(x, y[1:], 99, gap=0, **options)
+    tr.solve_cost(torch.rand(3, 1024), 1, solver="sinkhorn", eps=5, backend="triton").plan()
     for shape in ((5, 60), (5, 300), (5, 4096), (130, 130)):
         tr.match(torch.rand(shape), backend="triton")
 
@@ -82,7 +86,8 @@ def test_the_interpreter_runs_the_kernels_on_cpu_tensors():
     script = """if True:
         import torch, torch_robot as tr
         torch.manual_seed(0)
-        for dim, options in ((3, {}), (20, {}), (3, {"solver": "sinkhorn", "eps": 1})):
+        looped = {"solver": "sinkhorn", "eps": 1}
+        for dim, options in ((3, {}), (20, {}), (3, looped), (3, looped | {"progress": True})):
             x, y = torch.randn(2, 9, dim)
             ours, theirs = (tr.solve(x, y, 9, backend=b, **options) for b in ("triton", "numba"))
             torch.testing.assert_close(ours.value, theirs.value, rtol=1e-4, atol=0)
@@ -91,4 +96,4 @@ def test_the_interpreter_runs_the_kernels_on_cpu_tensors():
     """
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
-    assert (done.returncode, done.stdout.split()) == (0, [b"triton"] * 3), done.stderr.decode()
+    assert (done.returncode, done.stdout.split()) == (0, [b"triton"] * 4), done.stderr.decode()

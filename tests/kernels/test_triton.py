@@ -22,6 +22,11 @@ from torch_robot.transport.problem import Problem
 pytest.importorskip("triton")
 
 
+@pytest.fixture(autouse=True)
+def _at_any_size(limits):
+    limits(device_looped_side=0)
+
+
 @pytest.mark.parametrize("solver", [{}, {"solver": "sinkhorn", "eps": 1e-4}], ids=str)
 def test_awkward_inputs(device, solver):
     def value(x, y):

@@ -28,6 +28,7 @@ KINDS = {
     "unbalanced mass": ({}, 2, {"lam": None, "mass": 0.6, "unbalanced": True}),
     "sinkhorn": ({}, 2, SINKHORN),
     "sinkhorn in torch": ({}, 2, {"backend": "torch", **SINKHORN}),
+    "sinkhorn in one launch": ({}, 2, {"backend": "triton", **SINKHORN}),
     "sparse sinkhorn": ({"near_from_sinkhorn": 0, "near_share": 2}, 2, SINKHORN),
     "entropic mass": ({}, 2, {"lam": None, "mass": 0.6, **SINKHORN}),
     "entropic idle floor": ({}, 2, {"mass": 0.1, **SINKHORN}),
@@ -40,6 +41,8 @@ class Case:
     def __init__(self, kind, padded, limits):
         changes, dim, options = KINDS[kind]
         limits(**changes)
+        if options.get("backend") == "triton":
+            pytest.importorskip("triton")
         self.options = {"lam": LAM} | options
         self.x, self.y = torch.randn(2, N, dim).double(), torch.randn(2, M, dim).double()
         self.x[:, 0] += 4

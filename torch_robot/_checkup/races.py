@@ -83,6 +83,7 @@ def _cases() -> dict[str, Callable[[int], list[Case]]]:
         "device_paths_side": lambda n: [Match((many, n, n)), Match((many, n, 4 * n))],
         "fetched_pairs": lambda k: [Loss((1, root(k), 64))],
         "exact_pairs_off_cpu": lambda k: [Loss((1, root(k), 64), {"eps": 0.02})],
+        "device_looped_side": lambda n: [Loss((b, n, 32), _SINKHORN) for b in (1, 8)],
         "streamed_from": lambda k: [Loss((1, root(k), 3), _SINKHORN)],
         "streamed_dimension": lambda dim: [Loss((1, streamed, dim), _SINKHORN, "manhattan")],
         "stored_bytes_if_cheap": lambda size: [Loss((1, root(size // 4), 64), _SINKHORN)],
@@ -109,7 +110,8 @@ class Race(NamedTuple):
 
 def _name(chosen: route.Route) -> str:
     stored = ", stored" if chosen.stored_share and chosen.solver == "exact" else ""
-    return f"{chosen.method.value} ({chosen.backend}{stored})"
+    backend = "one loop" if chosen.in_one_loop else chosen.backend
+    return f"{chosen.method.value} ({backend}{stored})"
 
 
 def _race(limit: str, case: Case, device: torch.device) -> Race:

@@ -1,7 +1,7 @@
 """Training steps of the losses: as users call them, and replayed from a CUDA graph."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from torch_robot._checkup import measuring
 from torch_robot._devices import made_current
 
 _NO_WAITS = {"backend": "triton", "validate": False}
-_ENTROPIC = functools.partial(tr.RobustWassersteinLoss, solver="sinkhorn")
+_ENTROPIC = partial(tr.RobustWassersteinLoss, solver="sinkhorn")
 Call = Callable[[], tuple[Tensor, Tensor]]
 
 
@@ -66,6 +66,7 @@ STEPS = [
     Step("exact", (64, 128, 2)),
     Step("exact", (1024, 784)),
     Step("exact", (4096, 784)),
+    Step("Sinkhorn", (64, 128, 2), partial(_ENTROPIC, eps=0.05), _NO_WAITS | {"max_iter": 100}),
     Step("Sinkhorn", (2048, 3), _ENTROPIC, _NO_WAITS | {"max_iter": 100}),
     Step("minibatch", (256, 784), tr.nn.MinibatchRobustLoss),
     Step("sliced", (1024, 64), tr.nn.SlicedRobustLoss, None),

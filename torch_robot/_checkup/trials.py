@@ -59,8 +59,9 @@ TRIALS = [
     Trial("shortlist", 20, {"gap": 0, "backend": "torch"}),
     Trial("auction", 3, {"backend": "triton"}, m=60),
     Trial("auction, D=20", 20, {"backend": "triton"}, m=60),
+    Trial("Sinkhorn, in one launch", 20, _SINKHORN | {"backend": "triton"}),
     *[
-        Trial(name, 3, options | {"backend": backend})
+        Trial(name, 3, options | {"backend": backend}, {"device_looped_side": 0})
         for backend in ("triton", "keops")
         for name, options in (("Sinkhorn", _SINKHORN), ("shortlist", {"gap": 0}))
     ],

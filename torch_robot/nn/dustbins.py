@@ -16,10 +16,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_robot._devices import widest_float
+from torch_robot.kernels.cpu.sinkhorn.schedule import TOL
 from torch_robot.transport.api import transport
 from torch_robot.transport.checks.numbers import blocked_error, check_values
 from torch_robot.transport.cost.pair import with_finite_padding
-from torch_robot.transport.entropic.solver import TOL, default_eps
+from torch_robot.transport.entropic.temperature import default_eps
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 

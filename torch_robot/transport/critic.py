@@ -11,7 +11,7 @@ from torch_robot.transport.checks import arguments, column_order
 from torch_robot.transport.cost import pair
 from torch_robot.transport.cost.listed import costs_of_pairs
 from torch_robot.transport.cost.tiles import CostTiles, strips
-from torch_robot.transport.entropic.derivatives.implicit import differentiable_costs
+from torch_robot.transport.entropic.derivatives.costs import differentiable_costs
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Outcome
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import move_together, refuse_if_capturing
+from torch_robot.kernels.cpu.sinkhorn.schedule import TOL
 from torch_robot.transport import feedback
 from torch_robot.transport import route as routing
 from torch_robot.transport.checks.numbers import check_values, explain, explain_terms
@@ -15,7 +16,8 @@ from torch_robot.transport.checks.self_test import UntrustedError
 from torch_robot.transport.cost.near_pairs import TooManyPairsError
 from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.cost.rounded_cap import with_rounded_cap
-from torch_robot.transport.entropic.solver import TOL, default_eps, solve_entropic
+from torch_robot.transport.entropic.solver import solve_entropic
+from torch_robot.transport.entropic.temperature import default_eps
 from torch_robot.transport.exact.batch_solver import HOST_METHODS, solve_exact
 from torch_robot.transport.exact.device.auction import UnfinishedError, solve_by_auction
 from torch_robot.transport.limits import Limits
@@ -191,7 +193,8 @@ def _in_weights(potential: Tensor | None, weights: Tensor | None, shares: bool) 
 
 def evaluate(solution: Solution, problem: Problem, wanted: Wanted) -> Evaluation:
     """The value and the `wanted` gradients, in the problem's type and on its device."""
-    like, found = problem.like, solution.evaluate(wanted)
+    like = problem.like
+    found = solution.evaluate_rounded(wanted, like.dtype)
     if wanted.a or wanted.b:
         found = found._replace(
             a=_in_weights(found.a, problem.a, not problem.has_any_totals),

@@ -78,6 +78,8 @@ class Limits:
     matrix_free_dimension: int = 4  # Up to here, the auction computes its costs from the points.
     auction_gap: float = 1e-5  # Its default gap.
     device_paths_side: int = 128  # `match` takes shortest paths if a side has at most this many.
+    device_looped_side: int = 1024  # One program runs all of Sinkhorn up to this many points,
+    device_looped_work: int = 2**35  # if max_iter passes over its pairs would take a few seconds.
     allows_no_waits: bool = True  # False within a search or a reduction, which reads anyway.
 
     # Passes over all pairs on a GPU. These limits come from reasoning too.

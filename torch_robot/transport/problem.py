@@ -199,7 +199,9 @@ class Problem(NamedTuple):
 
     def snapshot(self) -> "Problem":
         """A copy that later changes to the inputs do not reach."""
-        return self.map(lambda tensor: tensor.detach().clone())
+        return self.map(
+            lambda tensor: (tensor.detach() if tensor.requires_grad else tensor).clone()
+        )
 
     def converted(self, dtype: torch.dtype) -> "Problem":
         """The problem with its costs in `dtype`. A callable still gets the type that it did."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_robot import _distributed, _memory
 from torch_robot._devices import CPU, is_cuda
+from torch_robot.kernels.cpu.sinkhorn.schedule import MAX_ITER
 from torch_robot.transport.cost import near_pairs
 from torch_robot.transport.cost.products import PRODUCT_DIMENSION, uses_products
 from torch_robot.transport.limits import Limits
@@ -59,6 +60,7 @@ _SIMPLEX = Route(Method.SIMPLEX, "numba", "The points differ in number or in wei
 _PATHS = Route(Method.SHORTEST_PATHS, "numba", "It is an assignment whose paths should stay short.")
 _AUCTION = Route(Method.AUCTION, "numba", "It is a large, capped assignment in many dimensions.")
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
+_PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
 LIMITS = Limits()  # What public calls go by.
 
 
@@ -291,7 +293,7 @@ class _Chooser:
         problem, limits, name = self.problem, self.limits, self.options.backend
         if name in ("keops", "geomloss", "triton") and not problem.is_metric:
             raise ValueError(
-                f"backend={name!r} needs points and a named cost. "
+                f"backend={name!r} needs points and a named cost for this problem. "
                 "For a matrix or a callable use backend='auto', 'numba' or 'torch'."
             )
         if name != "auto":
@@ -329,8 +331,28 @@ class _Chooser:
         alike = all(bool((t == t.flatten()[0]).all()) for t in terms)
         return alike and _memory.fits(self.all_pairs * self.limits.shared_bytes_per_pair)
 
+    def _loops_on_device(self) -> bool:
+        """Whether Triton runs all of Sinkhorn in one launch, which cannot show its progress."""
+        problem, options, limits = self.problem, self.options, self.limits
+        on_cuda = is_cuda(problem.like.device) and "triton" in limits.compiled
+        if not (options.backend == "triton" or (options.backend == "auto" and on_cuda)):
+            return False
+        ready, longer = problem.is_metric or problem.matrix is not None, max(problem.shape[1:])
+        if not ready or longer > limits.device_looped_side or self.sharded or options.progress:
+            return False
+        pairs = longer**2 if options.debias else self.all_pairs
+        work = max(pairs, _PAIRS_IN_LEAST_TIME) * (options.max_iter or MAX_ITER)
+        size = self.batch * pairs * problem.like.element_size()
+        return work <= limits.device_looped_work and size <= limits.stored_bytes_if_cheap
+
     def sinkhorn(self, why: str) -> Route:
-        limits, backend = self.limits, self.backend()
+        if not self._loops_on_device():
+            return self._sinkhorn_on(self.backend(), why)
+        route = self._sinkhorn_on(self.backend() if self.problem.is_metric else "torch", why)
+        return route._replace(in_one_loop=True)
+
+    def _sinkhorn_on(self, backend: str, why: str) -> Route:
+        limits = self.limits
         listable = backend == "numba" and self.all_pairs >= limits.near_from_sinkhorn
         if listable and self.few_are_near(limits.listed_pairs // self.batch, limits.near_share):
             return Route(Method.LISTED_SINKHORN, backend, f"{why} Few pairs are under the cap.")
@@ -339,13 +361,14 @@ class _Chooser:
             why = f"{why} The problems have the same costs and eps."
             return Route(Method.SHARED_SINKHORN, backend, why, stored_share=share == 1)
         method = Method.STORED_SINKHORN if share else Method.STREAMED_SINKHORN
+        small = self.all_pairs <= limits.looped_pairs and not self.sharded
+        coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
+        if backend == "numba" and small and share == 1 and not coarse:
+            return Route(method, backend, why, stored_share=share, in_one_loop=True)
         route = Route(method, backend, why, stored_share=share)
         if never_waits(self.problem, self.options, limits):
-            return route._replace(why=f"{why} It runs all of max_iter.", may_wait=False)
+            return route._replace(why=f"{why} It reads nothing from the device.", may_wait=False)
         ours = backend != "geomloss"  # GeomLoss runs a loop of its own.
-        coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
-        if backend == "numba" and self.all_pairs <= limits.looped_pairs and not self.sharded:
-            route = route._replace(in_one_loop=share == 1 and not coarse)
         return route._replace(sharded=ours and self.sharded, coarse_start=ours and coarse)
 
 

@@ -84,6 +84,10 @@ class Solution(Outcome):
     def evaluate(self, wanted: Wanted) -> Evaluation:
         """The gradients in the weights are the potentials, before allowing for normalisation."""
 
+    def evaluate_rounded(self, wanted: Wanted, dtype: torch.dtype) -> Evaluation:
+        """`evaluate` for a caller that will round to `dtype`, which a solver may do sooner."""
+        return self.evaluate(wanted)
+
     @abstractmethod
     def callable_cost(self, problem: Problem) -> Tensor:
         """A value (B,) with the gradient of ours, through a callable that has no matrix."""

@@ -15,8 +15,10 @@ from torch_robot.transport.entropic.derivatives import linear_system
 PRECISE = {"solver": "sinkhorn", "eps": 0.4, "tol": 1e-12}
 
 
-@pytest.fixture(params=["whole", "in strips"])
+@pytest.fixture(params=["whole", "factorised", "in strips"])
 def way(request, monkeypatch):
+    if request.param == "factorised":
+        monkeypatch.setattr(linear_system.LinearSystem, "_in_one_loop", lambda *given: None)
     if request.param == "in strips":
         monkeypatch.setattr(linear_system, "_DENSE_PAIRS", 0)
         monkeypatch.setattr(tiles, "_STRIP_CPU", 16)
@@ -168,3 +170,36 @@ def test_the_layer_in_a_compiled_model():
     assert_close(
         gradients(torch.compile(model, backend="aot_eager"), costs), gradients(model, costs)
     )
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("apart", [0, 1, 30])
+def test_conjugate_gradients_agree_with_the_factors_for_groups_apart(monkeypatch, apart, log):
+    x, y = torch.rand(2, 3, 90, 2)
+    x[:, :30], y[:, :30] = x[:, :30] + apart, y[:, :30] + apart
+    layer, target = tr.nn.RobustMatching(99, eps=0.03, log=log), torch.rand(3, 90, 90)
+    target = target * (torch.cdist(x, y) < 0.3)
+
+    def slope():
+        return gradients(lambda costs: layer(costs) * target, torch.cdist(x, y))[1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(linear_system, "_by_factors", None)
+        found = slope()
+    monkeypatch.setattr(linear_system, "_LEAST_STEPS", -44)  # One step is then allowed.
+    assert (found - slope()).norm() < 1e-4 * found.norm()
+
+
+def test_a_jacobian_of_the_plan_may_be_vectorised():
+    (costs,), layer = leaves((3, 4)), tr.nn.RobustMatching(1, eps=0.4, tol=1e-12)
+    jacobian = torch.autograd.functional.jacobian
+    assert_close(jacobian(layer, costs, vectorize=True), jacobian(layer, costs))
+
+
+def test_a_differentiable_plan_may_be_changed_in_place():
+    def total(costs, factor):
+        return tr.solve_cost(costs, 1, **PRECISE).plan(differentiable=True).mul_(factor)[0, 0]
+
+    (costs,) = leaves((3, 4))
+    once, twice = (torch.autograd.grad(total(costs, factor), costs)[0] for factor in (1, 2))
+    assert_close(twice, 2 * once)

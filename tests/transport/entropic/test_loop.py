@@ -13,7 +13,7 @@ import torch_robot as tr
 from tests.optional import given, ot, settings, st
 from tests.reference import array, awkward_problem, capped, gradients, seeds, uniform
 from torch_robot.transport import route
-from torch_robot.transport.entropic.looped import LoopedPlan
+from torch_robot.transport.entropic.looped import Looped
 from torch_robot.transport.result import solution_of
 
 
@@ -22,7 +22,7 @@ def sinkhorn(*given, **options):
 
 
 def is_looped(result):
-    return isinstance(solution_of(result), LoopedPlan)
+    return isinstance(solution_of(result), Looped)
 
 
 @settings(max_examples=40)

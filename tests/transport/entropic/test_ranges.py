@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.optional import given, settings, st
 from tests.reference import array, capped, emd, gradients, seeds
-from torch_robot.transport.entropic import solver as entropic_solver
+from torch_robot.transport.entropic import stepwise
 from torch_robot.transport.result import solution_of
 
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])
@@ -206,7 +206,7 @@ def test_float32_stays_where_it_can_meet_tol(device, caplog, backend):
 @pytest.mark.parametrize(("n", "tol"), [(41, 1e-6), (42, 5e-4)], ids=["at once", "after a trial"])
 def test_the_move_to_float64_is_logged_once(caplog, monkeypatch, limits, n, tol):
     limits(**{"looped_pairs": 0} if tol > 1e-6 else {})
-    monkeypatch.setattr(entropic_solver, "_TRIAL_ITERATIONS", 20)
+    monkeypatch.setattr(stepwise, "_TRIAL_ITERATIONS", 20)
     x, y = torch.randn(2, n, 512)
     with caplog.at_level(logging.INFO, "torch_robot.transport"):
         t, _ = (tr.solve(x, y, 99, solver="sinkhorn", tol=tol) for _ in range(2))

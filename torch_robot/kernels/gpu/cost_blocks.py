@@ -87,6 +87,10 @@ def power(distance: tl.tensor, P: tl.constexpr) -> tl.tensor:
         cost = distance
     elif P == 2:
         cost = distance * distance
+    elif P == 0.5:
+        cost = tl.sqrt(distance)
+    elif P == -1:
+        cost = 1 / distance
     else:
         cost = tl.exp(tl.log(distance) * P)
     return cost

@@ -16,13 +16,15 @@ def check_device(device: torch.device) -> None:
         )
 
 
-def options(warps: int = 4) -> dict[str, Any]:
+def options(warps: int = 4, fuses: bool = True) -> dict[str, Any]:
     """How every kernel is compiled.
 
     A thread may have all the registers there are, because the assembler would otherwise take fewer
-    and spill. Fused multiply-adds are asked for, because Triton's default depends on its version.
+    and spill. Fused multiply-adds are always asked for or refused, because Triton's default depends
+    on its version. A kernel that branches on a sum of products must refuse them. Each thread would
+    add its own product unrounded and its neighbour's rounded, so the threads' sums would differ.
     """
-    return {"num_warps": warps, "maxnreg": min(2048 // warps, 255), "enable_fp_fusion": True}
+    return {"num_warps": warps, "maxnreg": min(2048 // warps, 255), "enable_fp_fusion": fuses}
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:

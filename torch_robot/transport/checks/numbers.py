@@ -13,6 +13,9 @@ _PADDING_ADVICE = "Remove such points, or give them zero weight."
 UNBALANCED_NEEDS_CAP = "With unbalanced=True, unmoved mass costs lam a unit, so lam must be finite."
 # A mass may exceed the lighter side's by this share, which is taken for rounding.
 _MASS_TOLERANCE = 1e-5
+# Weights may always miss a sum of one by this much, as those of single precision may have done
+# before they were cast to double.
+LEAST_SUM_TOLERANCE = 1e-4
 
 
 def _sum_tolerance(weights: Tensor) -> float:
@@ -22,8 +25,7 @@ def _sum_tolerance(weights: Tensor) -> float:
     # of that many points are subnormal, and each is rounded coarsely.
     summing = length * min(limits.eps, 2.0**-23) / 8
     subnormal = length * limits.tiny * limits.eps / 2
-    # The floor allows for single-precision weights that were cast to double on the way here.
-    return max(1e-4, min(2 * limits.eps + summing + subnormal, 0.1))
+    return max(LEAST_SUM_TOLERANCE, min(2 * limits.eps + summing + subnormal, 0.1))
 
 
 def _weight_sums(weights: Tensor) -> Tensor:

@@ -56,7 +56,9 @@ def from_matrix(given: Any, terms: Terms, a: Any, b: Any) -> tuple[Problem, bool
     way_out = "Pass the points to solve, with a callable cost if need be, which holds no matrix."
     check_room_for_matrix(matrix, matrix.shape[-2] * matrix.shape[-1], way_out)
     batches = {"cost_matrix": matrix.shape[0]} if matrix.ndim == 3 else {}
-    given_type, matrix = matrix.dtype, matrix.to(working_type([given], [matrix]))
+    given_type = matrix.dtype
+    if given_type not in KEEPS_TYPE or not isinstance(given, Tensor):
+        matrix = matrix.to(working_type([given], [matrix]))
     problem = assemble(matrix, matrix.shape[-2], matrix.shape[-1], terms, a, b, batches)
     problem = problem._replace(matrix=matrix if matrix.ndim == 3 else matrix[None])
     if given_type in HALF_TYPES and terms.lam is not None:

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-MEMORY = 10
-_DAMPING = 1e-6
+from torch_robot.kernels.cpu.sinkhorn.schedule import DAMPING, MEMORY
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -40,7 +39,7 @@ class Anderson:
         self._gram = weights.new_zeros(len(weights), MEMORY, MEMORY)
         self._last = weights.new_zeros(2, len(weights), 1, weights.shape[1])
         self._identity = torch.eye(MEMORY, dtype=weights.dtype, device=weights.device)
-        self._damping = 1 + _DAMPING * self._identity
+        self._damping = 1 + DAMPING * self._identity
         self._live = torch.zeros_like(self._gram[:, 0], dtype=torch.bool)
         self._known = self._live[:, :1].clone()
 

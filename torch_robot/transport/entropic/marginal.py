@@ -9,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_robot._devices import widest_float
+from torch_robot.kernels.cpu.sinkhorn.schedule import MASSLESS
 from torch_robot.transport.entropic.backends.interface import Backend
-
-# A point whose potential is this many times rho above the others has no mass that a float can hold
-# beside theirs.
-_MASSLESS = 60
+from torch_robot.transport.problem import Problem
 
 
 class Marginal(NamedTuple):
@@ -96,14 +95,26 @@ class Marginal(NamedTuple):
         assert self.softness is not None
         softness = self.softness[..., None]
         shares = (self.logs[:, None] - softness * path).softmax(2)
-        return (path - torch.linalg.vecdot(shares, path)[..., None]).minimum(_MASSLESS / softness)
+        return (path - torch.linalg.vecdot(shares, path)[..., None]).minimum(MASSLESS / softness)
 
     def uncut(self, potential: Tensor, updated: Tensor) -> Tensor:
         """`potential`, with the `updated` one for the points that `shapes` may have cut off."""
         if self.softness is None:
             return potential
-        is_cut = self.softness * (potential - self.centre(potential)) > _MASSLESS - 10
+        is_cut = self.softness * (potential - self.centre(potential)) > MASSLESS - 10
         return updated.where(is_cut, potential)
+
+
+def marginals_of(
+    problem: Problem, by_row: Backend, by_column: Backend
+) -> tuple[Marginal, Marginal]:
+    """The two sides of `problem`, under its penalties if it has any."""
+    dtype = widest_float(problem.like.device)
+    a, b = problem.masses(dtype)
+    of_x = of_y = None
+    if problem.is_penalised:
+        of_x, of_y = (softness[:, None] for softness in problem.softness(dtype))
+    return Marginal(a, a.log(), by_row, of_x), Marginal(b, b.log(), by_column, of_y)
 
 
 def dual(rows: Marginal, columns: Marginal, f: Tensor, g: Tensor, eps: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.coupling import LinearMap
 from torch_robot.transport.entropic.backends.interface import Moments, Scaling
 from torch_robot.transport.entropic.bracket import lower_bound, upper_bound
-from torch_robot.transport.entropic.derivatives.linear_system import solve_marginals
+from torch_robot.transport.entropic.derivatives.linear_system import LinearSystem
 from torch_robot.transport.entropic.forwarding import Entropic
 from torch_robot.transport.entropic.gibbs import GibbsPlan
 from torch_robot.transport.entropic.marginal import Marginal, dual
@@ -28,12 +28,18 @@ TOO_NOISY = 5e-3
 NO_MASS = 1e-7  # Under penalties some mass always moves. So small a share counts as none.
 
 
-def out_of_iterations(error: float, goal: Goal) -> str | None:
-    if error <= goal.tol:
+def shortfall_of(error: float, noise: float, tol: float, max_iter: int) -> str | None:
+    """`Entropic.shortfall`, from the error and the share of the mass that rounding may move."""
+    if noise > max(tol, TOO_NOISY):
+        return (
+            "Sinkhorn's costs span too many times eps for its floats, so rounding may have "
+            "changed the plan. Raise eps, lower lam"
+        )
+    if error <= tol:
         return None
     return (
-        f"Sinkhorn stopped at max_iter={goal.max_iter} with an error of {error:.2g}, above "
-        f"tol={goal.tol:.2g}. Raise max_iter, eps or tol"
+        f"Sinkhorn stopped at max_iter={max_iter} with an error of {error:.2g}, above "
+        f"tol={tol:.2g}. Raise max_iter, eps or tol"
     )
 
 
@@ -66,12 +72,7 @@ class SoftPlan(Entropic):
         if self._is_penalised:  # Where nothing moves, rounding has nothing to change.
             rounding = rounding * (self._rows.moved(self._f) / self._lighter()).clamp(max=1)
         worst, noise = torch.stack([error.max(), rounding.max()]).tolist()
-        if noise > max(goal.tol, TOO_NOISY):
-            return (
-                "Sinkhorn's costs span too many times eps for its floats, so rounding may have "
-                "changed the plan. Raise eps, lower lam"
-            )
-        return out_of_iterations(worst, goal)
+        return shortfall_of(worst, noise, goal.tol, goal.max_iter)
 
     def balanced_potential(self) -> Tensor:
         """For a cloud against itself, g with the constant that makes it equal f."""
@@ -193,8 +194,8 @@ class SoftPlan(Entropic):
         curvature = PlanCurvature(backend.problem, self.coupling().pieces, direction)
         rounding = torch.finfo(backend.dtype).eps
         of_x, of_y = backend.problem.softness(self.eps.dtype)
-        slack = self.eps * of_x, self.eps * of_y
-        df, dg = solve_marginals(self.coupling(), *curvature.marginal_changes(), rounding, slack)
+        system = LinearSystem(self.coupling(), rounding, self.eps * torch.stack([of_x, of_y]))
+        df, dg = system.solve(*curvature.marginal_changes())
         if not self._is_penalised or direction.lam is None:
             return curvature.product((self.eps, df, dg))
         # `curvature` takes the rise of the cap off every cost. Under penalties, putting it back on

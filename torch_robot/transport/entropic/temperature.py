@@ -9,11 +9,12 @@ left out.
 import torch
 from torch import Tensor
 
-from torch_robot._devices import widest_float
+from torch_robot._devices import no_autocast, widest_float
 from torch_robot.transport.cost.samples import at_levels, sample, scattered
 from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.problem import Problem
 
+_EPS_SHARE = 0.01  # The default eps, as a share of the scale.
 _POINTS, _CROSSINGS, _FEWEST_CROSSINGS = 512, 1024, 16
 # The powers of 1 / 1.1673, which spread points evenly over four dimensions.
 _STEPS = (0.8566748838545029, 0.733891856627126, 0.6287067210378087, 0.5385972572236101)
@@ -90,3 +91,10 @@ def cost_scale(problem: Problem, may_wait: bool = True) -> Tensor:
     step = _SAMPLED_AT_ONCE // max(min(n, _POINTS) * min(m, _POINTS), 8 * _CROSSINGS)
     parts = (problem.select(start, min(start + step, batch)) for start in range(0, batch, step))
     return torch.cat([_scale_of_sample(part, may_wait) for part in parts])
+
+
+@torch.no_grad()
+def default_eps(problem: Problem, may_wait: bool = True) -> Tensor:
+    """A temperature (B,) for each problem. Padding must be finite."""
+    with no_autocast(problem.like.device):
+        return _EPS_SHARE * cost_scale(problem, may_wait)[:, 0]

@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from torch_robot._devices import send, widest_float
+from torch_robot.kernels.cpu.sinkhorn.schedule import TOL
 from torch_robot.transport.checks.numbers import blocked_error
 from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.cost.samples import sample
 from torch_robot.transport.cost.torch_matrix import pairwise
-from torch_robot.transport.entropic.solver import TOL
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions.blend import Part

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_robot._types import Array
+from torch_robot.kernels.cpu.sinkhorn.schedule import DAMPING, MEMORY
 from torch_robot.kernels.cpu.sinkhorn.vectors import dot
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import routine, step
-
-MEMORY = 10
-_DAMPING = 1e-6
 
 
 class History(NamedTuple):
@@ -39,7 +37,7 @@ def _solve(gram: Array, system: Array, count: int) -> bool:
     for i in range(count):
         for j in range(MEMORY + 1):
             system[i, j] = gram[i, j]
-        system[i, i] *= 1 + _DAMPING
+        system[i, i] *= 1 + DAMPING
     for k in range(count):
         if not system[k, k] > 0:
             return False

@@ -1,9 +1,10 @@
 """The kernel matrix of one problem, and one pass over it that serves both halves of an iteration.
 
 The matrix holds exp(offsets[j] - beta * cost[i, j] - tops[i]). When it is built, the potential of
-the columns is absorbed into `offsets`, and every row and every column with mass gets a largest
-entry of one. So it serves until the potential has moved by some tens of temperatures. A sum that
-entries lost to underflow could have changed is noticed by its size, and is not used.
+the columns is absorbed into `offsets`, every row gets a largest entry of one, and no column with
+mass gets a far smaller one. So it serves until the potential has moved by some tens of
+temperatures. A sum that entries lost to underflow could have changed is noticed by its size, and is
+not used.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from torch_robot.kernels.cpu.support.simd import LANES
 # Entries under 2 ** -100 are zero. So a sum is right if it is this share of its largest factor.
 TRUSTED = 2.0**-50
 _TINY = 1e-30
+_LOWEST_PEAK = 12  # All columns are raised if the largest entry of one is under exp(-this).
 
 
 class Gibbs(NamedTuple):
@@ -43,37 +45,42 @@ def blank(costs: Array) -> Gibbs:
 
 
 @step
-def build(gibbs: Gibbs, costs: Array, cap: float, beta: float, a: Array, logs: Array) -> None:
-    """For the columns' exponents `logs`, which are -inf without mass, and the rows' weights `a`."""
-    matrix, own, _, peaks, tops, offsets = gibbs
-    width = len(own)
-    for j in range(width):
-        own[j], peaks[j] = logs[j], -np.inf
-    rate, limit, scale = (
-        simd.splat(beta, own),
-        simd.splat(cap, own),
-        simd.splat(vectors.LOG2_E, own),
-    )
+def _fill(gibbs: Gibbs, costs: Array, cap: float, beta: float, a: Array, lift: Array) -> None:
+    """Fill the matrix with its columns raised by `lift`, and set their `peaks` from before that."""
+    matrix, own, _, peaks, tops, _ = gibbs
+    rate, limit = simd.splat(beta, own), simd.splat(cap, own)
+    zero, scale = simd.splat(0, own), simd.splat(vectors.LOG2_E, own)
     for i in range(len(costs)):
         line, out, best = costs[i], matrix[i], simd.splat(-np.inf, own)
-        for j in range(0, width, LANES):
+        for j in range(0, len(own), LANES):
             exponent = simd.load(own, j) - rate * simd.minimum(simd.fetch(line, j, 0), limit)
             simd.store(out, j, exponent)
             best = simd.maximum(exponent, best)
         tops[i] = simd.highest(best)
         top = simd.splat(tops[i], own)
-        for j in range(0, width if a[i] > 0 else 0, LANES):
-            simd.store(peaks, j, simd.maximum(simd.load(out, j) - top, simd.load(peaks, j)))
-    for j in range(width):
-        has_mass = peaks[j] > -np.inf
-        offsets[j] = np.float64(own[j]) - peaks[j] if has_mass else 0.0
-        peaks[j] = peaks[j] if has_mass else 0
-    zero = simd.splat(0, own)
-    for i in range(len(costs)):
-        out, top = matrix[i], simd.splat(tops[i], own)
-        for j in range(0, width, LANES):
-            exponent = simd.minimum((simd.load(out, j) - top) - simd.load(peaks, j), zero)
-            simd.store(out, j, simd.exp2(exponent * scale))
+        for j in range(0, len(own), LANES):
+            exponent = simd.load(out, j) - top
+            if a[i] > 0:
+                simd.store(peaks, j, simd.maximum(exponent, simd.load(peaks, j)))
+            simd.store(out, j, simd.exp2(simd.minimum(exponent + simd.load(lift, j), zero) * scale))
+
+
+@step
+def build(gibbs: Gibbs, costs: Array, cap: float, beta: float, a: Array, logs: Array) -> None:
+    """For the columns' exponents `logs`, which are -inf without mass, and the rows' weights `a`."""
+    _, own, lift, peaks, _, offsets = gibbs
+    for j in range(len(own)):
+        own[j], lift[j], peaks[j] = logs[j], 0, -np.inf
+    for is_first in (True, False):
+        _fill(gibbs, costs, cap, beta, a, lift)
+        is_low = False
+        for j in range(len(own)):
+            has_mass = peaks[j] > -np.inf
+            offsets[j] = np.float64(own[j]) + lift[j] if has_mass else 0.0
+            lift[j] = -peaks[j] if has_mass else 0
+            is_low |= lift[j] > _LOWEST_PEAK
+        if not (is_first and is_low):
+            return
 
 
 @inline

@@ -1,6 +1,6 @@
 """The loop of `transport.entropic.sinkhorn` for one problem at a time, compiled as a whole.
 
-It anneals, accelerates and stops by the same rules, which `schedule.py` holds for both.
+It anneals, accelerates and stops by the same rules, which `schedule.py` holds.
 """
 
 import numpy as np
@@ -8,22 +8,24 @@ import numpy as np
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.distances import pick
 from torch_robot.kernels.cpu.sinkhorn import anderson, gibbs, schedule, sides, vectors
+from torch_robot.kernels.cpu.sinkhorn.entries import (
+    CAP,
+    EPS,
+    ERROR,
+    HIGHEST,
+    ITERATIONS,
+    MOST,
+    MOVED,
+    ROUNDING,
+    SOFTNESS_X,
+    SOFTNESS_Y,
+    VALUE,
+)
 from torch_robot.kernels.cpu.sinkhorn.sides import Side
 from torch_robot.kernels.cpu.support import simd
 from torch_robot.kernels.cpu.support.arrays import limits_of
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
-
-# The entries of a problem's record. The first five are given. Ctrl-C sets MOST to zero.
-CAP, EPS, SOFTNESS_X, SOFTNESS_Y, MOST = range(5)
-ITERATIONS, ERROR, VALUE, MOVED = range(5, 9)
-HIGHEST = 9  # The highest capped cost. If that is not finite, nothing is solved.
-ROUNDING = 10  # A bound on the share of the mass that rounding may have misplaced.
-RECORD_SIZE = 11
-# A stage takes a new matrix, which costs about ten iterations. So annealing must start this hot.
-_WORTH_ANNEALING = 20
-# Nothing is solved if the rounding of costs like the first temperature is this share of the last.
-_MOST_DOUBT = 1e-3
 
 
 @step
@@ -111,11 +113,11 @@ def _solve(
     for j in range(len(stakes)):
         stakes[j] = y.shares[j] * y.spare[j] * per_cost
     first, rounding = _first_eps(x, y), limits_of(costs).eps
-    if rounding * first / goal > _MOST_DOUBT:
+    if rounding * first / goal > schedule.MOST_DOUBT:
         record[ROUNDING] = 1.0
         return
     first = min(first, _hottest(goal, most))
-    first = first if first > _WORTH_ANNEALING * goal and not is_symmetric else goal
+    first = first if first > schedule.WORTH_ANNEALING * goal and not is_symmetric else goal
     eps, age, placed = goal if is_warm else first, 0, not is_warm
     history, known, doubtful = anderson.blank(y.weights), 0, -1
     safe_g, image, last_dual = vectors.filled(len(g), 0.0), vectors.filled(len(g), 0.0), -np.inf
@@ -177,8 +179,8 @@ def _solve(
     record[VALUE] += eps * (x.total * y.total - of_y) if is_soft else 0.0
     record[ROUNDING] = rounding * ((sides.size_of(x, f) + sides.size_of(y, next_g)) / eps + 40)
     record[MOVED], centre = moved, vectors.dot(y.shares, g)
-    for j in range(len(g)):
-        g[j] = next_g[j] if y.softness * (g[j] - centre) > 50 else g[j]  # As `Marginal.uncut`.
+    for j in range(len(g)):  # As `Marginal.uncut`.
+        g[j] = next_g[j] if y.softness * (g[j] - centre) > schedule.MASSLESS - 10 else g[j]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""When Sinkhorn cools, gives a start up and stops. The compiled loop and the one in torch agree."""
+"""When Sinkhorn cools, gives a start up and stops. All three of its loops go by these numbers."""
 
 TOL, MAX_ITER = 5e-4, 2000
 # At the default tolerance, putting the misplaced mass right may cost this share of the value.
@@ -15,3 +15,10 @@ LEFT_FOR_TARGET = 10  # Annealing leaves at least this many iterations for the t
 WARM_TRIAL = 3  # A warm start is given up at this iteration
 WARM_ERROR = 0.3  # if its error is still above this.
 NEGLIGIBLE = 1e-8  # A relative error this small in a point's mass is rounding, whatever its costs.
+MASSLESS = 60  # A point whose potential is this many times rho above the others' has no mass.
+MEMORY = 10  # Anderson's acceleration remembers this many steps,
+DAMPING = 1e-6  # and raises the diagonal of its system by this share.
+WORTH_ANNEALING = 20  # A compiled loop anneals only from more than this many times the target.
+# A compiled loop solves nothing if the rounding of costs like its first temperature is this share
+# of the last.
+MOST_DOUBT = 1e-3

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.sinkhorn import gibbs, vectors
+from torch_robot.kernels.cpu.sinkhorn import gibbs, schedule, vectors
 from torch_robot.kernels.cpu.sinkhorn.gibbs import Gibbs
 from torch_robot.kernels.cpu.support.jit import inline, reduction, routine, step
 
-_MASSLESS = 60  # As in `Marginal.shapes`.
 _FEW = 16  # Up to one column in this many may be summed by itself before the matrix is built again.
 
 
@@ -72,7 +71,7 @@ def worth(side: Side, potential: Array, moved: float) -> float:
 @step
 def reshape(side: Side, potential: Array, out: Array) -> None:
     """The potential less its centre under the present shares, cut off where there is no mass."""
-    centre, ceiling = vectors.dot(side.shares, potential), _MASSLESS / side.softness
+    centre, ceiling = vectors.dot(side.shares, potential), schedule.MASSLESS / side.softness
     for j in range(len(out)):
         out[j] = min(potential[j] - centre, ceiling)
 

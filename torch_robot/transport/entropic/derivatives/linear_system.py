@@ -8,18 +8,28 @@ Under KL penalties the marginals give way, so r and c each grow by the share eps
 side. That is called the slack.
 """
 
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks
-from torch_robot._devices import send, widest_float
+from torch_robot import _checks, _compat
+from torch_robot._devices import as_array, send, widest_float
+from torch_robot.kernels.cpu.sinkhorn import adjoint
+from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.coupling import LinearMap
 
-# The matrix is factorised up to this many pairs.
-_DENSE_PAIRS = 2**22
+_DENSE_PAIRS = 2**22  # The plan is formed as a matrix up to this many pairs.
 _RIDGE = 8  # In rounding errors.
 _RESIDUAL = 256  # Conjugate gradients stop at a residual of this many rounding errors.
 _MOST_STEPS, _CHECK_EVERY = 2000, 8
+# The compiled ones work in double precision, and go on to one rounding error or to this residual.
+_LEAST_RESIDUAL = 2.0**-44
+_LEAST_STEPS = (
+    64  # They get this many steps, and one more for every two points of the shorter side.
+)
 
 
 def _inverse(sums: Tensor) -> Tensor:
@@ -43,7 +53,7 @@ def _by_factors(
 
 
 def _by_gradients(
-    solved: LinearMap, p: Tensor, q: Tensor, rounding: float, of_rows: Tensor, of_columns: Tensor
+    solved: LinearMap, rounding: float, p: Tensor, q: Tensor, of_rows: Tensor, of_columns: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Conjugate gradients, at two passes over the pairs a step."""
 
@@ -79,26 +89,58 @@ def _by_gradients(
     return (p - times(t)) * per_row, t
 
 
-def solve_marginals(
-    solved: LinearMap,
-    p: Tensor,
-    q: Tensor,
-    rounding: float,
-    slack: tuple[Tensor, Tensor],
-    dense: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """s (B, N) and t (B, M). The sums of p and q must agree, up to the relative `rounding`.
+class LinearSystem(NamedTuple):
+    """That of the plan `solved`, whose entries have the relative error `rounding`.
 
-    That holds only where the `slack`, (B,) for each side, is zero.
-    With `dense` the matrix is factorised at any size, which also copes with a nearly singular one.
+    Where there is no slack, the sums of p and q must agree up to that error.
     """
-    (n, m), dtype = (p.shape[1], q.shape[1]), p.dtype
-    p, q = (side.to(widest_float(p.device))[..., None] for side in (p, q))
-    of_x, of_y = (send(side.to(p.dtype), p.device)[:, None, None] for side in slack)
-    if n * m > _DENSE_PAIRS and not dense:
-        s, t = _by_gradients(solved, p, q, rounding, of_x, of_y)
-    elif m <= n:
-        s, t = _by_factors(solved.plan().to(p), p, q, _RIDGE * rounding, of_x, of_y)
-    else:
-        t, s = _by_factors(solved.plan().to(p).mT, q, p, _RIDGE * rounding, of_y, of_x)
-    return s[..., 0].to(dtype), t[..., 0].to(dtype)
+
+    solved: LinearMap
+    rounding: float
+    slack: Tensor | None = None  # (2, B)
+    # The gradient of a logarithm also depends on the directions that hardly change the plan.
+    is_for_logs: bool = False
+
+    def _widened(self, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """p (B, N, 1), q (B, M, 1) and both slacks (B, 1, 1), in the widest type."""
+        p, q = (side.to(widest_float(p.device))[..., None] for side in (p, q))
+        slack = p.new_zeros(2, 1) if self.slack is None else send(self.slack.to(p.dtype), p.device)
+        return p, q, slack[0, :, None, None], slack[1, :, None, None]
+
+    def _in_one_loop(self, plan: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Compiled conjugate gradients. None if they would take longer than a factorisation."""
+        batch, n, m = plan.shape
+        terms, solved = np.zeros((batch, 4)), np.empty(batch, bool)
+        if self.slack is not None:
+            terms[:, :2] = as_array(self.slack).T
+        terms[:, 2:] = _RIDGE * self.rounding, max(self.rounding, _LEAST_RESIDUAL)
+        s, t, most = np.empty((batch, n)), np.empty((batch, m)), _LEAST_STEPS + min(n, m) // 2
+        sides = (as_array(side).astype(np.float64) for side in (p, q))
+        task = partial(adjoint.solve, as_array(plan), *sides, terms, most, s, t, solved)
+        spread(task, batch, plan.numel() * _LEAST_STEPS)
+        if not solved.all():
+            return None
+        return torch.from_numpy(s).to(p.dtype), torch.from_numpy(t).to(p.dtype)
+
+    def solve_dense(self, plan: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        """`solve`, for a caller that has the plan (B, N, M) at hand."""
+        _, n, m = plan.shape
+        if n * m > _DENSE_PAIRS and not self.is_for_logs:
+            return self.solve(p, q)
+        is_readable = p.is_cpu and not (_compat.is_stand_in(p) or _compat.is_batch_of_gradients(p))
+        if is_readable and n * m <= _DENSE_PAIRS and (found := self._in_one_loop(plan, p, q)):
+            return found
+        wide_p, wide_q, of_x, of_y = self._widened(p, q)
+        plan, ridge = plan.to(wide_p), _RIDGE * self.rounding
+        if m <= n:
+            s, t = _by_factors(plan, wide_p, wide_q, ridge, of_x, of_y)
+        else:
+            t, s = _by_factors(plan.mT, wide_q, wide_p, ridge, of_y, of_x)
+        return s[..., 0].to(p.dtype), t[..., 0].to(p.dtype)
+
+    def solve(self, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        """s (B, N) and t (B, M)."""
+        if p.shape[1] * q.shape[1] <= _DENSE_PAIRS:
+            return self.solve_dense(self.solved.plan().to(p.device), p, q)
+        s, t = _by_gradients(self.solved, self.rounding, *self._widened(p, q))
+        return s[..., 0].to(p.dtype), t[..., 0].to(p.dtype)

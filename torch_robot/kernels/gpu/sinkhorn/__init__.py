@@ -1,0 +1,1 @@
+"""Sinkhorn for small problems: one program runs all the iterations of one problem."""
