@@ -71,7 +71,8 @@ def update(
     own: Side, other: Side, potential: tl.tensor, eps: tl.tensor, cap: tl.tensor
 ) -> tl.tensor:
     """The potential of `own` that gives it the right mass, for the other side's."""
-    COLUMNS: tl.constexpr = min(_AT_ONCE // own.weights.shape[0], _MOST_COLUMNS)
+    FITTING: tl.constexpr = _AT_ONCE // own.weights.shape[0]
+    COLUMNS: tl.constexpr = FITTING if FITTING < _MOST_COLUMNS else _MOST_COLUMNS
     beta = (1 / eps).to(cap.dtype)
     publish(other, other.logs + potential * (1 / eps))
     # The running maximum starts finite, so that a tile without mass gives 0 and not NaN.
