@@ -140,6 +140,17 @@ def all_fashion(n, mirrored=False):
     return Case(x, y.view(n, 28, 28).flip(2).flatten(1) if mirrored else y, 5)
 
 
+def embeddings(n):
+    """A pretrained ResNet's features of Fashion-MNIST. A tenth of one side are negatives."""
+    from training_sets import embedded
+
+    x, y = (
+        embedded(f"{name}-{n}", side.view(n, 1, 28, 28), 32)
+        for name, side in zip("xy", fashion(n, n), strict=True)
+    )
+    return Case(x, y, float(torch.cdist(x[-500:], y[:500]).median()) / 2)
+
+
 LARGE = {
     "Figure 1, λ=3": lambda n: Case(*gaussians(n, n), 3),
     "normal twice, λ=1": lambda n: normal(n, 1),

@@ -33,7 +33,7 @@ def agrees(request, any_device):
     ("options", "changes"),
     [
         ({"mass": 0.73}, {}),
-        ({"mass": 0.73}, {"bordered_pairs": 0}),
+        ({"mass": 0.73}, {"mass_pairs": 0}),
         ({"mass": 2.5, "unbalanced": True}, {}),
         ({"lam": 3, "unbalanced": True}, {}),
         ({"lam": 3, "unbalanced": True, **SINKHORN}, {}),

@@ -76,7 +76,7 @@ def test_it_is_a_module_of_its_own():
 @pytest.mark.parametrize("searched", [False, True])
 @pytest.mark.parametrize("options", KINDS)
 def test_assignment_and_the_kept_plan(device, limits, options, searched):
-    limits(**{"bordered_pairs": 0} if searched else {})
+    limits(**{"mass_pairs": 0} if searched else {})
     x, y = torch.randn(2, 6, 3).double().to(device), torch.randn(5, 3).double().to(device)
     x[:, 0] -= 50
     t = tr.solve(x, y, **options)

@@ -19,7 +19,7 @@ SINKHORN = {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-11}
 @pytest.mark.parametrize("searched", [False, True])
 @given(seeds, st.sampled_from([0.01, 0.3, 1, 30]), st.floats(0.05, 1), st.booleans())
 def test_value_plan_and_potentials_are_the_lp(limits, searched, seed, lam, share, unbalanced):
-    limits(**{"bordered_pairs": 0} if searched else {})
+    limits(**{"mass_pairs": 0} if searched else {})
     x, y, a, b = awkward_problem(seed, largest=40)
     a, b = uniform(a, len(x)) * (3 if unbalanced else 1), uniform(b, len(y)) * (1 + unbalanced)
     costs, mass = capped(x, y, math.inf), share * (1 + unbalanced)

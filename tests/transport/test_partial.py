@@ -1,4 +1,4 @@
-"""`mass=`, by the bordered matrix and by the search for lam, against POT and an LP."""
+"""`mass=`, in one solve and by the search for lam, against POT and an LP."""
 
 import math
 import pickle
@@ -12,14 +12,16 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.optional import given, ot, settings, st
 from tests.reference import array, awkward_problem, capped, gradients, partial_lp, seeds, uniform
+from torch_robot import _memory
 from torch_robot.transport import dispatch
+from torch_robot.transport.exact.matrix import dense
 
 masses = st.sampled_from([0.01, 0.25, 0.5, 0.8, 0.9137, 1.0])
 
 
-@pytest.fixture(params=["bordered", "search"])
+@pytest.fixture(params=["one solve", "search"])
 def way(request, limits):
-    limits(**({"bordered_pairs": 0} if request.param == "search" else {}))
+    limits(**({"mass_pairs": 0} if request.param == "search" else {}))
 
 
 def assert_moves_cheapest(result, costs, a, b, mass):
@@ -43,6 +45,65 @@ def test_agrees_with_an_lp(way, seed, mass, p):
     result = tr.solve(x, y, mass=mass, a=a, b=b, p=p)
     costs = capped(x, y, math.inf, p=p)
     assert_moves_cheapest(result, costs, uniform(a, len(x)), uniform(b, len(y)), mass)
+
+
+METHODS = {
+    "rising cap": {},
+    "auction": {"mass_paths_side": 0},
+    "listed pairs": {"near_from": 0, "near_from_without_tree": 0, "near_share": 9},
+}
+
+
+def awkward_clouds(seed, n):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(2, n, rng.choice([2, 20])))
+    if seed % 5 == 1:
+        x, y = x.round(), y.round()
+    if seed % 5 == 2:
+        y[: n // 4] += 10.0 ** rng.integers(1, 4)
+    if seed % 5 == 3:
+        x = x / 100 + 3
+    return x, x[::-1].copy() if seed % 10 == 4 else y
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("weighted", [False, True])
+@given(seed=seeds, mass=masses, n=st.sampled_from([1, 2, 17, 40, 90]))
+@settings(max_examples=40)
+def test_each_method_moves_the_mass(limits, method, weighted, seed, mass, n):
+    limits(**METHODS[method])
+    (x, y), a = awkward_clouds(seed, n), np.arange(1.0, n + 1) ** weighted
+    result = tr.solve(x, y, mass=mass, a=a / a.sum())
+    assert_moves_cheapest(result, capped(x, y, math.inf), a / a.sum(), uniform(None, n), mass)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_ordinary_clouds_need_no_second_method(limits, monkeypatch, method, weighted):
+    limits(**METHODS[method])
+    unwanted = [(dense, "_solve_bordered"), (dense, "_hand_over")]
+    if method == "listed pairs" or not weighted:
+        unwanted.append((dense, "_run_simplex"))
+    if method == "listed pairs" or (method == "rising cap" and not weighted):
+        unwanted.append((dense, "_run_kernels"))
+    for module, name in unwanted:
+        monkeypatch.setattr(module, name, None)
+    x, y = torch.randn(2, 5, 120, 2).double()
+    a = torch.rand(120).double().add(1).softmax(0) if weighted else None
+    result = tr.solve(x, y, mass=torch.tensor([0.1, 0.33, 0.5, 0.71, 0.75]).double(), a=a)
+    moved = result.plan().sum((1, 2))
+    assert_close(tr.solve(x, y, result.lam, a=a).value, result.value + 2 * result.lam * (1 - moved))
+
+
+def test_pairs_that_cost_nothing_move_no_more_than_the_mass():
+    result = tr.solve_cost(-torch.ones(3, 4).double(), mass=0.1)
+    assert result.value.item() == pytest.approx(-0.1)
+
+
+def test_a_mass_heeds_the_free_memory(monkeypatch):
+    monkeypatch.setattr(_memory, "fits", lambda size, device=None: size < 10**6)
+    x, y = torch.randn(2, 1100, 16)
+    assert tr.solve(x, y, mass=0.5).method == "shortlist"
 
 
 @given(seed=seeds, share=masses)
@@ -246,7 +307,7 @@ def test_the_search_for_the_cap_keeps_one_temperature(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"solver": "sinkhorn", "eps": 0.1}], ids=str)
 def test_padding_is_not_rejected_when_more_than_the_mass_moves_for_nothing(limits, options):
-    limits(bordered_pairs=0)
+    limits(mass_pairs=0)
     costs, weights = torch.zeros(3, 3), [0.5, 0, 0.5]
     t = tr.solve_cost(costs, mass=0.4, a=weights, b=weights, **options)
     for rejected in (t.rejected_x, t.rejected_y):

@@ -23,7 +23,7 @@ from torch_robot.transport.exact.device.auction import UnfinishedError, solve_by
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import USUAL, Options, refuse_debias
 from torch_robot.transport.problem import Problem, on_cpu
-from torch_robot.transport.reductions import cap_search, partial
+from torch_robot.transport.reductions import cap_search
 from torch_robot.transport.reductions.empty import Empty
 from torch_robot.transport.reductions.floor import Floored
 from torch_robot.transport.reductions.unbalanced import solve_unbalanced
@@ -79,6 +79,25 @@ def _follow(
     return _SOLVERS[route.method](problem, options, route, limits, start)
 
 
+def _follow_or_turn(
+    route: Route, problem: Problem, options: Options, limits: Limits, start: Tensor | None
+) -> Solution:
+    """A route that turns out to be closed is taken out of the limits, and another is chosen."""
+    try:
+        return _follow(route, problem, options, limits, start)
+    except TooManyPairsError:  # The sample missed most of the pairs under the cap.
+        limits = replace(limits, listed_pairs=0, exact_near_pairs=0)
+    except UnfinishedError:
+        limits = replace(limits, device_side=0)
+    except UntrustedError as untrusted:
+        if options.backend != "auto":
+            raise untrusted.explained() from untrusted.__cause__
+        untrusted.warn()
+        others = tuple(name for name in limits.compiled if name != untrusted.backend)
+        limits = replace(limits, compiled=others)
+    return solve_problem(problem, options, start, limits)
+
+
 def _solve_unchecked(
     limits: Limits, problem: Problem, options: Options, start: Tensor | None
 ) -> Solution:
@@ -121,7 +140,7 @@ def _reduce(problem: Problem, options: Options, start: Tensor | None, limits: Li
     warm = start is not None
     route = None if problem.mass is None else routing.choose(problem, options, limits, warm)
     if route is not None and route.moves_mass:
-        return partial.from_one(problem, _follow(route, problem, options, limits, None), route.gap)
+        return _follow_or_turn(route, problem, options, limits, None)
     if options.validate:
         check_values(problem)
     if route is None:
@@ -137,10 +156,7 @@ def _misses_gap(solution: Solution, gap: float) -> bool:
 def solve_problem(
     problem: Problem, options: Options, start: Tensor | None = None, limits: Limits | None = None
 ) -> Solution:
-    """`start` is a potential (B, M) of y, for Sinkhorn.
-
-    A route that turns out to be closed is taken out of the limits, and another is chosen.
-    """
+    """`start` is a potential (B, M) of y, for Sinkhorn."""
     limits = limits or routing.LIMITS
     if problem.mass is not None or problem.unbalanced:
         refuse_debias(options, problem.mass, problem.unbalanced)
@@ -152,19 +168,7 @@ def solve_problem(
             return _reduce(problem, options._replace(gap=0.0), start, limits)
         return solution
     route = routing.choose(problem, options, limits, warm=start is not None)
-    try:
-        return _follow(route, problem, options, limits, start)
-    except TooManyPairsError:  # The sample missed most of the pairs under the cap.
-        limits = replace(limits, listed_pairs=0)
-    except UnfinishedError:
-        limits = replace(limits, device_side=0)
-    except UntrustedError as untrusted:
-        if options.backend != "auto":
-            raise untrusted.explained() from untrusted.__cause__
-        untrusted.warn()
-        others = tuple(name for name in limits.compiled if name != untrusted.backend)
-        limits = replace(limits, compiled=others)
-    return solve_problem(problem, options, start, limits)
+    return _follow_or_turn(route, problem, options, limits, start)
 
 
 def solve(problem: Problem, options: Options, start: Tensor | None = None) -> Solution:

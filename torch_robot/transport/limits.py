@@ -22,7 +22,9 @@ class Limits:
     # The exact methods on the CPU.
     shortcut_side: int = 300  # The loss skips the general path for two clouds up to this size.
     paths_side: int = 512  # Beyond this size the auction beats shortest paths, in many dimensions.
+    mass_paths_side: int = 128  # With a given mass it does so beyond this size, in any dimension.
     merged_from: int = 2**17  # Equal points are merged from this many pairs on.
+    low_rank_from: int = 2**20  # Clouds of low rank are looked for from this many pairs on.
     budget_from: int = 2**20  # From this many pairs on, a method on the matrix has a budget.
     work_per_pair: float = 40  # It is what the shortlist would need, which then takes over,
     work_per_point: float = 15_000  # and in few dimensions that follows the points.
@@ -34,9 +36,12 @@ class Limits:
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.
+    bounded_from: int = (
+        2**24
+    )  # Its searches try bounds from principal axes from this many pairs on.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
-    bordered_pairs: int = 8192**2  # A given mass takes a single solve up to this many pairs,
-    bordered_pairs_on_line: int = 2**18  # or up to this many in 1-D.
+    mass_pairs: int = 8192**2  # A given mass is moved on a matrix up to this many pairs,
+    mass_pairs_on_line: int = 2**18  # or up to this many in 1-D.
 
     # Exact solves of tensors on a GPU, or over several ranks.
     fetched_pairs: int = 2048**2  # The CPU gets the whole matrix up to this many pairs.
@@ -87,6 +92,9 @@ class Limits:
         "triton",
         "keops",
     )  # The back ends that "auto" may use, best first.
+    bounded_from_on_device: int = (
+        2**32
+    )  # Its products are so quick that bounds pay only from here on.
     streamed_from: int = 2**22  # Streaming should beat tiles from this many pairs in the batch on,
     streamed_dimension: int = 64  # up to this dimension, unless matrix products give the costs.
 

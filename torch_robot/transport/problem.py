@@ -266,6 +266,14 @@ class Problem(NamedTuple):
 
         return total(self.a, self.shape[1]), total(self.b, self.shape[2])
 
+    def required_share(self) -> Tensor:
+        """`mass` as a share (B,) of the lighter side's total. It is zero if that side has none."""
+        assert self.mass is not None
+        if not (self.unbalanced or isinstance(self.mass, Tensor)):
+            return torch.full(self.shape[:1], self.mass, dtype=torch.float64, device=CPU)
+        lighter = torch.minimum(*self.totals(widest_float(self.like.device)))
+        return (self.mass / lighter).detach().where(lighter > 0, 0)
+
     def masses(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Weights (B, N) and (B, M) as the entropic solver counts them."""
         if not self.is_penalised:

@@ -59,6 +59,7 @@ _SORTING = Route(Method.SORTING, "numba", "The points are in 1-D and the cost is
 _SIMPLEX = Route(Method.SIMPLEX, "numba", "The points differ in number or in weight.")
 _PATHS = Route(Method.SHORTEST_PATHS, "numba", "It is an assignment whose paths should stay short.")
 _AUCTION = Route(Method.AUCTION, "numba", "It is a large, capped assignment in many dimensions.")
+_ON_MATRIX = Method.SHORTEST_PATHS, Method.AUCTION, Method.SIMPLEX
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 _PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
 LIMITS = Limits()  # What public calls go by.
@@ -79,6 +80,8 @@ def on_matrix(problem: Problem, limits: Limits, assignment: bool) -> Route:
     """The method for a cost matrix that is on the CPU."""
     if not assignment:
         return _SIMPLEX
+    if problem.mass is not None:
+        return _PATHS if problem.shape[1] <= limits.mass_paths_side else _AUCTION
     # An auction takes its scale from the cap, and in few dimensions paths stay short anyway.
     short = problem.shape[1] <= limits.paths_side or near_pairs.has_tree(problem)
     return _PATHS if short or problem.is_uncapped else _AUCTION
@@ -164,7 +167,11 @@ class _Chooser:
     @cached_property
     def near_share(self) -> float:
         """The estimated share of pairs under the cap, or infinity if a problem has no cap."""
-        return math.inf if self.problem.is_uncapped else near_pairs.estimate_share(self.problem)
+        problem = self.problem
+        if problem.mass is None:
+            return math.inf if problem.is_uncapped else near_pairs.estimate_share(problem)
+        listable = problem.like.is_cpu and problem.is_metric and self.options.solver != "sinkhorn"
+        return near_pairs.estimate_share(problem) if listable else math.inf
 
     def few_are_near(self, most: float, share: float) -> bool:
         return most > 0 and self.near_share < share and self.near_share * self.pairs <= most
@@ -269,24 +276,32 @@ class _Chooser:
         why = "The matrix is too large to copy to the CPU."
         return Route(Method.SHORTLIST, backend, why, gap or 0.0, self.sharded)
 
-    def given_mass(self, uncapped: Route) -> Route:
-        """A fetched matrix gets a border, and the shortlist on the CPU has one of its own.
+    def given_mass(self, usual: Route) -> Route:
+        """The `usual` route if it can move a given mass in one solve, or else another that can.
 
-        Any other route is that of the search for the cap.
+        Failing that, it is the route of each solve in the search for the cap.
         """
-        problem, limits = self.problem, self.limits
-        most = min(limits.bordered_pairs, limits.shortlist_from if self.options.gap else math.inf)
-        most = min(most, limits.bordered_pairs_on_line) if problem.is_sortable else most
-        on_host = problem.like.is_cpu and not self.sharded and uncapped.backend == "numba"
-        searchable = on_host and problem.is_metric and not problem.is_sortable
-        large = uncapped.method is Method.SHORTLIST or self.all_pairs > most
-        if uncapped.solver == "exact" and searchable and large:
-            return uncapped._replace(method=Method.SHORTLIST, moves_mass=True)
-        if uncapped.solver == "exact" and self.all_pairs <= most:
-            why = "With one more row and column, a single solve moves the given mass."
+        problem, limits, method = self.problem, self.limits, usual.method
+        if usual.solver != "exact":
+            return usual
+        most = min(
+            limits.mass_pairs, limits.mass_pairs_on_line if problem.is_sortable else math.inf
+        )
+        small = self.all_pairs <= most
+        on_host = problem.like.is_cpu and not self.sharded and usual.backend == "numba"
+        if method in (Method.ON_HOST, Method.LISTED_PAIRS):
+            return usual._replace(moves_mass=True)
+        if on_host and small and method in _ON_MATRIX:
+            return usual._replace(moves_mass=True)
+        if on_host and problem.is_metric and not problem.is_sortable:
+            return usual._replace(method=Method.SHORTLIST, moves_mass=True)
+        if small and _memory.fits(3 * self.all_pairs * problem.like.element_size()):
+            if on_host:
+                usual = on_matrix(problem, limits, self.assignment) if problem.is_metric else usual
+                return usual._replace(moves_mass=True)
+            why = "A single solve on the CPU moves the given mass."
             return Route(Method.FETCHED_MATRIX, "numba", why, sharded=self.sharded, moves_mass=True)
-        method = Method.SHORTLIST if uncapped.method is Method.FETCHED_MATRIX else uncapped.method
-        return uncapped._replace(method=method)
+        return usual._replace(method=Method.SHORTLIST) if method is Method.FETCHED_MATRIX else usual
 
     def backend(self) -> str:
         """For passes over all pairs."""
@@ -372,6 +387,23 @@ class _Chooser:
         return route._replace(sharded=ours and self.sharded, coarse_start=ours and coarse)
 
 
+def _by_options(chooser: _Chooser, warm: bool) -> Route:
+    problem, options, limits = chooser.problem, chooser.options, chooser.limits
+    if options.solver == "sinkhorn":
+        return chooser.sinkhorn("Sinkhorn was asked for.")
+    if options.solver == "exact" or options.gap is not None:
+        return chooser.exact(options.gap)
+    if warm or asks_for_sinkhorn(options):
+        if chooser.suits_exact(on_cpu=problem.like.is_cpu):
+            return chooser.exact(None)
+        return chooser.sinkhorn("The problem is large, and an option of Sinkhorn's was given.")
+    if problem.is_sortable or chooser.suits_exact(on_cpu=True):
+        return chooser.exact(None)
+    if max(chooser.n, chooser.m) > limits.gap_side:
+        return chooser.sinkhorn("A side has too many points for the exact solver.")
+    return chooser.exact(limits.gap if near_pairs.has_tree(problem) else limits.gap_without_tree)
+
+
 def choose(
     problem: Problem,
     options: Options,
@@ -387,22 +419,11 @@ def choose(
     _, n, m = problem.shape
     if assignment is None:
         assignment = n == m and problem.a is None and problem.b is None
-    if problem.mass is not None:
-        uncapped = choose(problem.with_terms(problem.lam), options, limits, warm)
-        return _Chooser(problem, options, limits, assignment).given_mass(uncapped)
     if options is USUAL and limits.is_small(n, m) and problem.like.is_cpu:  # As below, but sooner.
-        return _SORTING if problem.is_sortable else on_matrix(problem, limits, assignment)
+        route = _SORTING if problem.is_sortable else on_matrix(problem, limits, assignment)
+        if problem.mass is None:
+            return route
+        return _Chooser(problem, options, limits, assignment).given_mass(route)
     chooser = _Chooser(problem, options, limits, assignment)
-    if options.solver == "sinkhorn":
-        return chooser.sinkhorn("Sinkhorn was asked for.")
-    if options.solver == "exact" or options.gap is not None:
-        return chooser.exact(options.gap)
-    if warm or asks_for_sinkhorn(options):
-        if chooser.suits_exact(on_cpu=problem.like.is_cpu):
-            return chooser.exact(None)
-        return chooser.sinkhorn("The problem is large, and an option of Sinkhorn's was given.")
-    if problem.is_sortable or chooser.suits_exact(on_cpu=True):
-        return chooser.exact(None)
-    if max(chooser.n, chooser.m) > limits.gap_side:
-        return chooser.sinkhorn("A side has too many points for the exact solver.")
-    return chooser.exact(limits.gap if near_pairs.has_tree(problem) else limits.gap_without_tree)
+    route = _by_options(chooser, warm)
+    return route if problem.mass is None else chooser.given_mass(route)

@@ -48,8 +48,8 @@ def test_the_shortlist_moves_a_given_mass(list_method, seed, mass, unbalanced):
     if unbalanced:
         a = 3 * (np.full(len(x), 1 / len(x)) if a is None else a)
     terms = {"mass": mass, "a": a, "b": b, "unbalanced": unbalanced, "p": 2}
-    truth = tr.solve(x, y, **terms)  # The bordered matrix, which other tests hold to an LP.
-    with route.overridden(**SHORTLIST, bordered_pairs=0):
+    truth = tr.solve(x, y, **terms)  # A solve of the matrix, which other tests hold to an LP.
+    with route.overridden(**SHORTLIST, mass_pairs=0):
         result = tr.solve(x, y, **terms)
     plan, costs, (f, g) = (
         result.plan(),

@@ -10,12 +10,16 @@ from torch import Tensor
 from torch_robot._devices import as_array
 from torch_robot._types import Array
 from torch_robot.transport.cost.numba_matrix import cost_array
-from torch_robot.transport.cost.samples import sample
+from torch_robot.transport.cost.samples import evenly, sample
 from torch_robot.transport.problem import Problem
 
 # Past this dimension a k-d tree visits most pairs anyway.
-_TREE_DIMENSION = 8
+TREE_DIMENSION = 8
 _TILE, _TREE_ROWS = 2048, 2**15
+_SAMPLED_ROWS = 64
+# The first list for a given mass is this many times longer than the least that could do, and each
+# further one grows by the second factor. Without a tree, each takes a pass over all pairs.
+_GROWTH_BY_TREE, _GROWTH_BY_TILES = (4, 2), (8, 8)
 
 
 class NearPairs(NamedTuple):
@@ -30,11 +34,58 @@ class TooManyPairsError(Exception):
 
 def has_tree(problem: Problem) -> bool:
     """Whether the near pairs can be found without visiting all the others."""
-    return problem.is_metric and problem.dimension <= _TREE_DIMENSION
+    return problem.is_metric and problem.dimension <= TREE_DIMENSION
+
+
+def _least_for_mass(problem: Problem) -> tuple[Array, float]:
+    """A sample of one problem's costs, and the least share of them that its given mass can need.
+
+    A point moves only if its nearest partner is under the cap, and enough points have to move.
+    """
+    problem, samples, cap = problem.map(Tensor.detach), [], -np.inf
+    totals = problem.totals(problem.like.dtype)
+    of_x, of_y = float(totals[0]), float(totals[1])
+    mass = float(problem.required_share()) * min(of_x, of_y)
+    for side, total in ((problem, of_x), (problem.transposed(), of_y)):
+        costs = cost_array(side.restrict(evenly(side.shape[1], _SAMPLED_ROWS), slice(None)))[0]
+        nearest = np.sort(costs.min(1))
+        share = min(mass / total, 1) if 0 < mass < np.inf else 1
+        cap = max(cap, nearest[int(share * (len(nearest) - 1))])
+        samples.append(costs.ravel())
+    costs = np.concatenate(samples)
+    return costs, max(int(np.count_nonzero(costs <= cap)), _SAMPLED_ROWS) / len(costs)
+
+
+def _growth(problem: Problem) -> tuple[int, int]:
+    return _GROWTH_BY_TREE if has_tree(problem) else _GROWTH_BY_TILES
+
+
+def trial_caps(problem: Problem, most_share: float) -> Iterator[float]:
+    """Rising caps under which to list the pairs of one problem whose mass is given.
+
+    The last has about `most_share` of the pairs under it, unless the first has more.
+    """
+    costs, share = _least_for_mass(problem)
+    first, further = _growth(problem)
+    share *= first
+    while True:
+        rank = min(int(share * len(costs)), len(costs) - 1)
+        costs.partition(rank)
+        if not np.isfinite(costs[rank]):
+            return
+        yield float(costs[rank])
+        if share >= most_share:
+            return
+        share = min(share * further, most_share)
 
 
 def estimate_share(problem: Problem) -> float:
-    """An estimate of the share of pairs under the cap, in the problem that has most."""
+    """An estimate of the share of pairs under the cap, in the problem that has most.
+
+    With a given mass, the first problem stands for the batch.
+    """
+    if problem.mass is not None:
+        return _growth(problem)[0] * _least_for_mass(problem.select(0, 1))[1]
     size = min(max(min(problem.shape[1:]) // 32, 32), 2048)
     part = sample(problem, size, by_mass=False)
     costs = cost_array(part)

@@ -4,19 +4,21 @@ import functools
 import math
 
 import numpy as np
-import torch
+from torch.nn.functional import pad
 
-from torch_robot._devices import send, widest_float
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.packing import WIDE
 from torch_robot.kernels.cpu.support.threads import spread
+from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.pair import with_finite_padding
+from torch_robot.transport.exact.axes import low_rank
 from torch_robot.transport.exact.fetched import fetch, needs_more_digits
 from torch_robot.transport.exact.light_points import mend_light_points
-from torch_robot.transport.exact.matrix import bordered
+from torch_robot.transport.exact.matrix.bordered import solve_with_border
 from torch_robot.transport.exact.matrix.dense import solve_matrices, solve_packed
 from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
 from torch_robot.transport.exact.packing import Packing, may_repeat
+from torch_robot.transport.exact.partial_plan import PartialPlan, new_partial_plans, price_at_lam
 from torch_robot.transport.exact.plans import Plans, new_plans
 from torch_robot.transport.exact.sorting import solve_line
 from torch_robot.transport.exact.sparse import solve_near
@@ -47,15 +49,14 @@ class _Solver:
         self.costs: Array | None = None  # See `Packed.costs`.
 
     def solve(self, problem: Problem, route: Route) -> Plans:
-        if problem.mass is not None:
-            solve = functools.partial(self._solve_any, route=route)
-            return bordered.with_implied_border(problem, self._options.max_iter, solve)
-        plans = new_plans(problem, self._options.max_iter)
-        weighted = problem.a is not None or problem.b is not None
+        start = new_plans if problem.mass is None else new_partial_plans
+        plans = start(problem, self._options.max_iter)
         self._solve_any(problem, plans, route)
         if self._options.max_iter:
             plans.check_steps()
-        if weighted:
+        if problem.mass is not None:
+            price_at_lam(problem, plans)
+        elif problem.a is not None or problem.b is not None:
             aside = _Solver(Options(), self._limits)
             mend_light_points(
                 problem, plans, lambda p: aside.solve(p, choose(p, _EXACT, self._limits))
@@ -70,11 +71,8 @@ class _Solver:
             solved = [self.solve_fetched(part, route) for part in parts]
             return Plans(*map(np.concatenate, zip(*solved, strict=True)))
         fetched = fetch(problem, route.sharded, self._options.validate)
-        whole = fetched if problem.mass is None else bordered.with_border(fetched)
-        own = choose(whole, _EXACT, self._limits)
-        plans = self.solve(whole, own)
-        if problem.mass is not None:
-            plans = bordered.without_border(fetched, plans)
+        own = choose(fetched, _EXACT, self._limits)
+        plans = self.solve(fetched, own)
         if HOST_METHODS[own.method] is solve_matrices and needs_more_digits(
             problem, fetched, plans
         ):
@@ -82,6 +80,12 @@ class _Solver:
         return plans
 
     def _run(self, problem: Problem, plans: Plans, route: Route) -> None:
+        if problem.mass is not None and route.method is Method.SHORTLIST and not problem.is_metric:
+            # Its own way to a mass allows no negative or forbidden pairs.
+            for k in range(problem.shape[0]):
+                costs, one = cost_array(problem.select(k, k + 1)), plans.select(k, k + 1)
+                solve_with_border(costs, one, functools.partial(self._run, route=route))
+            return
         solve = HOST_METHODS[route.method]
         name = solve(problem, plans, route, self._limits, self._options.progress)
         self.methods.update(name.split(" and "))
@@ -125,7 +129,7 @@ class _Solver:
                 problem, plans = one.alone()
                 assignment = bool(one.is_assignment[0])
                 own = choose(problem, options, self._limits, assignment=assignment)
-                usable = own.method in HOST_METHODS and not route.moves_mass
+                usable = own.method in HOST_METHODS and own.moves_mass == route.moves_mass
                 self._run(problem, plans, own if usable else route)
                 one.unpack(plans)
 
@@ -136,17 +140,34 @@ class _Solver:
         spread(task, len(chosen), work, cancel=lambda: plans.step_limit.fill(-1))
 
 
+def _solve_if_low_rank(
+    problem: Problem, options: Options, limits: Limits
+) -> tuple[Plans, set[str]] | None:
+    """The plans and the methods that ran, if the points lie in a subspace of few dimensions."""
+    if (flat := low_rank.in_own_coordinates(problem)) is None:
+        return None
+    route = choose(flat, options, limits)
+    if problem.mass is not None and not route.moves_mass:  # On a line, but not in a plane.
+        x, y = (pad(points, (0, 1)) for points in flat.points)
+        route = choose(flat := flat._replace(x=x, y=y), options, limits)
+    if route.method not in HOST_METHODS:
+        return None
+    solver = _Solver(options, limits)
+    plans = solver.solve(flat, route)
+    return (plans, solver.methods) if low_rank.holds_for(problem, flat, plans) else None
+
+
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
     # With `auto` the limit is meant for Sinkhorn, whose iterations are of another kind.
     if options.max_iter is not None and options.solver != "exact":
         options = options._replace(max_iter=None)
     solver, fetched = _Solver(options, limits), route.method is Method.FETCHED_MATRIX
-    plans = (solver.solve_fetched if fetched else solver.solve)(problem, route)
-    found = None if problem.mass is None else torch.from_numpy(plans.cap / 2)
-    if found is not None:  # The plans are optimal at that lam.
-        device = problem.like.device
-        problem = problem.with_terms(send(found.to(widest_float(device)), device))
+    large = math.prod(problem.shape[1:]) >= limits.low_rank_from
+    on_host = problem.like.is_cpu and route.backend == "numba" and not route.sharded
+    if large and on_host and (found := _solve_if_low_rank(problem, options, limits)):
+        plans, solver.methods = found
+    else:
+        plans = (solver.solve_fetched if fetched else solver.solve)(problem, route)
     method = " and ".join(sorted(solver.methods))
-    solution = SparsePlan(problem, plans, method, route.backend, solver.costs)
-    solution.lam = found
-    return solution
+    kind = SparsePlan if problem.mass is None else PartialPlan
+    return kind(problem, plans, method, route.backend, solver.costs)

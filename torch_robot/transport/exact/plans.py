@@ -14,9 +14,6 @@ from torch_robot.transport.problem import Problem
 
 TOTAL_QUANTA = 2**61
 UNLIMITED = 2**62
-# A given mass is lowered by this share of the total, which counts as rounding. Where many lam give
-# the mass, the potentials are then those of the least, however far the next point is.
-SPARE = 2.0**-50
 # The summary and the budget with which a problem starts.
 _PENDING = np.eye(record.SUMMARY_SIZE)[[record.PENDING]]
 _UNSPENT = np.zeros((1, 4), np.int64)
@@ -80,7 +77,7 @@ class Plans(NamedTuple):
     Everything else goes through the properties, which are views that can be written to.
     """
 
-    quanta: Array  # (B, N + M): masses as integers, with equal totals on both sides.
+    quanta: Array  # (B, N + M): masses as integers. Under a cap, both sides have one total.
     pairs: Array  # (B, 2, N + M)
     real: Array  # (B, 3, N + M)
     summary: Array  # (B, record.SUMMARY_SIZE)
@@ -195,6 +192,11 @@ class Plans(NamedTuple):
         rejected = (entries.row == n) | (entries.column == m)
         lost = np.delete(entries.where(rejected).by_point(n + 1, m + 1), [n, -1])
         self.rewrite(n, entries.where(~rejected), lost)
+
+    def quanta_to_move(self, n: int) -> int:
+        """For a batch of one whose mass is given."""
+        lighter = min(self.quanta[0, :n].sum(), self.quanta[0, n:].sum())
+        return max(int(self.moved[0] * lighter), 1)
 
     def limit_steps(self, max_iter: int | None) -> None:
         if max_iter is not None:

@@ -5,11 +5,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from torch_robot.kernels.cpu.assignment import capped
+from torch_robot.kernels.cpu.assignment import capped, counted
 from torch_robot.kernels.cpu.flow import column_generation
 from torch_robot.kernels.cpu.support.detail import TOO_FINE, find_unseen
 from torch_robot.kernels.cpu.support.record import NEXT_CHEAPEST
-from torch_robot.transport.cost.near_pairs import NearPairs, list_pairs
+from torch_robot.transport.cost.near_pairs import (
+    NearPairs,
+    TooManyPairsError,
+    list_pairs,
+    trial_caps,
+)
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.exact.refinement import refine_list
@@ -26,7 +31,9 @@ def _run_kernel(near: NearPairs, n: int, plans: Plans, progress: bool) -> None:
     lift = -near.cost.min(initial=0.0)
     plans.working_cap[:] += lift
     near = near._replace(cost=near.cost + lift) if lift else near
-    kernel = capped.solve_sparse if plans.is_assignment(n) else column_generation.solve_sparse
+    kernel = column_generation.solve_sparse
+    if plans.is_assignment(n):
+        kernel = counted.solve_sparse if plans.moved[0] else capped.solve_sparse
 
     def task(start: int, stop: int) -> None:
         while kernel(*near, n, *(array[0] for array in plans)):
@@ -55,11 +62,27 @@ def _finest_detail(problem: Problem, near: NearPairs, plans: Plans) -> float:
     return finest if finest < TOO_FINE * plans.working_cap[0] else np.inf
 
 
+def _move_mass(problem: Problem, plans: Plans, limits: Limits, progress: bool) -> None:
+    """Solve a batch of one from ever longer lists, until one has the pairs that its mass needs."""
+    for cap in trial_caps(problem, limits.near_share):
+        near = list_pairs(problem, cap, limits.listed_pairs)
+        plans.working_cap[:], plans.pending[:] = cap, True
+        _run_kernel(near, problem.shape[1], plans, progress)
+        if not (plans.pending[0] or plans.slack[0]):
+            if _finest_detail(problem, near, plans) == np.inf:
+                return
+            break  # Only the methods that see all pairs refine a plan with a given mass.
+    raise TooManyPairsError
+
+
 def solve_near(problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool) -> str:
     batch, n, _ = problem.shape
     run = partial(_run_kernel, progress=progress)
     for k in range(batch):
         part, one = problem.select(k, k + 1), plans.select(k, k + 1)
+        if one.moved[0]:
+            _move_mass(part, one, limits, progress)
+            continue
         near = list_pairs(part, float(one.cap[0]), limits.listed_pairs)
         run(near, n, one)
         if (finest := _finest_detail(part, near, one)) < np.inf:

@@ -136,7 +136,7 @@ class SparsePlan(Solution, SparseCoupling):
     def coupling(self) -> Coupling:
         return self
 
-    def rejected_entries(self) -> tuple[Tensor, Tensor]:
+    def rejected_entries(self) -> tuple[Tensor, Tensor] | None:
         return rejected_in_order(self._plans.quanta, self._plans.rejected, self._n)
 
     def pieces(self) -> Iterator[Piece]:

@@ -18,7 +18,6 @@ from torch_robot.transport.cost.curvature import Direction
 from torch_robot.transport.coupling import LinearMap, kept_part
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions.blend import Blend, Part, weighted_sum
-from torch_robot.transport.reductions.partial import required_share
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 # A shortfall of this share is taken for the rounding of a mass or of weights in single precision.
@@ -75,7 +74,7 @@ class Floored(Blend):
     def _figures(self, problem: Problem) -> list[Tensor]:
         """The rejected and the required share, lam and the two totals, read in one copy."""
         totals = problem.totals(widest_float(problem.like.device)) if problem.unbalanced else (1, 1)
-        figures = [self._capped.rejected_share(), required_share(problem), problem.lam, *totals]
+        figures = [self._capped.rejected_share(), problem.required_share(), problem.lam, *totals]
         moved = move_together([f if isinstance(f, Tensor) else None for f in figures], CPU)
         ones = torch.ones(problem.shape[0], dtype=torch.float64, device=CPU)
         pairs = zip(figures, moved, strict=True)

@@ -5,20 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_robot._devices import widest_float
 from torch_robot.transport.coupling import scaled
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.reductions.blend import Blend, Part, weighted_sum
-from torch_robot.transport.solution import Evaluation, Solution, Wanted
-
-
-def required_share(problem: Problem) -> Tensor:
-    """`mass` as a share (B,) of the lighter side's total. It is zero if that side has none."""
-    assert problem.mass is not None
-    if not (problem.unbalanced or isinstance(problem.mass, Tensor)):
-        return torch.full(problem.shape[:1], problem.mass, dtype=torch.float64, device="cpu")
-    lighter = torch.minimum(*problem.totals(widest_float(problem.like.device)))
-    return (problem.mass / lighter).detach().where(lighter > 0, 0)
+from torch_robot.transport.solution import Evaluation, Wanted
 
 
 class Partial(Blend):
@@ -43,7 +33,7 @@ class Partial(Blend):
         self._priced, self.lam, self._value, self._bracket = priced, lam, value, bracket
         self.bracket_takes_a_solve = not isinstance(bracket, Tensor)
         self._has_mass = [side > 0 for side in problem.weights(torch.float32)]
-        self._rejected_share = (1 - required_share(problem)).clamp(min=0)
+        self._rejected_share = (1 - problem.required_share()).clamp(min=0)
 
     def evaluate(self, wanted: Wanted) -> Evaluation:
         of_mass = 2 * self.lam if wanted.mass else None
@@ -86,12 +76,3 @@ class Partial(Blend):
             self._bracket.clone() if isinstance(self._bracket, Tensor) else self._bracket()
         )
         return lower, upper
-
-
-def from_one(problem: Problem, solution: Solution, gap: float) -> Partial:
-    """For a `solution` that keeps the mass and knows its lam. It may have stopped at a `gap`."""
-    lam = solution.lam
-    assert lam is not None
-    cost, parts = solution.kept(2 * lam)[0], [Part(torch.ones_like(lam), solution)]
-    lower, upper = torch.stack(solution.bracket()).cpu().double() if gap else (cost, cost)
-    return Partial(problem, parts, parts, lam, cost, torch.stack([cost - (upper - lower), cost]))

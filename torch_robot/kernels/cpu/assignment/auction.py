@@ -20,10 +20,10 @@ from torch_robot.kernels.cpu.support.jit import inline, routine, step
 from torch_robot.kernels.cpu.support.scans import collect, scan, transpose
 from torch_robot.kernels.cpu.support.simd import LANES
 
-_FIRST = 1 / 400  # The first tolerance, as a share of the cap. It suits clouds that overlap.
-_WIDEST = 1 / 16  # It widens up to this while the bidding drags on.
+FIRST = 1 / 400  # The first tolerance, as a share of the cap. It suits clouds that overlap.
+WIDEST = 1 / 16  # It widens up to this while the bidding drags on.
+FACTOR = 5  # It falls by this factor from one phase to the next.
 _FINEST = 1e-5
-_FACTOR = 5
 
 
 class Bidders(NamedTuple):
@@ -36,17 +36,25 @@ class Bidders(NamedTuple):
     potential: Array
     match: Array
     ceiling: float
+    reach: float  # Pairs that cost this much are not listed.
 
 
 @routine
-def new_bidders(matrix: Array, lists: Lists, ceiling: float) -> Bidders:
+def _new_bidders(matrix: Array, lists: Lists, ceiling: float, reach: float) -> Bidders:
     size = len(lists.start)
     bound, potential = empty(size, matrix.dtype), empty(size, matrix.dtype)
     match = empty(size, np.int32)
     for i in range(size):
         bound[i] = -np.inf if len(matrix) else np.inf
         potential[i], match[i] = ceiling, -1
-    return Bidders(matrix, lists, bound, np.zeros(size), potential, match, ceiling)
+    return Bidders(matrix, lists, bound, np.zeros(size), potential, match, ceiling, reach)
+
+
+@routine
+def with_ceiling(own: Bidders, ceiling: float) -> Bidders:
+    return Bidders(
+        own.matrix, own.lists, own.bound, own.seen, own.potential, own.match, ceiling, own.reach
+    )
 
 
 @routine
@@ -58,14 +66,35 @@ def _blank_lists(matrix: Array) -> Lists:
     return Lists(start, stop, empty(size * LANES, np.int32), empty(size * LANES, matrix.dtype))
 
 
+@routine
+def dense_bidders(matrix: Array, spare: Array, cap: float) -> tuple[Bidders, Bidders]:
+    """The rows and columns of a square matrix. `spare` has its shape, and takes its transpose."""
+    rows = _new_bidders(matrix, _blank_lists(matrix), cap, cap)
+    return rows, _new_bidders(spare, _blank_lists(spare), float64(0), cap)
+
+
+@routine
+def listed_bidders(by_row: Lists, by_column: Lists, cap: float) -> tuple[Bidders, Bidders]:
+    """The rows and columns of a problem whose pairs under the cap are all listed."""
+    no_matrix = empty((0, 0), by_row.cost.dtype)
+    rows = _new_bidders(no_matrix, by_row, cap, cap)
+    return rows, _new_bidders(no_matrix, by_column, float64(0), cap)
+
+
 @inline
 def _relist(own: Bidders, other: Bidders, i: int) -> None:
     lists, costs = own.lists, own.matrix[i]
     best, block, bound = scan(costs, other.potential)
     lanes = simd.lanes_at_most(best, simd.splat(bound, best))
-    cap = own.ceiling + other.ceiling
-    lists.stop[i] = collect(costs, block, lanes, cap, lists.partner, lists.cost, lists.start[i])
+    slot = lists.start[i]
+    lists.stop[i] = collect(costs, block, lanes, own.reach, lists.partner, lists.cost, slot)
     own.bound[i] = bound
+
+
+@step
+def list_all(own: Bidders, other: Bidders) -> None:
+    for i in range(len(own.match)):
+        _relist(own, other, i)
 
 
 @inline
@@ -90,7 +119,7 @@ def _bid(own: Bidders, other: Bidders, i: int, tolerance: float, budget: Array) 
         charge(budget, len(other.match) // 4)
         best, second, choice = _best_two(own.lists, other.potential, i)
     if own.match[i] >= 0:
-        if own.potential[i] <= best + tolerance:
+        if own.potential[i] <= min(best, own.ceiling) + tolerance:
             return -1
         other.match[own.match[i]] = -1
         own.match[i] = -1
@@ -116,7 +145,7 @@ def _settle(
     while count:
         bids += count
         if bids > 3 * len(own.match):
-            bids, tolerance = 0, min(tolerance * _FACTOR, widest)
+            bids, tolerance = 0, min(tolerance * FACTOR, widest)
         waiting = 0
         for k in range(count):
             if not spend(budget):
@@ -139,43 +168,52 @@ def _loosen_bounds(own: Bidders, other: Bidders) -> None:
 
 
 @routine
-def run_auction(rows: Bidders, columns: Bidders, transposed: bool, budget: Array) -> None:
-    """Settle both sides at falling tolerances. `transposed`: the columns' costs are ready."""
-    n, cap = len(rows.match), rows.ceiling
-    limits = limits_of(rows.potential)
-    if not 1e8 * limits.tiny < cap < limits.max / 1e8:  # Bids would stall or overflow.
-        return
+def phase(
+    rows: Bidders,
+    columns: Bidders,
+    tolerance: float,
+    widest: float,
+    transposed: bool,
+    budget: Array,
+) -> tuple[float, bool]:
+    """Settle both sides. Returns the last tolerance, and whether the columns' costs are ready."""
+    n, count = len(rows.match), 0
     queue = empty(n, np.int32)
-    tolerance, widest = _FIRST * cap, _WIDEST * cap
-    while True:
-        for i in range(n):
-            queue[i] = i
-        _loosen_bounds(rows, columns)
-        tolerance = _settle(rows, columns, queue, tolerance, widest, budget)
-        count = 0
-        for j in range(n):
-            queue[count] = j
-            count += columns.match[j] < 0 and columns.potential[j] < 0
-        if count:
-            if not transposed:
-                transpose(rows.matrix, columns.matrix, int64(0), n)
-                transposed = True
-            _loosen_bounds(columns, rows)
-            _settle(columns, rows, queue[:count], tolerance, tolerance, budget)
-        if tolerance < max(0.3 / n, _FINEST) * cap:
-            return
-        tolerance = widest = tolerance / _FACTOR
+    for i in range(n):
+        queue[i] = i
+    _loosen_bounds(rows, columns)
+    tolerance = _settle(rows, columns, queue, tolerance, widest, budget)
+    for j in range(n):
+        queue[count] = j
+        count += columns.match[j] < 0 and columns.potential[j] < 0
+    if count:
+        if not transposed:
+            transpose(rows.matrix, columns.matrix, int64(0), n)
+        _loosen_bounds(columns, rows)
+        _settle(columns, rows, queue[:count], tolerance, tolerance, budget)
+    return tolerance, transposed or count > 0
+
+
+@inline
+def is_in_range(rows: Bidders, cap: float) -> bool:
+    """Whether bids under this cap would neither stall nor overflow."""
+    limits = limits_of(rows.potential)
+    return 1e8 * limits.tiny < cap < limits.max / 1e8
+
+
+@inline
+def finest(cap: float, n: int) -> float:
+    """The auction ends with its first phase under this tolerance."""
+    return max(0.3 / n, _FINEST) * cap
 
 
 @routine
-def dense_auction(
-    matrix: Array, spare: Array, transposed: bool, cap: float, budget: Array
-) -> tuple[Bidders, Bidders]:
-    """Rows and columns after an auction on a square matrix.
-
-    `spare` has its shape. It is scratch, unless it is the `transposed` matrix already.
-    """
-    rows = new_bidders(matrix, _blank_lists(matrix), cap)
-    columns = new_bidders(spare, _blank_lists(spare), float64(0))
-    run_auction(rows, columns, transposed, budget)
-    return rows, columns
+def run_auction(rows: Bidders, columns: Bidders, transposed: bool, budget: Array) -> None:
+    """Settle both sides at falling tolerances. `transposed`: the columns' costs are ready."""
+    cap = rows.ceiling
+    tolerance, widest = FIRST * cap, WIDEST * cap
+    while is_in_range(rows, cap):
+        tolerance, transposed = phase(rows, columns, tolerance, widest, transposed, budget)
+        if tolerance < finest(cap, len(rows.match)):
+            return
+        tolerance = widest = tolerance / FACTOR

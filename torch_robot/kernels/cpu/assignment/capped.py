@@ -11,22 +11,32 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.assignment import auction
 from torch_robot.kernels.cpu.assignment.sparse_paths import Side, complete
 from torch_robot.kernels.cpu.support import record, scans
-from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.budget import charge, exhausted
-from torch_robot.kernels.cpu.support.graph import Lists, group, new_edges, put, with_room
+from torch_robot.kernels.cpu.support.graph import Edges, Lists, group, new_edges, put, with_room
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
 
 @routine
-def _take_over(
-    rows: auction.Bidders, columns: auction.Bidders, plan: record.Plan
+def take_over(
+    rows: auction.Bidders, columns: auction.Bidders, cap: float, plan: record.Plan
 ) -> tuple[Side, Side]:
     """Continue from an auction in double precision, working in the plan's own potentials."""
     f, g = plan.potential[: plan.rows], plan.potential[plan.rows :]
     for k in range(plan.rows):
         f[k], g[k] = np.inf, min(columns.potential[k], 0.0)
-    return Side(f, rows.match, rows.ceiling), Side(g, columns.match, columns.ceiling)
+    return Side(f, rows.match, cap), Side(g, columns.match, columns.ceiling)
+
+
+@routine
+def matched_pairs(matrix: Array, match: Array) -> tuple[Edges, int]:
+    """The pairs of a matching and their count, with room for a round of pricing."""
+    edges, count = new_edges(len(match) * (LANES + 1), matrix), int64(0)
+    for i in range(len(match)):
+        if match[i] >= 0:
+            put(edges, count, i, match[i], matrix[i, match[i]])
+            count += 1
+    return edges, count
 
 
 @step
@@ -48,14 +58,10 @@ def _solve_dense(
     matrix: Array, spare: Array, transposed: bool, plan: record.Plan, budget: Array
 ) -> bool:
     n, cap = plan.rows, scans.useful_cap(matrix, plan.summary[record.WORKING_CAP])
-    bidding_rows, bidding_columns = auction.dense_auction(matrix, spare, transposed, cap, budget)
-    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
-    edges, count = new_edges(n * (LANES + 1), matrix), int64(0)
-    for i in range(n):
-        if rows.match[i] >= 0:
-            put(edges, count, i, rows.match[i], matrix[i, rows.match[i]])
-            count += 1
-    seen = scans.new_clearance(n, n)
+    bidding_rows, bidding_columns = auction.dense_bidders(matrix, spare, cap)
+    auction.run_auction(bidding_rows, bidding_columns, transposed, budget)
+    rows, columns = take_over(bidding_rows, bidding_columns, cap, plan)
+    (edges, count), seen = matched_pairs(matrix, rows.match), scans.new_clearance(n, n, cap)
     count, _ = scans.add_violated(
         matrix, rows.potential, columns.potential, cap, seen, edges, count
     )
@@ -115,10 +121,8 @@ def solve_sparse(
     """Solve one problem from a list of all its pairs under the cap. True to be called again."""
     plan, cap = record.open_plan(pairs, real, summary, quanta, n), summary[record.WORKING_CAP]
     by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
-    no_matrix = empty((0, 0), cost.dtype)
-    bidding_rows = auction.new_bidders(no_matrix, by_row, cap)
-    bidding_columns = auction.new_bidders(no_matrix, by_column, float64(0))
+    bidding_rows, bidding_columns = auction.listed_bidders(by_row, by_column, cap)
     auction.run_auction(bidding_rows, bidding_columns, boolean(True), budget)
-    rows, columns = _take_over(bidding_rows, bidding_columns, plan)
+    rows, columns = take_over(bidding_rows, bidding_columns, cap, plan)
     complete(by_row, by_column, rows, columns, budget)
     return _record(by_row, rows, columns, plan)

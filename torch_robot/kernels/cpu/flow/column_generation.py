@@ -2,13 +2,18 @@
 
 The pool starts with each row's nearest columns. Once it is solved, a dense matrix is priced in
 full, and violated pairs join until there is none.
+
+A given mass takes one more row, which gives the columns for free all that is not to be moved. The
+real rows then serve the rest, and send what they have left to the root. The cap is one that no
+optimal plan reaches, so a column takes mass from the root only if it has no other way to get it.
 """
 
 import numpy as np
 from numba import boolean, int64
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.assignment.auction import dense_auction
+from torch_robot.kernels.cpu.assignment.auction import dense_bidders, run_auction
+from torch_robot.kernels.cpu.flow import free_row
 from torch_robot.kernels.cpu.flow.simplex import Tree, mix_in, optimise, reject_all
 from torch_robot.kernels.cpu.support import record, scans
 from torch_robot.kernels.cpu.support.arrays import empty
@@ -29,35 +34,55 @@ _PENALTY = 2
 
 
 @routine
-def _start(plan: record.Plan, cap: float, room: int, like: Array) -> tuple[Tree, Edges]:
-    """The tree that rejects everything, and a pool that begins with its n + m arcs."""
-    n, root = plan.rows, len(plan.quanta)
-    arcs = new_edges(root + room, like)
-    for node in range(root):
-        if node < n:
-            put(arcs, node, node, root, cap)
-        else:
-            put(arcs, node, root, node, 0.0)
-    return reject_all(plan.quanta[:n], plan.quanta[n:], cap), arcs
+def _start(plan: record.Plan, cap: float, room: int) -> tuple[Tree, Edges, int]:
+    """The tree that rejects everything, and a pool with its arcs and those of a free row.
+
+    Returns the count of those arcs too. The pool has `room` for more.
+    """
+    n, demand = plan.rows, plan.quanta[plan.rows :]
+    rows = n + (plan.summary[record.MOVED] > 0)
+    root, supply = rows + len(demand), empty(rows, np.int64)
+    count = root + (rows - n) * len(demand)
+    arcs = new_edges(count + room, plan.mass)
+    for i in range(rows):
+        supply[i] = plan.quanta[i] if i < n else -record.quanta_to_move(plan)
+        put(arcs, i, i, root, cap)
+    for j in range(len(demand)):
+        put(arcs, rows + j, root, rows + j, 0.0)
+        if rows > n:
+            supply[n] += demand[j]
+            put(arcs, root + j, n, rows + j, 0.0)
+    tree = reject_all(supply, demand, cap)
+    if rows > n:  # At a price of just the cap, pairs that cost nothing could move too much.
+        arcs.cost[n] = tree.cost[n] = tree.height[n] = 2 * cap
+    return tree, arcs, count
 
 
 @step
 def _read_potentials(tree: Tree, plan: record.Plan) -> None:
-    for node in range(len(plan.quanta)):
-        plan.potential[node] = tree.height[node] if node < plan.rows else -tree.height[node]
+    for i in range(plan.rows):
+        plan.potential[i] = tree.height[i]
+    for j in range(len(plan.quanta) - plan.rows):
+        plan.potential[plan.rows + j] = -tree.height[tree.rows + j]
 
 
 @step
 def _record(tree: Tree, plan: record.Plan, cap: float) -> bool:
-    n, root = plan.rows, len(plan.quanta)
+    n, root = plan.rows, len(tree.parent) - 1
     for node in range(root):
-        parent = int64(tree.parent[node])
-        if parent == root:
-            record.reject(plan, node, tree.flow[node])
-        else:
-            record.move(
-                plan, min(node, parent), max(node, parent) - n, tree.flow[node], tree.cost[node]
-            )
+        parent, flow = int64(tree.parent[node]), tree.flow[node]
+        i, j = min(node, parent), max(node, parent) - tree.rows
+        if parent == root and node < n:
+            record.reject(plan, node, flow)
+        elif parent == root and node >= tree.rows:
+            point = n + node - tree.rows
+            record.reject(plan, point, flow)
+            if tree.rows > n and not record.is_dust(plan, flow, plan.quanta[point]):
+                plan.summary[record.SLACK] = np.inf
+        elif i < n:
+            record.move(plan, i, j, flow, tree.cost[node])
+        elif parent != root:
+            record.reject(plan, n + j, flow)
     _read_potentials(tree, plan)
     return record.close_plan(plan, cap)
 
@@ -86,8 +111,9 @@ def _guess_potentials(matrix: Array, plan: record.Plan, cap: float, budget: Arra
     for i in range(size):
         for j in range(size):
             sample[0, i, j] = matrix[rows[i], columns[j]]
-    f = dense_auction(sample[0], sample[1], boolean(False), cap, budget)[0].potential
-    g = plan.potential[n:]
+    bidding_rows, bidding_columns = dense_bidders(sample[0], sample[1], cap)
+    run_auction(bidding_rows, bidding_columns, boolean(False), budget)
+    f, g = bidding_rows.potential, plan.potential[n:]
     for j in range(m):
         g[j] = 0.0
     for i in range(size):
@@ -126,9 +152,9 @@ def _are_crowded(arcs: Edges, start: int, stop: int, marks: Array) -> bool:
 def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array) -> int:
     n, m = matrix.shape
     cap = scans.useful_cap(matrix, plan.summary[record.WORKING_CAP])
-    tree, arcs = _start(plan, cap, n * LANES, plan.mass)
-    f, g, seen = plan.potential[:n], plan.potential[n:], scans.new_clearance(n, m)
-    count, rounds, violated, may_ask = n + m, 0, n, not guessed and m > 4 * LANES
+    tree, arcs, count = _start(plan, cap, n * LANES)
+    f, g, seen = plan.potential[:n], plan.potential[n:], scans.new_clearance(n, m, cap)
+    rounds, violated, may_ask = 0, n, not guessed and m > 4 * LANES and tree.rows == n
     while not exhausted(budget):
         if rounds or not guessed:
             _read_potentials(tree, plan)
@@ -145,7 +171,7 @@ def _solve_dense(matrix: Array, plan: record.Plan, guessed: bool, budget: Array)
             return NEEDS_GUESS
         if rounds > 1 and 4 * violated > n:
             count = scans.add_violated_columns(matrix, f, g, cap, arcs, count)
-        mix_in(arcs, known, count, n)
+        mix_in(arcs, known, count, tree.rows)
         optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
         if rounds > _USUAL_ROUNDS and violated > many and not exhausted(budget):
             charge(budget, _PENALTY * (budget[WORK] - work))
@@ -189,14 +215,14 @@ def solve_sparse(
     budget: Array,
 ) -> bool:
     """Solve one problem from a list of all its pairs under the cap. True to be called again."""
-    plan, cap, points = (
-        record.open_plan(pairs, real, summary, quanta, n),
-        summary[record.WORKING_CAP],
-        len(quanta),
-    )
-    tree, arcs = _start(plan, cap, len(row), plan.mass)
+    plan, cap = record.open_plan(pairs, real, summary, quanta, n), summary[record.WORKING_CAP]
+    tree, arcs, count = _start(plan, cap, len(row))
     for e in range(len(row)):
-        put(arcs, points + e, row[e], column[e], cost[e])
-    mix_in(arcs, points, points + len(row), n)
-    optimise(tree, arcs, points + len(row), ROUNDING / 2 * cap, budget)
+        put(arcs, count + e, row[e], column[e], cost[e])
+    mix_in(arcs, count, count + len(row), tree.rows)
+    count, wanted = count + len(row), record.quanta_to_move(plan)
+    if tree.rows == n:
+        optimise(tree, arcs, count, ROUNDING / 2 * cap, budget)
+    elif not free_row.solve(tree, arcs, count, cap, wanted, budget):
+        return False
     return _record(tree, plan, cap)

@@ -19,11 +19,12 @@ class Best(NamedTuple):
     worst: Array  # (N,): the last value, which a new partner has to beat.
 
 
-def blank_best(size: int, count: int, limit: float) -> Best:
-    """Room for `count` partners a point, whose values are under `limit`."""
-    shape = size, count
-    partner, value = np.full(shape, -1, np.int32), np.full(shape, float(limit))
-    return Best(partner, np.zeros(shape), value, np.full(size, float(limit)))
+def blank_best(size: int, count: int, limit: float | Array) -> Best:
+    """Room for `count` partners a point, whose values are under `limit`, or under its own."""
+    shape, worst = (size, count), np.full(size, limit, np.float64)
+    return Best(
+        np.full(shape, -1, np.int32), np.zeros(shape), worst[:, None].repeat(count, 1), worst
+    )
 
 
 def ranked(

@@ -29,7 +29,7 @@ def pick(batch: Array, k: int) -> Array:
 
 
 @reduction
-def _distance(u: Array, v: Array, norm: int) -> float:
+def distance(u: Array, v: Array, norm: int) -> float:
     total = 0.0
     if norm == 1:
         for d in range(len(u)):
@@ -176,9 +176,7 @@ def few_long_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: i
                     square = squares[j - first]
                     in_range = not (square < limits.tiny / limits.eps or square > limits.max)
                     in_range = in_range or (square == 0 and _coincide(rows[i], columns[j]))
-                    out[k, i, j] = (
-                        np.sqrt(square) if in_range else _distance(rows[i], columns[j], 2)
-                    )
+                    out[k, i, j] = np.sqrt(square) if in_range else distance(rows[i], columns[j], 2)
             raise_to(out[k, i], p)
 
 
@@ -245,7 +243,7 @@ def lies_far_out(points: Array, centre: Array) -> bool:
         _robust_centre(points[k], middle, centre[k])
         width, offset = np.inf, np.sqrt(_square(centre[k]))
         for t in range(3):
-            width = min(width, _distance(points[k, (2 * t + 1) * n // 6], centre[k], 2))
+            width = min(width, distance(points[k, (2 * t + 1) * n // 6], centre[k], 2))
         far |= offset > _FAR_OUT * width
     return far
 
@@ -290,7 +288,7 @@ def costs_from_products(
         ):
             for j in range(len(costs)):
                 if costs[j] < 0:
-                    costs[j] = _distance(pick(x, k)[i], pick(y, k)[j], 2)
+                    costs[j] = distance(pick(x, k)[i], pick(y, k)[j], 2)
         raise_to(costs, p)
 
 
@@ -300,7 +298,7 @@ def listed_costs(
 ) -> None:
     """The costs of some pairs between one problem's clouds (N, D) and (M, D)."""
     for e in range(len(out)):
-        out[e] = _distance(x[rows[e]], y[columns[e]], norm)
+        out[e] = distance(x[rows[e]], y[columns[e]], norm)
     raise_to(out, p)
 
 
@@ -344,12 +342,12 @@ def pair_costs(
             simd.prefetch(grad_x, k * rows.size + pairs[k, 0, ahead] * dim)
             i, j = pairs[k, 0, e], pairs[k, 1, e]
             point, partner = rows[i], columns[j]
-            distance = _distance(point, partner, norm)
-            if distance == 0:
+            length = distance(point, partner, norm)
+            if length == 0:
                 continue
-            cost = real[k, MASS, e] * power(distance, p)
+            cost = real[k, MASS, e] * power(length, p)
             total += cost
-            strength = p * cost / distance / (distance if norm == 2 else 1.0)
+            strength = p * cost / length / (length if norm == 2 else 1.0)
             if len(grad_x):
                 _pull(point, partner, norm, strength, grad_x[k, i])
             if len(grad_y):

@@ -1,7 +1,7 @@
 """The record in which every exact solver returns one problem's solution.
 
 Points are numbered with the n rows first, then the m columns. Solvers count mass in integer
-`quanta`, one number for each point, that add up to the same total on both sides.
+`quanta`, one number for each point. Under a cap they add up to the same total on both sides.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,7 @@ COUNT = 4  # Of the pairs that move mass under the cap,
 HIGHEST_COST = 5  # the highest of their costs,
 CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
 SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
+# It is infinite where too few pairs lie under the working cap to move a given mass.
 SHARP = 9  # One if the solver found that its rounding hid no detail, whatever the working cap.
 MOVED = 10  # The share of the lighter side that has to move, if that is given instead of a cap.
 ROWS, COLUMNS = 11, 12  # The sizes of a packed problem. They are zero for one that is not packed.
@@ -53,7 +54,7 @@ def open_plan(pairs: Array, real: Array, summary: Array, quanta: Array, rows: in
         total += quanta[i]
     for k in range(len(quanta)):
         real[MASS, k] = real[REJECTED, k] = 0.0
-    summary[LOST] = summary[COUNT] = summary[HIGHEST_COST] = summary[SHARP] = 0.0
+    summary[LOST] = summary[COUNT] = summary[HIGHEST_COST] = summary[SHARP] = summary[SLACK] = 0.0
     summary[CHEAPEST] = summary[NEXT_CHEAPEST] = np.inf
     mass, potential, rejected = real[MASS, :count], real[POTENTIAL, :count], real[REJECTED, :count]
     return Plan(pairs, mass, potential, rejected, summary, quanta[:count], rows, float64(total))
@@ -66,15 +67,27 @@ def own_matrix(matrix: Array, summary: Array) -> Array:
     return leading(matrix, rows, columns)
 
 
+@step
+def quanta_to_move(plan: Plan) -> int:
+    """For a problem whose mass is given."""
+    of_rows = of_columns = 0
+    for point in range(len(plan.quanta)):
+        if point < plan.rows:
+            of_rows += plan.quanta[point]
+        else:
+            of_columns += plan.quanta[point]
+    return max(int(plan.summary[MOVED] * min(of_rows, of_columns)), 1)
+
+
 @inline
-def _is_dust(plan: Plan, flow: int, quanta: int) -> bool:
+def is_dust(plan: Plan, flow: int, quanta: int) -> bool:
     return flow <= NEGLIGIBLE * plan.total and flow <= NEGLIGIBLE_OF_POINT * quanta
 
 
 @inline
 def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
     """Record a flow under the cap."""
-    if not _is_dust(plan, flow, min(plan.quanta[row], plan.quanta[plan.rows + column])):
+    if not is_dust(plan, flow, min(plan.quanta[row], plan.quanta[plan.rows + column])):
         slot = int(plan.summary[COUNT])
         plan.pairs[0, slot], plan.pairs[1, slot], plan.mass[slot] = row, column, flow / plan.total
         plan.summary[COUNT] += 1
@@ -87,7 +100,7 @@ def move(plan: Plan, row: int, column: int, flow: int, cost: float) -> None:
 @step
 def reject(plan: Plan, point: int, flow: int) -> None:
     """Record that `flow` of a point's mass moves at the cap."""
-    if not _is_dust(plan, flow, plan.quanta[point]):
+    if not is_dust(plan, flow, plan.quanta[point]):
         plan.rejected[point] += flow / plan.quanta[point]
         if point < plan.rows:
             plan.summary[LOST] += flow
@@ -97,12 +110,13 @@ def reject(plan: Plan, point: int, flow: int) -> None:
 def close_plan(plan: Plan, cap: float) -> bool:
     """Finish a plan solved at `cap`. True if it is to be solved again, at a lower working cap."""
     plan.summary[LOST] /= plan.total
-    # Where a plan rejects nothing, no chain of its pairs costs this much, so no optimum rejects.
+    # Where the cap rejects nothing, no chain of the pairs costs this much, so no optimum rejects.
     enough = len(plan.quanta) * plan.summary[HIGHEST_COST]
-    again = plan.summary[LOST] == 0 and 0 < WASTEFUL_CAP * enough < cap
+    idle = plan.summary[SLACK if plan.summary[MOVED] else LOST] == 0
+    again = idle and 0 < WASTEFUL_CAP * enough < cap
     plan.summary[WORKING_CAP] = enough if again else cap
     plan.summary[PENDING] = again
-    if plan.summary[LOST] == 0 and enough == 0:
+    if idle and enough == 0:
         for k in range(len(plan.quanta)):
             plan.potential[k] = 0.0
     return again

@@ -59,11 +59,12 @@ class Clearance(NamedTuple):
 
     floor: Array
     g: Array
+    reach: float  # Pairs that cost this much can never be of use, and are left out.
 
 
 @routine
-def new_clearance(n: int, m: int) -> Clearance:
-    seen = Clearance(empty(n, np.float64), empty(m, np.float64))
+def new_clearance(n: int, m: int, reach: float) -> Clearance:
+    seen = Clearance(empty(n, np.float64), empty(m, np.float64), reach)
     for i in range(n):
         seen.floor[i] = -np.inf
     for j in range(m):
@@ -98,7 +99,7 @@ def add_violated(
         least = simd.lowest(best)
         if least < f[i] - ROUNDING * cap:
             lanes = simd.lanes_at_most(best, simd.splat(max(bound, least + _NEAR_TIE * cap), best))
-            stop = collect(matrix[i], block, lanes, cap, edges.column, edges.cost, count)
+            stop = collect(matrix[i], block, lanes, seen.reach, edges.column, edges.cost, count)
             found = False
             for e in range(count, stop):
                 edges.row[e] = i

@@ -1,6 +1,7 @@
 """Solving from whole cost matrices, by assignment or by network simplex."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,12 +9,13 @@ import numpy as np
 import torch
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.assignment import capped, square
+from torch_robot.kernels.cpu.assignment import capped, counted, rising_cap, square
 from torch_robot.kernels.cpu.flow import column_generation
 from torch_robot.kernels.cpu.support import detail
 from torch_robot.transport.checks.numbers import overflow_error
 from torch_robot.transport.cost.near_pairs import has_tree
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
+from torch_robot.transport.exact.matrix import bordered
 from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
 from torch_robot.transport.exact.packing import Packing
 from torch_robot.transport.exact.plans import Plans
@@ -33,6 +35,7 @@ _THREADED_TRANSPOSE = 2**19
 _GUESS_SIDE_CAPPED = 384
 _GUESS_SIDE_METRIC = 1024
 _TRIAL = 3  # On larger clouds, paths get only so much work for each pair before the auction.
+_LARGEST_CAP = float(np.finfo(np.float64).max) / 8
 _NAMES = {
     Method.SHORTEST_PATHS: "assignment",
     Method.AUCTION: "assignment",
@@ -42,8 +45,30 @@ _NAMES = {
 
 def _refuse_overflow(costs: Array, plans: Plans) -> None:
     caps = plans.cap
+    if plans.moved[0]:
+        return
     if np.inf in caps.tolist() and costs.max((1, 2))[caps == np.inf].max().item() * 2 == np.inf:
         raise overflow_error(costs.dtype)
+
+
+def _set_idle_caps(costs: Array, plans: Plans) -> None:
+    """Give the pending problems with a given mass a working cap that their plans cannot reach."""
+    with np.errstate(over="ignore"):
+        caps = 2 * costs.max((1, 2)).astype(np.float64)
+    caps[caps == 0] = 1
+    if (forbid := caps > _LARGEST_CAP).any():
+        points = costs.shape[1] + costs.shape[2]
+        caps[forbid] = bordered.above_any_chain(bordered.largest_finite(costs[forbid]), points)
+    plans.working_cap[:] = np.where(plans.pending, caps, plans.working_cap)
+
+
+def _run_simplex(costs: Array, plans: Plans) -> None:
+    if plans.moved[0]:
+        _set_idle_caps(costs, plans)
+    guessed = False
+    while needs := column_generation.solve_dense(costs, guessed, *plans):
+        if guessed := guessed or bool(needs & column_generation.NEEDS_GUESS):
+            column_generation.guess_potentials(costs, *plans)
 
 
 def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool) -> None:
@@ -59,16 +84,14 @@ def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool
     mirrored = transposed_array(costs) if ahead else costs
 
     def task(start: int, stop: int) -> None:
-        part = plans.select(start, stop)
+        own, part = costs[start:stop], plans.select(start, stop)
         if is_assignment:
             spare = mirrored[0] if ahead else np.empty_like(costs[0])
-            while capped.solve_dense(costs[start:stop], spare, ahead, *part):
+            solve = counted.solve_dense if part.moved[0] else capped.solve_dense
+            while solve(own, spare, ahead, *part):
                 pass
-        else:
-            guessed = False
-            while needs := column_generation.solve_dense(costs[start:stop], guessed, *part):
-                if guessed := guessed or bool(needs & column_generation.NEEDS_GUESS):
-                    column_generation.guess_potentials(costs[start:stop], *part)
+        if part.pending.any():
+            _run_simplex(own, part)
 
     run_watched(task, plans, 4 * costs.size, progress)
 
@@ -95,6 +118,13 @@ def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None
 
     with limited(plans, _TRIAL * n * n) if large and not may_guess else contextlib.nullcontext():
         run_watched(task, plans, 4 * costs.size, progress)
+
+
+def _raise_cap(costs: Array, plans: Plans, progress: bool) -> None:
+    def task(start: int, stop: int) -> None:
+        rising_cap.solve_dense(costs[start:stop], *plans.select(start, stop))
+
+    run_watched(task, plans, 4 * costs.size, progress)
 
 
 def _run(costs: Array, plans: Plans, is_assignment: bool, signed: bool, progress: bool) -> None:
@@ -146,7 +176,9 @@ def _groups(problem: Problem) -> Iterator[tuple[int, int]]:
 def _solve_costs(
     problem: Problem, costs: Array, plans: Plans, method: Method, progress: bool
 ) -> None:
-    if method is Method.SHORTEST_PATHS:
+    if method is Method.SHORTEST_PATHS and plans.moved[0]:
+        _raise_cap(costs, plans, progress)
+    elif method is Method.SHORTEST_PATHS:
         _try_paths(costs, plans, problem.is_metric, progress)
     _run(costs, plans, method is not Method.SIMPLEX, not problem.is_metric, progress)
 
@@ -171,6 +203,16 @@ def _hand_over(
     solve_shortlist(problem, plans, route._replace(gap=0.0), limits, progress)
 
 
+def _solve_bordered(
+    problem: Problem, costs: Array, plans: Plans, limits: Limits, progress: bool
+) -> None:
+    """Solve a batch of one with a given mass again, with all the care that a cap gets."""
+    route = on_matrix(problem, limits, assignment=False)
+    solve = functools.partial(solve_matrices, route=route, limits=limits, progress=progress)
+    precise = cost_array(with_all_digits(problem)) if problem.is_metric else costs
+    bordered.solve_with_border(precise, plans, solve)
+
+
 def solve_matrices(
     problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
@@ -190,7 +232,9 @@ def solve_matrices(
         ).tolist():
             one = part.select(k, k + 1), costs[k : k + 1], group.select(k, k + 1)
             # Refinement holds four matrices of doubles, where the shortlist needs one at most.
-            if stopped[k] or (large and part.is_metric):
+            if group.moved[k] and not (large and part.is_metric):
+                _solve_bordered(*one, limits, progress)
+            elif stopped[k] or (large and part.is_metric):
                 _hand_over(*one, route, limits, progress)
                 name = f"{_NAMES[route.method]} and shortlist"
             elif unseen is not None:

@@ -13,7 +13,6 @@ from torch_robot.transport.cost.near_pairs import has_tree
 from torch_robot.transport.exact.multiscale.levels import Level, Solved
 from torch_robot.transport.exact.multiscale.searcher import Searcher
 from torch_robot.transport.exact.plans import (
-    SPARE,
     Entries,
     Plans,
     is_more_than_rounding,
@@ -38,10 +37,8 @@ class Finest:
     def __init__(self, problem: Problem, plans: Plans, searcher: Searcher) -> None:
         problem = problem._replace(a=None, b=None, given=None).map(torch.Tensor.detach)
         (_, n, m), self._plans = problem.shape, plans
-        sides, moved = np.split(plans.quanta[0], [n]), None
-        if share := plans.moved[0]:
-            lighter, heavier = sorted(int(side.sum()) for side in sides)
-            moved = max(min(int(share * lighter), lighter) - int(SPARE * heavier), 1)
+        sides = np.split(plans.quanta[0], [n])
+        moved = plans.quanta_to_move(n) if plans.moved[0] else None
         self.level = self._given = Level(
             problem, sides[0], sides[1], float(plans.cap[0]), searcher, moved
         )
@@ -97,8 +94,6 @@ class Finest:
             slack -= np.maximum(gain, 0) @ (rest.quanta / total)
             both = zip(kept, rest, strict=True)
             kept = Flows(*(np.append(field, more[gain > 0]) for field, more in both))
-        else:
-            plans.cap[0] = solved.cap
         lighter = np.minimum(given.supply[kept.row], given.demand[kept.column])
         real, lost = is_more_than_rounding(kept.quanta, lighter, total), given.left_by(kept)
         left = np.concatenate(lost)

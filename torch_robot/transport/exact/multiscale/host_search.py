@@ -70,6 +70,21 @@ class TileSearch(Search):
                 self._kept[corner], self._room = tile, self._room - tile.nbytes
         return tile
 
+    @staticmethod
+    def _offer_tile(
+        tile: Array,
+        top: int,
+        left: int,
+        g: Array,
+        rows: Best,
+        f: Array | None,
+        columns: Best | None,
+    ) -> None:
+        spread(partial(best.scan_rows, tile, top, left, g, rows), len(tile), tile.size)
+        if columns is not None:
+            task = partial(best.scan_columns, tile, top, left, f, columns)
+            spread(task, -(-tile.shape[1] // LANES), tile.size)
+
     def _scan(
         self, g: Array, rows: Best, f: Array | None = None, columns: Best | None = None
     ) -> None:
@@ -79,10 +94,7 @@ class TileSearch(Search):
             for left in range(0, m, width):
                 place = slice(top, top + height), slice(left, left + width)
                 tile = self._tile(*place, keep=columns is not None)  # Rounds search both sides.
-                spread(partial(best.scan_rows, tile, top, left, g, rows), len(tile), tile.size)
-                if columns is not None:
-                    task = partial(best.scan_columns, tile, top, left, f, columns)
-                    spread(task, -(-tile.shape[1] // LANES), tile.size)
+                self._offer_tile(tile, top, left, g, rows, f, columns)
         if self.cap == np.inf and (rows.partner[:, 0] < 0).any():
             raise overflow_error(self.problem.like.dtype)
 

@@ -4,11 +4,17 @@ This is the one step of the shortlist solver that concerns all pairs. So it is t
 a device, and that ranks share.
 """
 
+import math
 from typing import NamedTuple
 
 from torch_robot import _distributed
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost.products import uses_products
+from torch_robot.transport.exact.multiscale.bounded_search import (
+    BoundedDeviceSearch,
+    BoundedTileSearch,
+    can_bound,
+)
 from torch_robot.transport.exact.multiscale.device_search import (
     KeopsSearch,
     MendedSearch,
@@ -29,15 +35,18 @@ class Searcher(NamedTuple):
     backend: str = "numba"
     sharded: bool = False
     by_tree: bool = False
+    bounded_from: float = math.inf  # Bounds from principal axes are tried from this many pairs on.
 
     def start(self, problem: Problem, cap: float) -> Search:
         if self.sharded and min(problem.shape[1:]) >= _distributed.rank_and_size()[1]:
             return ShardedSearch(problem, cap, self._replace(sharded=False).start)
+        bounded = math.prod(problem.shape) >= self.bounded_from and can_bound(problem)
+        if self.backend == "numba" and self.by_tree:
+            return TreeSearch(problem, cap)
         if self.backend == "numba":
-            return (TreeSearch if self.by_tree else TileSearch)(problem, cap)
-        if self.backend == "torch":
-            return TorchSearch(problem, cap)
-        if self.backend == "triton" and uses_products(problem):
-            return MendedSearch(problem, cap)
+            return (BoundedTileSearch if bounded else TileSearch)(problem, cap)
+        if self.backend == "torch" or (self.backend == "triton" and uses_products(problem)):
+            whole = TorchSearch if self.backend == "torch" else MendedSearch
+            return BoundedDeviceSearch(problem, cap, whole) if bounded else whole(problem, cap)
         self_test.require(self.backend, _COMPILED[self.backend].check, problem)
         return _COMPILED[self.backend](problem, cap)

@@ -180,7 +180,8 @@ def _solve_sharply(level: Level, gap: float, limits: Limits, solver: ListSolver)
 def solve_shortlist(
     problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
-    searcher = Searcher(route.backend, route.sharded)
+    least = limits.bounded_from if route.backend == "numba" else limits.bounded_from_on_device
+    searcher = Searcher(route.backend, route.sharded, bounded_from=least)
     planar = problem.is_metric and problem.dimension <= 2
     for k in range(problem.shape[0]):
         one = plans.select(k, k + 1)

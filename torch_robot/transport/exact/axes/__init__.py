@@ -1,0 +1,1 @@
+"""What the principal axes of two clouds tell about their Euclidean costs."""
