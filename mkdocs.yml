@@ -50,6 +50,8 @@ nav:
           - results/sweep.md
           - results/sinkhorn.md
           - results/layers.md
+          - results/mass.md
+          - results/fast-paths.md
           - results/first-call.md
           - results/gpu.md
       - Training:

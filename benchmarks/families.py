@@ -15,14 +15,14 @@ class Matrix(NamedTuple):
         return Matrix(self.costs.to(device))
 
 
-def _pixels(n, m, levels):
+def pixels(n, m, levels):
     from sklearn.datasets import load_sample_images
 
     first, second = (torch.tensor(image).flatten(0, 1) for image in load_sample_images().images)
     x, y = (
-        (pixels[torch.randperm(len(pixels), generator=seeded(0))[:size]] // (256 // levels))
+        (colours[torch.randperm(len(colours), generator=seeded(0))[:size]] // (256 // levels))
         / levels
-        for pixels, size in ((first, n), (second, m))
+        for colours, size in ((first, n), (second, m))
     )
     return Case(x, y, 0.25)
 
@@ -37,8 +37,8 @@ def duplicates():
         yield "collapsed to one point", f"{n} x {m}", _collapsed(n, m)
     yield "collapsed to eight points", "1024 x 1024", _collapsed(1024, 1024, 8)
     for n, m in ((2000, 1500), (2000, 2000), (6000, 4500)):
-        yield "pixels, four levels", f"{n} x {m}", _pixels(n, m, 4)
-    yield "pixels, eight levels", "2000 x 2000", _pixels(2000, 2000, 8)
+        yield "pixels, four levels", f"{n} x {m}", pixels(n, m, 4)
+    yield "pixels, eight levels", "2000 x 2000", pixels(2000, 2000, 8)
 
 
 def _embeddings(n, m):

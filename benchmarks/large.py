@@ -11,9 +11,10 @@ import peers
 import torch
 from common import once, race, threads, with_backward
 from isolated import isolated, peak_mib, resident_mib
-from problems import LARGE, Case, all_fashion, fashion, line, normal, overlapping, surface
+from problems import LARGE, Case, all_fashion, fashion, line, normal, overlapping, seeded, surface
 from tables import Report, ms
 
+import torch_robot as tr
 from torch_robot.transport import route
 
 GAP = route.LIMITS.gap
@@ -190,6 +191,23 @@ def on_the_line(report):
             row(1, f"{n:,}", *(against(case, peers.pot_line) if n == 8000 else alone(case)))
 
 
+def low_rank(report, n=6000, dim=384):
+    columns = "Rank", "Terms", "In 384-D (ms)", "Own coordinates (ms)", "Projection (ms)"
+    with report.table("low rank", *columns, timed=True) as row, threads(1):
+        for rank, terms in itertools.product((1, 2, 3), ({"lam": 1}, {"mass": 0.9})):
+            own = normal(n, 1, dim=rank)
+            axes = torch.linalg.qr(torch.randn(dim, rank, generator=seeded(1))).Q.T
+            x, y = own.x @ axes, (own.y + 1) @ axes
+            calls = {
+                "given": functools.partial(tr.solve, x, y, p=2, **terms),
+                "own": functools.partial(tr.solve, own.x, own.y + 1, p=2, **terms),
+                "projection": lambda x=x, y=y, axes=axes: (x @ axes.T, y @ axes.T),
+            }
+            assert math.isclose(calls["given"]().value, calls["own"]().value, rel_tol=1e-5)
+            (term,) = (f"{name}={value}" for name, value in terms.items())
+            row(rank, term, *map(ms, race(calls, rounds=1).values()))
+
+
 def thin(report):
     def make(n, m) -> Case:
         return normal(n, 1, m=m)
@@ -201,7 +219,7 @@ def thin(report):
 
 
 def main():
-    all_parts = agreement, beside_peers, scaling, gradients, on_the_line, thin
+    all_parts = agreement, beside_peers, scaling, gradients, on_the_line, low_rank, thin
     parts = {part.__name__: part for part in all_parts}
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -40,26 +40,6 @@ def clouds(kind, n, m=None, seed=0):
 KINDS = "overlapping", "shifted", "16-D", "Fashion-MNIST"
 
 
-def partial(report, n=1024):
-    even = ot.unif(n)
-    with report.table("partial", "Clouds", "Mass", *COLUMNS, timed=True) as row:
-        for kind in KINDS:
-            x, y = clouds(kind, n)
-            for mass in (0.9, 0.5):
-
-                def ours(x=x, y=y, mass=mass):
-                    return tr.solve(x, y, mass=mass).value.item()
-
-                def peer(x=x, y=y, mass=mass):
-                    costs = torch.cdist(x, y).double().numpy()
-                    return ot.partial.partial_wasserstein2(
-                        even, even, costs, mass, numItermax=10**8
-                    )
-
-                np.testing.assert_allclose(ours(), peer(), rtol=1e-4)
-                row(kind, mass, *timed(ours, peer))
-
-
 def matrices(kind, batch, n, m):
     if kind == "random":
         return torch.rand(batch, n, m, generator=torch.Generator().manual_seed(0))
@@ -195,4 +175,4 @@ def barycentre(report):
 
 
 if __name__ == "__main__":
-    run_parts("layers", __doc__, partial, match, layer, sliced, barycentre)
+    run_parts("layers", __doc__, match, layer, sliced, barycentre)

@@ -10,7 +10,7 @@ import torch
 
 PAGES = Path(__file__).parents[1] / "docs" / "results"
 # These options choose among the tables, or say where and how fast. They change no figure.
-_HARMLESS = {"parts", "out", "workers", "root"}
+_HARMLESS = {"parts", "out", "workers", "root", "against", "turns"}
 
 
 def machine(device):

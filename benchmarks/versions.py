@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import statistics
+import sys
 import time
 
 from common import once, with_backward
@@ -44,6 +45,31 @@ def load_large():
         with_backward(small.loss(), small.x)()  # Loads the kernels.
         _calls[label, str(n)] = with_backward(case.loss(), case.x)
     return list(_calls)
+
+
+def load_embeddings(sizes):
+    """Large problems in many dimensions, on one thread."""
+    import torch
+    from problems import Case, all_fashion, embeddings, fashion, normal
+
+    torch.set_num_threads(1)
+    makers = {
+        "Fashion-MNIST": lambda n: Case(*fashion(n, n), 5) if n <= 30_000 else all_fashion(n, True),
+        "ResNet-18 features": embeddings,
+        "normal in 128-D": lambda n: normal(n, 8, dim=128),
+    }
+    for warm_up in (Case(*fashion(8200, 8200), 5), normal(8200, 8, dim=16)):
+        warm_up.solve(warm_up.x)
+    for (label, make), n in itertools.product(makers.items(), sizes):
+        if n <= 30_000 or label == "Fashion-MNIST":
+            _calls[label, str(n)] = functools.partial(_proven, make(n))
+    return list(_calls)
+
+
+def _proven(case):
+    result = case.solve(case.x)
+    assert result.upper - result.lower <= 1.3e-6 * result.lower  # The bounds are in float32.
+    print(f"value {result.value:.6f}", end="; ", file=sys.stderr)
 
 
 def load_entropic():
@@ -97,11 +123,16 @@ def main():
     arguments.add_argument(
         "--entropic", action="store_true", help="Sinkhorn's cases, three times each"
     )
+    arguments.add_argument(
+        "--embeddings", type=int, nargs="+", metavar="N", help="cases in many dimensions, once each"
+    )
     arguments.add_argument("--rounds", type=int, default=25, help="for the other cases")
     args = arguments.parse_args()
     load, count = load_exact, args.rounds
     if args.large or args.entropic:
         load, count = load_large if args.large else load_entropic, 3
+    if args.embeddings:
+        load, count = functools.partial(load_embeddings, args.embeddings), 1
     with checkout(args.commit) as folder, process(folder) as before, process() as now:
         before.apply(load)
         print(f"| Data | Size | {args.commit} (ms) | Now (ms) | Ratio |\n|---|---|---|---|---|")

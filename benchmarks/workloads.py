@@ -254,7 +254,7 @@ def _steps():
     yield "Matrix to shortlist, 3-D", 5790, 5830, solving(3)
     yield "Matrix to shortlist, 3-D, unequal", 3140, 3160, solving(3, extra=100)
     yield "Matrix to shortlist, 2-D, mass=0.85", 3140, 3160, solving(2, None, 100, mass=0.85)
-    yield "Border to search, 1-D, mass=0.85", 509, 515, solving(1, None, mass=0.85)
+    yield "Matrix to search, 1-D, mass=0.85", 509, 515, solving(1, None, mass=0.85)
     for dim in (2, 8, 32):
         yield f"Exact to a gap, {dim}-D", 8000, 8200, solving(dim, 4, 100)
         yield f"Exact to a gap, {dim}-D, mass=0.85", 8000, 8200, solving(dim, None, 100, mass=0.85)

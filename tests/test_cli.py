@@ -175,3 +175,26 @@ def test_a_reference_folder_and_the_names_of_what_was_left_out(tmp_path):
     assert {f"{k:02}.png" for k in range(10)} <= names
     assert len(names) < 30
     assert Image.open("run/left_out.png").format == "PNG"
+
+
+@pytest.mark.slow
+def test_compile_builds_every_kernel_for_single_precision():
+    script = """if True:
+        import gc
+        from torch_robot.cli import main
+        assert main(["compile", "--dtype", "float32"]) == 0
+        jitted = [f for f in gc.get_objects() if type(f).__name__ == "CPUDispatcher"]
+        kernels = [f for f in jitted if f.targetoptions.get("nogil")]
+        assert len(kernels) > 40
+        assert not (missed := [f.__name__ for f in kernels if not f.signatures]), missed
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "compiled solvers are in" in done.stdout
+
+
+def test_compile_refuses_a_cache_that_it_cannot_write(tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
+    assert main(["compile"]) == 1
+    assert "Set NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -15,6 +15,7 @@ import pytest
 import torch
 
 import torch_robot as tr
+from torch_robot.transport.limits import Limits
 
 PACKAGE = Path(tr.__file__).parent
 FLOORS = [
@@ -140,6 +141,13 @@ def test_no_folder_of_solvers_or_kernels_has_over_fifteen_modules():
         path.parent for part in ("transport", "kernels") for path in (PACKAGE / part).rglob("*.py")
     ]
     assert Counter(folders).most_common(1)[0][1] <= 15
+
+
+def test_every_limit_is_tried_in_the_ablation_or_excused():
+    words = set(
+        re.findall(r"\w+", (PACKAGE.parent / "benchmarks" / "ablation.py").read_text("utf-8"))
+    )
+    assert not vars(Limits()).keys() - words
 
 
 def public_callables():

@@ -32,6 +32,7 @@ def shared_work(rank, size):
     """For each path, the value and the gradient; and apart from those, the costs that were made."""
     torch.manual_seed(0)
     x, y, counts, results = torch.randn(601, 12).double(), torch.randn(500, 12).double(), [], []
+    x, y = (points.repeat(1, 4) * (torch.arange(48) < 13) for points in (x, y))
     mine, theirs = (points.tensor_split(size)[rank] for points in (x, y))
 
     def counted(u, v):
@@ -47,6 +48,7 @@ def shared_work(rank, size):
         (12, {}, {}),
         (12, large, {"gap": 0, "backend": "torch"}),
         (2, large, {}),
+        (48, large | {"bounded_from": 0}, {"gap": 0}),
         (2, {}, sinkhorn | {"debias": True}),
         (2, {}, sinkhorn | {"rho": (1.0, 3.0)}),
         (12, {}, {"unbalanced": True}),

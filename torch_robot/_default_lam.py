@@ -14,6 +14,7 @@ _ROOM = 1.4  # The cap is this many times the bulk's matched costs.
 _TAIL_LEVELS = [k / 64 for k in range(47, 64)] + [0.995]  # The quantiles that a tail passes.
 _LIGHT_TAIL = 2.0  # A normal distribution's tail reaches about this many times the bulk's radius.
 _MOST_ROOM_FOR_TAIL = 5.0
+_SINGLE_RANGE = 1e30
 
 
 def _matched_costs(points: Tensor, batch_size: int, cost: Cost) -> Tensor:
@@ -21,7 +22,13 @@ def _matched_costs(points: Tensor, batch_size: int, cost: Cost) -> Tensor:
     batches = min(len(points) // (2 * size), max(1024 // size, 1))
     x, y = points[: 2 * batches * size].view(2, batches, size, -1)
     costs = pair_costs(x, y, cost)
-    return costs[tuple(solve_cost(costs, math.inf, solver="exact").sparse_plan().indices())]
+    # Data in single precision are matched in it, so that no solver is compiled for a second type.
+    narrow = costs.float()
+    fits = bool(
+        (points.float() == points).all() and 1 / _SINGLE_RANGE < narrow.abs().max() < _SINGLE_RANGE
+    )
+    plan = solve_cost(narrow if fits else costs, math.inf, solver="exact").sparse_plan()
+    return costs[tuple(plan.indices())]
 
 
 def bulk_share(contamination: float) -> float:

@@ -17,9 +17,10 @@ from torch import Tensor
 
 import torch_robot as tr
 from torch_robot import _checks, _cli_files, _distributed, _pictures
-from torch_robot._checkup import report
+from torch_robot._checkup import precompile, report
 from torch_robot.data.writing import write_csv
 
+_FLOATS = "float32", "float64"
 _GRID = 64  # Images in a picture of samples.
 _CLOUD = 1000  # Points in a plot of samples.
 _NEGATIVES = 6000  # In the demo on Fashion-MNIST.
@@ -171,6 +172,11 @@ def _check(args: argparse.Namespace) -> int:
     return report.run(_checks.device(args.device))
 
 
+def _compile(args: argparse.Namespace) -> None:
+    for line in precompile.run([getattr(torch, name) for name in args.dtype]):
+        print(line, flush=True)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torch-robot", description=tr.__doc__)
     parser.add_argument("--version", action="version", version=tr.__version__)
@@ -230,12 +236,15 @@ def _parser() -> argparse.ArgumentParser:
     for command in (demo, train):
         command.add_argument("--steps", type=int, help="generator updates")
         command.add_argument("--root", type=Path, help="folder of Fashion-MNIST's IDX files")
-    check = commands.add_parser("check", help="compile the solvers, test them and time them")
+    check = commands.add_parser("check", help="test the solvers on a device, and time them")
     for command in (demo, train, sample):
         command.add_argument("--seed", type=int, default=0)
     for command, run in ((demo, _demo), (train, _train), (sample, _sample), (check, _check)):
         command.add_argument("--device", default="auto", help="auto, cpu, cuda, ...")
         command.set_defaults(run=run)
+    ahead = commands.add_parser("compile", help="fill the compile cache, as for a container image")
+    ahead.add_argument("--dtype", nargs="+", choices=_FLOATS, default=_FLOATS, help="default: both")
+    ahead.set_defaults(run=_compile)
     return parser
 
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from numba import TypingError
@@ -79,18 +80,22 @@ def test_works_without_a_writable_folder(root):
     assert [compiles(), compiles()] == [True, True]
 
 
-def test_compiling_is_logged_once(caplog):
-    cache._announce.cache_clear()
+def test_each_pause_to_compile_is_logged_once(caplog, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(cache, "time", clock)
+    monkeypatch.setattr(cache, "_pauses", cache._Pauses())
     assert [compiles(4), compiles(0.5)] == [True, True]
-    cache._announce.cache_clear()
+    clock.monotonic = lambda: 60
     assert not compiles(4)
     assert ["compiling" in record.message for record in caplog.records] == [True]
+    assert compiles(1j)
+    assert len(caplog.records) == 2
 
 
 @pytest.mark.parametrize("enabled", [True, False])
 def test_the_collector_rests_while_compiling_and_is_left_as_it_was(enabled, monkeypatch, request):
     seen = []
-    monkeypatch.setattr(cache, "_announce", lambda: seen.append(gc.isenabled()))
+    monkeypatch.setattr(cache._pauses, "announce", lambda: seen.append(gc.isenabled()))
     request.addfinalizer(gc.enable)
     if not enabled:
         gc.disable()

@@ -116,3 +116,19 @@ def test_with_unequal_totals_a_far_point_scores_lam():
 
 def test_an_assignment_takes_the_first_of_tied_columns():
     assert tr.solve([0.0], [-1.0, 1.0], 9).assignment().tolist() == [0]
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "sinkhorn", "eps": 0.3, "tol": 1e-10}])
+def test_a_padded_batch_scores_as_its_problems_do_alone(options):
+    x, y, z = torch.randn(3, 4, 9, 2).double()
+    a, b = (torch.arange(9) < torch.tensor([[9, 3, 5, 8], [4, 9, 2, 7]])[..., None]).double()
+    a, b = a / a.sum(1, keepdim=True), b / b.sum(1, keepdim=True)
+    result = tr.solve(x, y, 0.9, a=a, b=b, **options)
+    f, g = result.potentials
+    for k in range(4):
+        reduced = torch.cdist(torch.cat([x[k], z[k]]), y[k]).clamp(max=1.8) - g[k]
+        if options:
+            expected = -0.3 * (b[k].log() - reduced / 0.3).logsumexp(1)
+        else:
+            expected = reduced[:, b[k] > 0].amin(1)
+        assert_close(torch.cat([f[k], result.critic()(z)[k]]), expected)

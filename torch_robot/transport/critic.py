@@ -18,6 +18,22 @@ from torch_robot.transport.solution import Outcome
 _SCORE_BYTES = 32  # Scoring takes at least this much memory for each point of each problem.
 
 
+def _costs_to(problem: Problem, partners: Tensor) -> Tensor:
+    """The cost from each point of x to its entry in `partners` (B, N), with a graph."""
+    (batch, n, m), device = problem.shape, partners.device
+    if not problem.is_metric:  # A callable takes one problem at a time.
+        rows = torch.arange(n, device=device)
+        each = enumerate(partners)
+        return torch.stack([costs_of_pairs(problem.select(k, k + 1), rows, own) for k, own in each])
+    # The batch becomes one problem, in which a side that is shared stands once.
+    x, y = problem.points
+    number = torch.arange(batch, device=device)[:, None]
+    rows = (number % len(x) * n + torch.arange(n, device=device)).flatten()
+    columns = (number % len(y) * m + partners).flatten()
+    joined = problem._replace(x=x.flatten(0, 1)[None], y=y.flatten(0, 1)[None])
+    return costs_of_pairs(joined, rows, columns).view(batch, n)
+
+
 class Critic(nn.Module):
     """`f(z) = min_j (min(cost(z, y[j]), cap) - g[j])`, or a soft minimum for an entropic solve.
 
@@ -77,11 +93,8 @@ class Critic(nn.Module):
         with torch.no_grad():
             tiles = CostTiles(problem, stored=False, by_numba=problem.like.is_cpu)
             partners = tiles.map(lambda _, tile: (tile - g[:, None]).argmin(2))
-        rows = torch.arange(problem.shape[1], device=g.device)
-        costs = [
-            costs_of_pairs(problem.select(k, k + 1), rows, own) for k, own in enumerate(partners)
-        ]
-        scores = torch.stack(costs).clamp(max=self.cap[:, None]) - g.gather(1, partners)
+        costs = _costs_to(problem, partners)
+        scores = costs.clamp(max=self.cap[:, None]) - g.gather(1, partners)
         # With unequal totals, mass may stay where it is, for lam.
         return scores.clamp(max=self.cap[:, None] / 2) if self.unbalanced else scores
 

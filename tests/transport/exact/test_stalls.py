@@ -81,7 +81,8 @@ def test_tolerances_do_not_fall_below_the_rounding_of_far_points(list_method, m,
 
 
 @pytest.mark.parametrize("dim", [2, 32])
-def test_collinear_clouds_are_handed_over(dim):
+def test_collinear_clouds_are_handed_over(limits, dim):
+    limits(low_rank_from=math.inf)
     x, y = torch.randn(1500, 1).double(), torch.randn(1470, 1).double() + 1
     result = tr.solve(x.expand(-1, dim), y.expand(-1, dim), math.inf, p=2)
     assert result.method == "shortlist and simplex"

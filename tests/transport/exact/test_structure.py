@@ -170,3 +170,16 @@ def test_long_lines_in_single_precision(lam):
     assert tr.solve(x, y, lam).value.item() == pytest.approx(
         tr.solve(x.double(), y.double(), lam).value.item(), rel=1e-6
     )
+
+
+@settings(max_examples=12)
+@given(seed=seeds, lam=st.sampled_from([0.01, 0.3, 3]), p=st.sampled_from([1.5, 2]))
+def test_lines_that_start_from_a_coarser_one(seed, lam, p):
+    rng = np.random.default_rng(seed)
+    x, y = (
+        rng.normal(size=(400, 1)),
+        rng.normal(rng.choice([0, 1]), size=(rng.choice([400, 333]), 1)),
+    )
+    x[:40] += rng.choice([-9, 9])
+    a = rng.dirichlet(np.ones(400)) if seed % 2 else None
+    assert_optimal(tr.solve(x, y, lam, a=a, p=p), capped(x, y, lam, p=p), a, None)

@@ -15,21 +15,25 @@ def c_transform(costs: CostTiles, g: Tensor) -> Tensor:
 
 
 def _price_rows(problem: Problem, f: Tensor, g: Tensor, priced: Tensor, eps: Tensor | None) -> None:
-    """For one problem, set f (N,) on the rows without mass, from g (M,) where that is `priced`."""
-    a, b = (weights[0] for weights in problem.masses(f.dtype))
-    rows, columns = (a == 0).nonzero()[:, 0], priced.nonzero()[:, 0]
+    """Set f (B, N) on the rows without mass, from g (B, M) where that is `priced`."""
+    a, b = problem.masses(f.dtype)
+    rows, columns = (a == 0).any(0).nonzero()[:, 0], priced.any(0).nonzero()[:, 0]
     if not len(rows):
         return
-    part, offers = problem.restrict(rows, columns), g[None, columns]
-    costs = CostTiles(part, stored=False).widened(f.dtype)
+    costs = CostTiles(problem.restrict(rows, columns), stored=False).widened(f.dtype)
+    offers = g.where(priced, -torch.inf)[:, columns]
     if eps is None:
         prices = c_transform(costs, offers)
     else:
-        logs = b[columns].log() + offers / eps
-        prices = -eps * costs.map(lambda _, tile: (logs[:, None] - tile / eps).logsumexp(2))
-        prices /= 1 + eps * problem.softness(f.dtype)[0]
+        eps = eps[:, None]
+        logs = b[:, columns].log() + offers / eps
+        prices = -eps * costs.map(
+            lambda _, tile: (logs[:, None] - tile / eps[..., None]).logsumexp(2)
+        )
+        prices /= 1 + eps * problem.softness(f.dtype)[0][:, None]
     # Padding that holds no costs has no price. This one is feasible unless a cost is negative.
-    f[rows] = torch.where(prices[0].isfinite(), prices[0], -offers.max())
+    prices = prices.where(prices.isfinite(), -offers.amax(1, keepdim=True))
+    f[:, rows] = prices.where(a[:, rows] == 0, f[:, rows])
 
 
 @torch.no_grad()
@@ -44,10 +48,6 @@ def price_massless(
     problem, f, g = as_given(problem), f.clone(), g.clone()
     a, b = problem.weights(f.dtype)
     with no_autocast(f.device):
-        for k in range(len(f)):
-            one, temperature = problem.select(k, k + 1), None if eps is None else eps[k]
-            _price_rows(one, f[k], g[k], b[k] > 0, temperature)
-            _price_rows(
-                one.transposed(), g[k], f[k], a[k] >= 0 if eps is None else a[k] > 0, temperature
-            )
+        _price_rows(problem, f, g, b > 0, eps)
+        _price_rows(problem.transposed(), g, f, a >= 0 if eps is None else a > 0, eps)
     return f, g

@@ -9,23 +9,34 @@ cost_k is convex.
 Invariant: some optimal R lies within the range of every stretch still to be done. One sweep with
 the slopes of cost_k at a level tells which intervals have R above it, and halves their ranges.
 These end at kinks of the costs, so there are about log(n) sweeps, however fine the quanta of mass.
+Levels on either side of a coarser line's result save about half of them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import int64
+from numba import int64, uint64
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.line.absolute import match_in_order, share_out
 from torch_robot.kernels.cpu.support import record, simd
 from torch_robot.kernels.cpu.support.arrays import empty
-from torch_robot.kernels.cpu.support.budget import exhausted
+from torch_robot.kernels.cpu.support.budget import charge, exhausted
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 from torch_robot.kernels.cpu.support.powers import power
 
 # A sweep in sorted order jumps about in memory, so it asks for points this many steps ahead.
 _AHEAD = 16
+_STRIDE = 32  # A coarse line of one place in this many gives a guess at R,
+_LEAST_COARSE = 16  # if it has this many places.
+_DOUBT = 4  # The guess is first tried with the mass of this many points to either side.
+
+
+class _Index(NamedTuple):
+    """For equal steps of one side's mass, the first place at which each can be reached."""
+
+    first: Array
+    steps_per_quantum: float
 
 
 class _Line(NamedTuple):
@@ -36,6 +47,8 @@ class _Line(NamedTuple):
     demand: Array
     p: float
     cap: float
+    of_supply: _Index
+    of_demand: _Index
 
 
 @step
@@ -75,8 +88,33 @@ def _match_sorted(points: Array, order: Array, p: float, plan: record.Plan) -> f
 
 
 @inline
-def _first_above(masses: Array, level: int, guess: int) -> int:
-    """The first place with more than `level` of mass up to it, which is not before `guess`."""
+def _step_of(level: int, steps_per_quantum: float) -> int:
+    return int64((level + 0.5) * steps_per_quantum)
+
+
+@routine
+def _new_index(masses: Array, steps: int) -> _Index:
+    """With one step for each point of equal mass, the index needs no search after it."""
+    index = _Index(empty(steps + 2, np.int32), steps / masses[-1])
+    done = 0
+    for k in range(len(masses)):
+        reached = _step_of(masses[k] - 1, index.steps_per_quantum) + (masses[k] > 0)
+        index.first[done] = k
+        for slot in range(done + 1, reached):
+            index.first[slot] = k
+        done = max(done, reached)
+    for slot in range(done, len(index.first)):
+        index.first[slot] = len(masses) - 1
+    return index
+
+
+@inline
+def _first_above(masses: Array, index: _Index, level: int) -> int:
+    """The first place with more than `level` of mass up to it, or else the last."""
+    slot = min(_step_of(level, index.steps_per_quantum), len(index.first) - 1)
+    guess = int64(index.first[uint64(slot)])
+    if masses[uint64(guess)] > level:
+        return guess
     stride, last = 1, len(masses) - 1
     while guess + stride <= last and masses[guess + stride - 1] <= level:
         guess, stride = guess + stride, 2 * stride
@@ -88,53 +126,89 @@ def _first_above(masses: Array, level: int, guess: int) -> int:
 
 
 @inline
-def _slope(
-    line: _Line, k: int, level: int, to_x: int, to_y: int
-) -> tuple[float, int, int, int, int]:
+def _slope(line: _Line, k: int, level: int) -> tuple[float, int, int]:
     """The slope of cost_k between R = level and level + 1, and the kinks on either side of that.
 
-    The first unit to cross the interval ends at the place `to_y` if it is of x, and else at `to_x`.
-    They are given as guesses, and returned. The slope is infinite where that pair would pass the
-    cap.
+    It is that of the first unit to cross the interval, and infinite if its pair would pass the cap.
     """
-    supply, demand, far = line.supply[k], line.demand[k], np.iinfo(np.int64).max
+    supply, demand, far = line.supply[uint64(k)], line.demand[uint64(k)], np.iinfo(np.int64).max
     if supply - demand > level:
-        to_y = end = _first_above(line.demand, supply - level - 1, max(to_y, k + 1))
-        if line.demand[end] < supply - level:
-            return -np.inf, -far, supply - line.demand[end], to_x, to_y
-        sign, below, above = -1.0, supply - line.demand[end], supply - line.demand[end - 1]
+        end = uint64(_first_above(line.demand, line.of_demand, supply - level - 1))
+        sign, below = -1.0, supply - line.demand[end]
+        if below > level:
+            return -np.inf, -far, below
+        above = supply - line.demand[end - uint64(1)]
     else:
-        to_x = end = _first_above(line.supply, demand + level, max(to_x, k + 1))
-        if line.supply[end] <= demand + level:
-            return np.inf, line.supply[end] - demand, far, to_x, to_y
-        sign, below, above = 1.0, line.supply[end - 1] - demand, line.supply[end] - demand
-    whole = power(line.place[end] - line.place[k], line.p)
-    slope = whole - power(line.place[end] - line.place[k + 1], line.p)
-    return sign * (slope if whole <= line.cap else np.inf), below, above, to_x, to_y
+        end = uint64(_first_above(line.supply, line.of_supply, demand + level))
+        sign, above = 1.0, line.supply[end] - demand
+        if above <= level:
+            return np.inf, above, far
+        below = line.supply[end - uint64(1)] - demand
+    whole = power(line.place[end] - line.place[uint64(k)], line.p)
+    slope = whole - power(line.place[end] - line.place[uint64(k + 1)], line.p)
+    return sign * (slope if whole <= line.cap else np.inf), below, above
 
 
 @routine
-def _net_rejected(line: _Line, budget: Array) -> Array:
-    """R for each interval, and zero after the last place. It is unfinished if the budget ends."""
+def _new_line(
+    place: Array, supply: Array, demand: Array, n: int, m: int, p: float, cap: float
+) -> _Line:
+    return _Line(place, supply, demand, p, cap, _new_index(supply, n), _new_index(demand, m))
+
+
+@routine
+def _coarse(line: _Line) -> _Line:
+    """The line whose places each gather `_STRIDE` of the given ones."""
+    count = -(-len(line.place) // _STRIDE)
+    place, supply, demand = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
+    for k in range(count):
+        last = min((k + 1) * _STRIDE, len(line.place)) - 1
+        place[k] = line.place[(k * _STRIDE + last) // 2]
+        supply[k], demand[k] = line.supply[last], line.demand[last]
+    return _new_line(place, supply, demand, count, count, line.p, line.cap)
+
+
+@inline
+def _level(least: int, most: int, guess: int, doubt: int) -> int:
+    """The level at which to split a range. Without `doubt` there is no guess."""
+    # The ends of the line hold R at zero, which is therefore the first kink to split at.
+    if least <= 0 <= most and abs(guess) <= doubt:
+        return 0 if most > 0 else -1
+    if doubt and least <= guess + doubt < most - doubt:
+        return guess + doubt
+    if doubt and least + doubt <= guess - doubt < most:
+        return guess - doubt
+    return least + (most - least) // 2
+
+
+@routine
+def _net_rejected(line: _Line, coarse: Array, budget: Array) -> Array:
+    """R for each interval, and zero after the last place. It is unfinished if the budget ends.
+
+    `coarse` is R on the coarse line, or empty. It only chooses the levels.
+    """
     intervals, half, total = len(line.place) - 1, line.cap / 2, line.supply[-1]
     # The range of an interval. Stretches are runs of equal ranges, and they are done from the left.
     low, high = np.full(intervals + 1, -total), np.full(intervals + 1, total)
     low[intervals] = high[intervals] = 0
     extra, stops, depth = empty(intervals, np.float64), empty(intervals + 1, np.int64), 0
     start, stop = 0, intervals
+    doubt = 2 * _DOUBT * (total // len(line.place) + 1)
     while start < intervals and not exhausted(budget):
         least, most = low[start], high[start]
         if least == most:
             start, depth = stop, depth - 1
             stop = stops[depth] if depth >= 0 else intervals
             continue
-        # The ends of the line hold R at zero, which is therefore the first kink to split at.
-        level = least + (most - least) // 2 if least > 0 or most < 0 else (0 if most > 0 else -1)
-        below, above, to_x, to_y = least, most, int64(0), int64(0)
+        level = _level(least, most, int64(0), int64(0))
+        if len(coarse) and stop - start > _STRIDE:
+            level = _level(least, most, coarse[(start + stop) // 2 // _STRIDE], doubt)
+        below, above = least, most
+        charge(budget, 5 * (stop - start))
         # How much more it costs, up to interval k, to have R above the level there than not.
         ahead = -half if (low[start - 1] if start else 0) > level else half
         for k in range(start, stop):
-            slope, kink_below, kink_above, to_x, to_y = _slope(line, k, level, to_x, to_y)
+            slope, kink_below, kink_above = _slope(line, k, level)
             below, above = max(below, kink_below), min(above, kink_above)
             extra[k] = ahead + slope
             ahead = min(max(extra[k], -half), half)
@@ -166,8 +240,8 @@ def _heights(line: _Line, rejected: Array) -> Array:
         low[k] = cap if change > 0 else 0.0 if change < 0 else min(max(floor, 0.0), cap)
         high[k] = cap if change > 0 else 0.0 if change < 0 else min(max(ceiling, 0.0), cap)
         if k + 1 < count:
-            fall[k] = _slope(line, k, rejected[k] - 1, int64(0), int64(0))[0]
-            rise[k] = _slope(line, k, rejected[k], int64(0), int64(0))[0]
+            fall[k] = _slope(line, k, rejected[k] - 1)[0]
+            rise[k] = _slope(line, k, rejected[k])[0]
         floor, ceiling = low[k] + fall[k], high[k] + rise[k]
     height = low[count - 1]
     for k in range(count - 1, -1, -1):
@@ -195,8 +269,11 @@ def _solve_capped(
         places += k == 0 or position[k] != position[k - 1]
         spot[point] = last = places - 1
         place[last], supply[last], demand[last] = position[k], given, taken
-    line = _Line(place[:places], supply[:places], demand[:places], p, cap)
-    by_place = _net_rejected(line, budget)
+    line = _new_line(place[:places], supply[:places], demand[:places], n, count - n, p, cap)
+    guess = empty(0, np.int64)
+    if places >= _STRIDE * _LEAST_COARSE:
+        guess = _net_rejected(_coarse(line), guess, budget)
+    by_place = _net_rejected(line, guess, budget)
     if exhausted(budget):
         return
     rejected, kept = empty(count, np.int64), empty(count, np.int64)
@@ -233,10 +310,12 @@ def solve_in_order(
     """
     again = False
     for b in range(len(points)):
-        plan = record.open_plan(pairs[b], real[b], summary[b], quanta[b], n)
-        summary[b, record.PENDING] = (
-            not _match_sorted(points[b], sides[b], p, plan) < summary[b, record.WORKING_CAP]
-        )
+        own, order, cap = points[b], sides[b], summary[b, record.WORKING_CAP]
+        # Outliers lie at the ends, where one look can show that the cap binds.
+        first, last = own[order[0]] - own[order[n]], own[order[n - 1]] - own[order[-1]]
+        if cap == np.inf or power(max(abs(first), abs(last)), p) < cap:
+            plan = record.open_plan(pairs[b], real[b], summary[b], quanta[b], n)
+            summary[b, record.PENDING] = not _match_sorted(own, order, p, plan) < cap
         again |= summary[b, record.PENDING] != 0
     return again
 

@@ -10,8 +10,11 @@ import contextlib
 import functools
 import hashlib
 import logging
+import math
 import os
 import sys
+import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from importlib import resources
@@ -24,6 +27,7 @@ import numpy as np
 
 _log = logging.getLogger(__name__)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_BETWEEN_PAUSES = 2.0  # Seconds without compiling after which a new pause is announced.
 
 
 def _sources(folder: Any) -> Iterator[Any]:
@@ -53,12 +57,36 @@ def folder() -> Path:
     return Path(root) / "torch_robot" / _version()
 
 
-@functools.cache
-def _announce() -> None:
-    _log.warning(
-        "torch_robot is compiling its solvers, which takes up to a minute. "
-        "They are cached for later runs."
-    )
+def require_writable() -> None:
+    """For a caller whose only purpose is to fill the cache."""
+    try:
+        folder().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder()).close()
+    except (OSError, RuntimeError) as error:
+        raise OSError(
+            f"The compile cache cannot be written: {error}. Set NUMBA_CACHE_DIR to another folder."
+        ) from error
+
+
+class _Pauses:
+    """Announces each pause for the compiler once, however many kernels it compiles."""
+
+    def __init__(self) -> None:
+        self._last_busy = -math.inf
+
+    def note_work(self) -> None:
+        self._last_busy = time.monotonic()
+
+    def announce(self) -> None:
+        if time.monotonic() - self._last_busy > _BETWEEN_PAUSES:
+            _log.warning(
+                "torch_robot is compiling a solver, which can take half a minute. It is cached for "
+                "later runs, and `torch-robot compile` compiles them all ahead of time."
+            )
+        self.note_work()
+
+
+_pauses = _Pauses()
 
 
 class KernelFiles:
@@ -76,10 +104,11 @@ class KernelFiles:
             checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() == checksum:
                 return content
-        _announce()
+        _pauses.announce()
         return None
 
     def write(self, key: str, content: bytes) -> None:
+        _pauses.note_work()
         try:
             path = self._path(key)
             path.parent.mkdir(parents=True, exist_ok=True)

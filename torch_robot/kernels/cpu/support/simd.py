@@ -47,6 +47,7 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    assert array_type.layout == "C", "A vector can come only from a contiguous array."
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(Vector(array_type.dtype))
     return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())

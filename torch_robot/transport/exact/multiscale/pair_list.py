@@ -97,6 +97,7 @@ class PairList:
         Its cost exceeds their value by the mean of its reduced costs, which are small numbers.
         """
         flows, cost, kept = self._flows, self._costs, self._kept
+        f, g = np.ascontiguousarray(f), np.ascontiguousarray(g)  # Searches load whole vectors.
         left, right = np.append(f, -g.max())[flows.row], np.append(g, g.max())[flows.column]
         rounding = _ROUNDING * (abs(cost) + abs(left) + abs(right))
         slack = self._mean(np.maximum(cost - left - right - rounding, 0))
