@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -14,7 +15,6 @@ from common import once, race, threads, with_backward
 from problems import LARGE, Case, fashion, gaussians, line, normal, photographs, seeded, surface
 from tables import Report, ms
 
-import torch_robot as tr
 from torch_robot.transport import route
 
 NEVER = 2**62
@@ -23,7 +23,7 @@ WORTH = 1.3  # A path stays if it gains this much on some family.
 # `torch-robot check` races them. Every other limit must have a switch below.
 NOT_FOR_SPEED = """exact_pairs exact_side exact_near_pairs gap gap_without_tree gap_side
     shortlist_pairs matrix_pairs listed_pairs always_stored_bytes shared_bytes_per_pair
-    geomloss_pairs
+    geomloss_pairs shortlist_from_without_tree
     exact_pairs_off_cpu fetched_pairs fetched_at_once device_batch device_points device_pairs
     device_side matrix_free_dimension auction_gap device_paths_side device_looped_side
     device_looped_work allows_no_waits compiled streamed_from streamed_dimension
@@ -92,10 +92,9 @@ def by_callable(n):
     return images(n)._replace(cost=torch.cdist)
 
 
-def sliced(n):
-    x, y = gaussians(n, n)
-    loss = tr.nn.SlicedRobustLoss(1, projections=torch.randn(10, 2, generator=seeded(0)))
-    return lambda: loss(x, y)
+def heavy_tails(n):
+    x, y = torch.empty(2, n, 2).cauchy_(generator=seeded(0))
+    return Case(x, y[:-50], math.inf, p=2)
 
 
 _SINKHORN = {"solver": "sinkhorn", "eps": 0.05}
@@ -122,17 +121,17 @@ SWITCHES = [
     Switch(
         "Guessed potentials for shortest paths",
         {f"{_DENSE}_GUESS_SIDE_CAPPED": 0, f"{_DENSE}_GUESS_SIDE_METRIC": 0},
-        {"Figure 1, 256": solving(figure, 256)},
+        {"Figure 1, 64 of 128": solving(batch_of, figure, 64, 128)},
     ),
     Switch(
         "The test for a collapsed cloud",
         {f"{_DENSE}_have_collapsed": lambda *_: False},
-        {"an untrained generator, 2000": solving(untrained, 2000, 2)},
+        {"an untrained generator in 16-D, 2000": solving(untrained, 2000, 16)},
     ),
     Switch(
         "The short trial of paths",
         {f"{_DENSE}_TRIAL": 1e9},
-        {"Figure 1, 2048": solving(figure, 2048)},
+        {"Figure 1, 2048": solving(figure, 2048), "normal, 2000": solving(normal, 2000, 1)},
     ),
     Switch(
         "Guessed potentials for the simplex",
@@ -167,7 +166,11 @@ SWITCHES = [
     Switch(
         "Handing a stalled solve over",
         {"budget_from": NEVER, "work_per_pair": NEVER, "work_per_point": NEVER},
-        {"Figure 1, 3000 x 2500": solving(figure, 3000, 2500)},
+        {
+            "Figure 1, 3000 x 2500": solving(figure, 3000, 2500),
+            "an untrained generator, 3000": solving(untrained, 3000, 2),
+            "Cauchy points, 2500": solving(heavy_tails, 2500),
+        },
     ),
     Switch(
         "The shortlist for a gap",
@@ -175,22 +178,13 @@ SWITCHES = [
         {"Figure 1, 4000": solving(figure, 4000, gap=1e-4)},
     ),
     Switch(
-        "The same without a tree",
-        {"shortlist_from_without_tree": NEVER},
-        {
-            "Fashion-MNIST, 8200": solving(images, 8200, gap=1e-3),
-            "Fashion-MNIST, 9000 x 8000": solving(images, 9000, 5, 8000, gap=1e-3),
-        },
-    ),
-    Switch(
         "The shortlist without a gap",
         {"exact_shortlist_from": NEVER, "few_dimensions": 0},
-        {"weighted clouds, 5000": solving(_WEIGHTED, 5000)},
-    ),
-    Switch(
-        "The matrix for larger assignments",
-        {"assignment_factor": 1},
-        {"a surface, 4000": solving(surface, 4000), "normal, 4000": solving(normal, 4000, 0.3)},
+        {
+            "weighted clouds, 5000": solving(_WEIGHTED, 5000),
+            "Figure 1, 4000": solving(figure, 4000),
+            "a surface, 4000": solving(surface, 4000),
+        },
     ),
     Switch(
         "The shortlist for thin problems",
@@ -205,12 +199,12 @@ SWITCHES = [
     Switch(
         "Bounds from principal axes",
         {"bounded_from": NEVER},
-        {"Fashion-MNIST, 8200": solving(images, 8200)},
+        {"Fashion-MNIST, 12,000": solving(images, 12_000)},
     ),
     Switch(
         "Keeping tiles between rounds",
         {"exact.multiscale.host_search._KEPT_BYTES": 0},
-        {"normal in 128-D, 8200": solving(normal, 8200, 8, 1, 128)},
+        {"normal in 128-D, 11,600": solving(normal, 11_600, 8, 1, 128)},
     ),
     Switch(
         "Listing the pairs under the cap",
@@ -252,7 +246,7 @@ SWITCHES = [
     Switch(
         "One kernel for a batch",
         {"shared_from": NEVER},
-        {"histograms, 32 of 1024": solving(histograms, 32, 1024, solver="sinkhorn", eps=0.01)},
+        {"histograms, 128 of 784": solving(histograms, 128, 784, solver="sinkhorn", eps=0.01)},
     ),
     Switch(
         "Sinkhorn's coarse start",
@@ -267,7 +261,7 @@ SWITCHES = [
     Switch(
         "Subtracting a few points",
         {"cost.numba_matrix._FEW_PAIRS": 0},
-        {"normal in 16-D, 32": solving(normal, 32, 3, 1, 16)},
+        {"normal in 32-D, 16": solving(normal, 16, 3, 1, 32)},
     ),
     Switch(
         "Tiny problems in many dimensions",
@@ -277,7 +271,7 @@ SWITCHES = [
     Switch(
         "Sorting with packed indices",
         {"exact.sorting._PACKED_FROM": NEVER},
-        {"10 slices of 100,000": lambda: sliced(100_000)},
+        {"Figure 1's axis, 100,000": solving(line, 100_000, math.inf)},
     ),
 ]
 
@@ -320,4 +314,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)  # About the odd shapes and caps of the cases.
     main()

@@ -52,14 +52,17 @@ def load_embeddings(sizes):
     import torch
     from problems import Case, all_fashion, embeddings, fashion, normal
 
+    from torch_robot.transport import route
+
     torch.set_num_threads(1)
     makers = {
         "Fashion-MNIST": lambda n: Case(*fashion(n, n), 5) if n <= 30_000 else all_fashion(n, True),
         "ResNet-18 features": embeddings,
         "normal in 128-D": lambda n: normal(n, 8, dim=128),
     }
-    for warm_up in (Case(*fashion(8200, 8200), 5), normal(8200, 8, dim=16)):
-        warm_up.solve(warm_up.x)
+    with route.overridden(matrix_pairs=0, listed_pairs=0):  # Loads the kernels.
+        for case in (Case(*fashion(4200, 4200), 5), normal(4200, 8, dim=16), normal(4200, 1)):
+            case.solve(case.x, gap=1e-6)
     for (label, make), n in itertools.product(makers.items(), sizes):
         if n <= 30_000 or label == "Fashion-MNIST":
             _calls[label, str(n)] = functools.partial(_proven, make(n))

@@ -30,9 +30,8 @@ class Limits:
     work_per_point: float = 15_000  # and in few dimensions that follows the points.
     shortlist_pairs: int = 2**31  # The most pairs that the shortlist solves without a gap.
     shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
-    shortlist_from_without_tree: int = 2**26  # or from this many in too many dimensions for a tree.
+    shortlist_from_without_tree: int = 2**27  # or without a tree from here, to save memory.
     exact_shortlist_from: int = 3200**2  # Without a gap it wins from this many pairs on,
-    assignment_factor: float = 3.3  # or from this many times more for an assignment,
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.
@@ -40,7 +39,7 @@ class Limits:
         2**24
     )  # Its searches try bounds from principal axes from this many pairs on.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
-    mass_pairs: int = 8192**2  # A given mass is moved on a matrix up to this many pairs,
+    mass_pairs: int = 2**27  # A given mass is moved on a matrix up to this many pairs,
     mass_pairs_on_line: int = 2**18  # or up to this many in 1-D.
 
     # Exact solves of tensors on a GPU, or over several ranks.
@@ -63,7 +62,7 @@ class Limits:
     stored_bytes: int = 2**40  # and up to this size if it takes at most an eighth of free memory,
     stored_bytes_if_cheap: int = 2**28  # or up to this size if its costs are quick to compute.
     least_stored_share: float = 1 / 3  # A part of a larger one is stored, if it is this share.
-    shared_from: int = 4  # A batch with the same costs has one kernel from this many problems on,
+    shared_from: int = 4  # Outside that loop, so many problems with equal costs share a kernel,
     shared_bytes_per_pair: int = 128  # if there is room for the kernels of a few temperatures.
     geomloss_pairs: int = 5000**2  # GeomLoss stores the matrix up to this many pairs.
     coarse_start_from: int = 2**24  # A coarser problem gives the start from this many pairs on.

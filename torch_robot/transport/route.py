@@ -230,9 +230,6 @@ class _Chooser:
         longer, shorter = max(self.n, self.m), min(self.n, self.m)
         size = 2 * self.pairs * self.problem.like.element_size()  # An auction holds the transpose.
         fits = self.pairs <= limits.matrix_pairs and _memory.fits(size)
-        exact_from = limits.exact_shortlist_from * (
-            limits.assignment_factor if self.assignment else 1
-        )
         if longer >= max(limits.thin_side, limits.thin_ratio * shorter):
             why = "One side is far longer than the other."
         elif gap and self.pairs >= (
@@ -241,7 +238,9 @@ class _Chooser:
             why = "The problem is large, and the solve may stop at a gap."
         elif self.can_list(limits.near_share if fits else math.inf):
             return Route(Method.LISTED_PAIRS, "numba", "Few pairs are under the cap.", gap)
-        elif _has_few_dimensions(self.problem, limits) and self.pairs >= exact_from:
+        elif (
+            _has_few_dimensions(self.problem, limits) and self.pairs >= limits.exact_shortlist_from
+        ):
             why = "The problem is large, and in so few dimensions a tree finds partners quickly."
         elif fits:
             return on_matrix(self.problem, limits, self.assignment)._replace(gap=gap)
@@ -372,14 +371,14 @@ class _Chooser:
         if listable and self.few_are_near(limits.listed_pairs // self.batch, limits.near_share):
             return Route(Method.LISTED_SINKHORN, backend, f"{why} Few pairs are under the cap.")
         share = self._stored_share(backend)
-        if backend == "numba" and self._shares_kernel():
-            why = f"{why} The problems have the same costs and eps."
-            return Route(Method.SHARED_SINKHORN, backend, why, stored_share=share == 1)
         method = Method.STORED_SINKHORN if share else Method.STREAMED_SINKHORN
         small = self.all_pairs <= limits.looped_pairs and not self.sharded
         coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
         if backend == "numba" and small and share == 1 and not coarse:
             return Route(method, backend, why, stored_share=share, in_one_loop=True)
+        if backend == "numba" and self._shares_kernel():
+            why = f"{why} The problems have the same costs and eps."
+            return Route(Method.SHARED_SINKHORN, backend, why, stored_share=share == 1)
         route = Route(method, backend, why, stored_share=share)
         if never_waits(self.problem, self.options, limits):
             return route._replace(why=f"{why} It reads nothing from the device.", may_wait=False)

@@ -97,7 +97,7 @@ def test_every_back_end_agrees(device, backend, rho):
         {"stored_bytes": 0},
         {"stored_bytes": 0, "coarse_start_from": 0},
         {"near_from_sinkhorn": 0, "near_share": 2},
-        {"shared_from": 2},
+        {"shared_from": 2, "looped_pairs": 0},
     ],
     ids=" ".join,
 )

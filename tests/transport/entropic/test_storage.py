@@ -39,6 +39,7 @@ def fields(result, *leaves):
 def test_one_kernel_gives_what_one_for_each_problem_does(limits, caplog, lam, debias):
     x, a, b = histograms()
     x, b = x.requires_grad_(), b.requires_grad_()
+    limits(looped_pairs=0)
 
     def solved():
         return fields(tr.solve(x, x + 0.1, lam, a=a, b=b, eps=0.02, debias=debias, **OPTIONS), x, b)
@@ -51,7 +52,8 @@ def test_one_kernel_gives_what_one_for_each_problem_does(limits, caplog, lam, de
 
 
 @pytest.mark.parametrize("offset", [0, -40, 1e4])
-def test_one_kernel_needs_no_other_pass(monkeypatch, offset):
+def test_one_kernel_needs_no_other_pass(monkeypatch, limits, offset):
+    limits(looped_pairs=0)
     monkeypatch.delattr(Fused, "_full_pass")
     x, a, b = histograms()
     costs = torch.cdist(x, x) + offset
@@ -62,7 +64,8 @@ def test_one_kernel_needs_no_other_pass(monkeypatch, offset):
         assert_close(plan[i][:, j], truth)
 
 
-def test_a_kernel_that_underflows_is_left_for_the_log_domain():
+def test_a_kernel_that_underflows_is_left_for_the_log_domain(limits):
+    limits(looped_pairs=0)
     x = torch.linspace(0, 1, 20).double()[:, None]
     a, b = (x[:, 0] < 0.2) / 4.0, torch.stack([(x[:, 0] > 0.8) / 4.0, (x[:, 0] < 0.2) / 4.0] * 2)
     result = tr.solve(x, x, math.inf, a=a, b=b, p=2, eps=2e-4, solver="sinkhorn")
@@ -70,7 +73,9 @@ def test_a_kernel_that_underflows_is_left_for_the_log_domain():
     assert_close(result.value, torch.stack([one.value for one in each]), atol=1e-6, rtol=1e-4)
 
 
-def test_shared_costs_may_have_nan_for_padding():
+@pytest.mark.parametrize("looped_pairs", [0, 10**6])
+def test_shared_costs_may_have_nan_for_padding(limits, looped_pairs):
+    limits(looped_pairs=looped_pairs)
     x, a, b = histograms()
     costs = torch.cdist(x, x)
     truth = tr.solve_cost(costs, 0.3, a=a, b=b, eps=0.05, **OPTIONS).value

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
 import torch_robot as tr
-from tests.optional import given, st
+from tests.optional import given, settings, st
 from tests.reference import assert_optimal, capped, seeds
 from torch_robot.kernels.cpu.assignment import candidates, square
 from torch_robot.kernels.cpu.geometry import distances

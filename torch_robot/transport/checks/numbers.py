@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_robot._devices import as_array, widest_float
 from torch_robot.kernels.cpu.geometry.distances import all_finite
-from torch_robot.transport.problem import Problem
+from torch_robot.transport.problem import Kind, Problem
 
 _PADDING_ADVICE = "Remove such points, or give them zero weight."
 UNBALANCED_NEEDS_CAP = "With unbalanced=True, unmoved mass costs lam a unit, so lam must be finite."
@@ -179,14 +180,30 @@ def blocked_error() -> ValueError:
     )
 
 
+def _are_shares(weights: Tensor) -> bool:
+    if weights.dtype not in (torch.float32, torch.float64):
+        return False
+    values = weights.numpy(force=True)
+    off = abs(values.sum(-1, np.float64) - 1).max()
+    return bool(values.min() >= 0 and off <= LEAST_SUM_TOLERANCE / 2)
+
+
+def _is_plainly_valid(problem: Problem) -> bool:
+    """A quicker test for the commonest problems on the CPU. False says nothing."""
+    at_hand = problem.is_metric or (problem.function is None and problem.like.is_contiguous())
+    if not (at_hand and problem.like.is_cpu) or isinstance(problem.lam, Tensor):
+        return False
+    if problem.kind is not Kind.CAPPED:
+        mass = problem.mass
+        if not (problem.kind is Kind.PARTIAL and isinstance(mass, float) and 0 < mass <= 1):
+            return False
+    if not all(weights is None or _are_shares(weights) for weights in (problem.a, problem.b)):
+        return False
+    tensors = problem.points if problem.is_metric else (problem.like,)
+    return all(all_finite(as_array(tensor).ravel()) for tensor in tensors)
+
+
 def check_values(problem: Problem) -> None:
     """Raise a `ValueError` that names the first argument holding a bad number."""
-    simple = problem.mass is None and all(tensor is None for tensor in problem.inputs()[3:])
-    at_hand = problem.is_metric or (problem.function is None and problem.like.is_contiguous())
-    if simple and at_hand and problem.like.is_cpu:  # The same test, sooner.
-        tensors = problem.points if problem.is_metric else (problem.like,)
-        if not all(all_finite(as_array(tensor).ravel()) for tensor in tensors):
-            explain(problem)
-        return
-    if not math.isfinite(finite_if_valid(problem).item()):
+    if not (_is_plainly_valid(problem) or math.isfinite(finite_if_valid(problem).item())):
         explain(problem)

@@ -37,23 +37,24 @@ def has_tree(problem: Problem) -> bool:
     return problem.is_metric and problem.dimension <= TREE_DIMENSION
 
 
-def _least_for_mass(problem: Problem) -> tuple[Array, float]:
-    """A sample of one problem's costs, and the least share of them that its given mass can need.
+def _some_rows(problem: Problem) -> Array:
+    return cost_array(problem.restrict(evenly(problem.shape[1], _SAMPLED_ROWS), slice(None)))[0]
 
-    A point moves only if its nearest partner is under the cap, and enough points have to move.
-    """
-    problem, samples, cap = problem.map(Tensor.detach), [], -np.inf
-    totals = problem.totals(problem.like.dtype)
-    of_x, of_y = float(totals[0]), float(totals[1])
+
+def _least_cap(costs: Array, mass: float, total: float) -> float:
+    """A point moves only if its nearest partner is under the cap, and enough have to move."""
+    share = min(mass / total, 1) if 0 < mass < np.inf else 1
+    return float(np.sort(costs.min(1))[int(share * (len(costs) - 1))])
+
+
+def _least_for_mass(problem: Problem) -> tuple[Array, float]:
+    """A sample of one problem's costs, and the least share of them that its mass can need."""
+    problem = problem.map(Tensor.detach)
+    of_x, of_y = (float(total) for total in problem.totals(problem.like.dtype))
     mass = float(problem.required_share()) * min(of_x, of_y)
-    for side, total in ((problem, of_x), (problem.transposed(), of_y)):
-        costs = cost_array(side.restrict(evenly(side.shape[1], _SAMPLED_ROWS), slice(None)))[0]
-        nearest = np.sort(costs.min(1))
-        share = min(mass / total, 1) if 0 < mass < np.inf else 1
-        cap = max(cap, nearest[int(share * (len(nearest) - 1))])
-        samples.append(costs.ravel())
-    costs = np.concatenate(samples)
-    return costs, max(int(np.count_nonzero(costs <= cap)), _SAMPLED_ROWS) / len(costs)
+    cap = _least_cap(_some_rows(problem.transposed()), mass, of_y)
+    cap = max(cap, _least_cap(costs := _some_rows(problem), mass, of_x))
+    return costs.ravel(), max(int(np.count_nonzero(costs <= cap)), len(costs) / 2) / costs.size
 
 
 def _growth(problem: Problem) -> tuple[int, int]:

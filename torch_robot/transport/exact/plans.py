@@ -247,9 +247,12 @@ def _quanta(problem: Problem) -> Array:
     # Weights that are equal but for padding get small exact quanta, as if none had been given.
     even_a, even_b = (((w == w.max(-1, keepdims=True)) | (w == 0)).all(-1) for w in (a, b))
     even = (even_a & even_b)[:, None]
-    count_a, count_b = ((w > 0).sum(-1, keepdims=True) for w in (a, b))
-    quanta[:, :n] = np.where(even, (a > 0) * count_b, quantised(a))
-    quanta[:, n:] = np.where(even, (b > 0) * count_a, quantised(b))
+    if not even.all():
+        quanta[:, :n], quanta[:, n:] = quantised(a), quantised(b)
+    if even.any():
+        count_a, count_b = ((w > 0).sum(-1, keepdims=True) for w in (a, b))
+        np.copyto(quanta[:, :n], (a > 0) * count_b, where=even)
+        np.copyto(quanta[:, n:], (b > 0) * count_a, where=even)
     return quanta
 
 
