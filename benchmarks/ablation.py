@@ -204,7 +204,7 @@ SWITCHES = [
     Switch(
         "Keeping tiles between rounds",
         {"exact.multiscale.host_search._KEPT_BYTES": 0},
-        {"normal in 128-D, 11,600": solving(normal, 11_600, 8, 1, 128)},
+        {"normal in 128-D, 8200": solving(normal, 8200, 8, 1, 128)},
     ),
     Switch(
         "Listing the pairs under the cap",

@@ -30,7 +30,7 @@ class Limits:
     work_per_point: float = 15_000  # and in few dimensions that follows the points.
     shortlist_pairs: int = 2**31  # The most pairs that the shortlist solves without a gap.
     shortlist_from: int = 2**22  # With a gap it beats the matrix from this many pairs on,
-    shortlist_from_without_tree: int = 2**27  # or without a tree from here, to save memory.
+    shortlist_from_without_tree: int = 2**26  # or without a tree from here, to save memory.
     exact_shortlist_from: int = 3200**2  # Without a gap it wins from this many pairs on,
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
@@ -39,7 +39,7 @@ class Limits:
         2**24
     )  # Its searches try bounds from principal axes from this many pairs on.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
-    mass_pairs: int = 2**27  # A given mass is moved on a matrix up to this many pairs,
+    mass_pairs: int = 8192**2  # A given mass is moved on a matrix up to this many pairs,
     mass_pairs_on_line: int = 2**18  # or up to this many in 1-D.
 
     # Exact solves of tensors on a GPU, or over several ranks.

@@ -175,3 +175,10 @@ def test_tiles_are_kept_between_rounds_as_far_as_they_fit(limits, monkeypatch):
         counts.append(len(computed))
         computed.clear()
     assert counts[0] > counts[1] > counts[2]
+
+
+def test_a_mass_between_collapsed_clouds_skips_the_auction():
+    x, y = torch.randn(2048, 12).double() / 100, torch.randn(2048, 12).double() + 10
+    result = tr.solve(x, y, mass=0.5)
+    assert result.method == "shortlist"
+    assert_close(result.value + result.lam, tr.solve(x, y, result.lam).value)

@@ -13,8 +13,8 @@ from torch_robot.kernels.cpu.assignment import capped, counted, rising_cap, squa
 from torch_robot.kernels.cpu.flow import column_generation
 from torch_robot.kernels.cpu.support import detail
 from torch_robot.transport.checks.numbers import overflow_error
-from torch_robot.transport.cost.near_pairs import has_tree
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
+from torch_robot.transport.cost.samples import sample
 from torch_robot.transport.exact.matrix import bordered
 from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
 from torch_robot.transport.exact.packing import Packing
@@ -34,6 +34,7 @@ _THREADED_TRANSPOSE = 2**19
 # no limit.
 _GUESS_SIDE_CAPPED = 384
 _GUESS_SIDE_METRIC = 1024
+_COLLAPSED_SIDE = 2048
 _TRIAL = 3  # On larger clouds, paths get only so much work for each pair before the auction.
 _LARGEST_CAP = float(np.finfo(np.float64).max) / 8
 _NAMES = {
@@ -101,9 +102,16 @@ def _have_collapsed(costs: Array, caps: Array) -> bool:
 
     An auction is then a long price war.
     """
-    sample = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
-    wanted = max(min(len(set(one.argmin(axis))) for axis in (0, 1)) for one in sample)
-    return wanted <= 2 and bool((np.median(sample, (1, 2)) < caps).all())
+    some = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
+    wanted = max(min(len(set(one.argmin(axis))) for axis in (0, 1)) for one in some)
+    return wanted <= 2 and bool((np.median(some, (1, 2)) < caps).all())
+
+
+def _is_collapsed_mass(problem: Problem, plans: Plans) -> bool:
+    """Whether a given mass moves between large collapsed clouds, which suit the shortlist best."""
+    if not (plans.moved[0] and problem.is_metric and min(problem.shape[1:]) >= _COLLAPSED_SIDE):
+        return False
+    return _have_collapsed(cost_array(sample(problem, 64, by_mass=False)), plans.cap)
 
 
 def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
@@ -195,10 +203,10 @@ def _hand_over(
     problem: Problem, costs: Array, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> None:
     """Solve a batch of one again by the shortlist, which searches `costs` if it has no points."""
-    problem = with_all_digits(problem) if problem.is_metric else problem
-    if not has_tree(problem):
-        matrix = torch.from_numpy(cost_array(problem) if problem.is_metric else costs)
-        problem = Problem(problem.shape, problem.lam, matrix=matrix)
+    if problem.is_metric:
+        problem = with_all_digits(problem)
+    else:
+        problem = Problem(problem.shape, problem.lam, matrix=torch.from_numpy(costs))
     plans.reopen()
     solve_shortlist(problem, plans, route._replace(gap=0.0), limits, progress)
 
@@ -217,6 +225,8 @@ def solve_matrices(
     problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
     name, large = _NAMES[route.method], problem.shape[1] * problem.shape[2] >= limits.budget_from
+    if large and _is_collapsed_mass(problem, plans):
+        return solve_shortlist(problem, plans, route, limits, progress)
     for start, stop in _groups(problem):
         part, group = problem.select(start, stop), plans.select(start, stop)
         costs = cost_array(part)
