@@ -175,7 +175,7 @@ SWITCHES = [
     Switch(
         "The shortlist for a gap",
         {"shortlist_from": NEVER},
-        {"Figure 1, 4000": solving(figure, 4000, gap=1e-4)},
+        {"Figure 1, 3000": solving(figure, 3000, gap=1e-4)},
     ),
     Switch(
         "The shortlist without a gap",
@@ -261,7 +261,10 @@ SWITCHES = [
     Switch(
         "Subtracting a few points",
         {"cost.numba_matrix._FEW_PAIRS": 0},
-        {"normal in 32-D, 16": solving(normal, 16, 3, 1, 32)},
+        {
+            "normal in 32-D, 16": solving(normal, 16, 3, 1, 32),
+            "normal in 16-D, 8": solving(normal, 8, 3, 1, 16),
+        },
     ),
     Switch(
         "Tiny problems in many dimensions",

@@ -25,20 +25,21 @@ def checkout(commit):
         yield folder
 
 
-def _import_from(folder):
-    sys.path.insert(0, str(folder))
+def _imported_from():
     import torch_robot
 
-    assert Path(folder) in Path(torch_robot.__file__).parents
+    return Path(torch_robot.__file__).parents[1]
 
 
 def process(folder=ROOT):
-    """A pool of one new process, which takes torch_robot from `folder`.
-
-    That process imports the main script first, so the script must not import torch_robot at its top
-    if the folder is another.
-    """
-    return multiprocessing.get_context("spawn").Pool(1, _import_from, (folder,))
+    """A pool of one new process, which takes torch_robot from `folder`."""
+    sys.path.insert(0, str(folder))  # The process starts with this path, and imports the script.
+    try:
+        pool = multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        sys.path.pop(0)
+    assert pool.apply_async(_imported_from).get(120).samefile(folder)
+    return pool
 
 
 def isolated(function, *arguments, warm_up=None, patience=None):

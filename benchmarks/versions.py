@@ -56,7 +56,7 @@ def load_embeddings(sizes):
 
     torch.set_num_threads(1)
     makers = {
-        "Fashion-MNIST": lambda n: Case(*fashion(n, n), 5) if n <= 30_000 else all_fashion(n, True),
+        "Fashion-MNIST": lambda n: Case(*fashion(n, n), 5) if n <= 30_000 else all_fashion(n),
         "ResNet-18 features": embeddings,
         "normal in 128-D": lambda n: normal(n, 8, dim=128),
     }
@@ -78,7 +78,8 @@ def _proven(case):
 def load_entropic():
     """Our own rows of entropic.py, and those of the matching layer in layers.py."""
     import torch
-    from problems import LARGE, fashion, gaussians, matrices
+    from layers import matrices
+    from problems import LARGE, fashion, gaussians
 
     import torch_robot as tr
     from torch_robot.transport import route

@@ -35,9 +35,7 @@ class Limits:
     few_dimensions: int = 3  # up to this dimension.
     thin_side: int = 2**13  # It also takes problems with a side this long,
     thin_ratio: int = 64  # if that side is this many times the other.
-    bounded_from: int = (
-        2**24
-    )  # Its searches try bounds from principal axes from this many pairs on.
+    bounded_from: int = 2**24  # It tries bounds from principal axes from this many pairs on.
     coarsest_side: int = 64  # Its coarsest level has at most this many points a side.
     mass_pairs: int = 8192**2  # A given mass is moved on a matrix up to this many pairs,
     mass_pairs_on_line: int = 2**18  # or up to this many in 1-D.
@@ -62,7 +60,7 @@ class Limits:
     stored_bytes: int = 2**40  # and up to this size if it takes at most an eighth of free memory,
     stored_bytes_if_cheap: int = 2**28  # or up to this size if its costs are quick to compute.
     least_stored_share: float = 1 / 3  # A part of a larger one is stored, if it is this share.
-    shared_from: int = 4  # Outside that loop, so many problems with equal costs share a kernel,
+    shared_from: int = 4  # Without the loop, this many problems with equal costs share a kernel,
     shared_bytes_per_pair: int = 128  # if there is room for the kernels of a few temperatures.
     geomloss_pairs: int = 5000**2  # GeomLoss stores the matrix up to this many pairs.
     coarse_start_from: int = 2**24  # A coarser problem gives the start from this many pairs on.
@@ -91,9 +89,7 @@ class Limits:
         "triton",
         "keops",
     )  # The back ends that "auto" may use, best first.
-    bounded_from_on_device: int = (
-        2**32
-    )  # Its products are so quick that bounds pay only from here on.
+    bounded_from_on_device: int = 2**32  # Products are quick, so bounds pay only from here on.
     streamed_from: int = 2**22  # Streaming should beat tiles from this many pairs in the batch on,
     streamed_dimension: int = 64  # up to this dimension, unless matrix products give the costs.
 

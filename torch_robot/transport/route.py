@@ -58,7 +58,7 @@ class Route(NamedTuple):
 _SORTING = Route(Method.SORTING, "numba", "The points are in 1-D and the cost is convex.")
 _SIMPLEX = Route(Method.SIMPLEX, "numba", "The points differ in number or in weight.")
 _PATHS = Route(Method.SHORTEST_PATHS, "numba", "It is an assignment whose paths should stay short.")
-_AUCTION = Route(Method.AUCTION, "numba", "It is a large, capped assignment in many dimensions.")
+_AUCTION = Route(Method.AUCTION, "numba", "It is a large assignment whose paths would be long.")
 _ON_MATRIX = Method.SHORTEST_PATHS, Method.AUCTION, Method.SIMPLEX
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 _PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
@@ -283,10 +283,8 @@ class _Chooser:
         problem, limits, method = self.problem, self.limits, usual.method
         if usual.solver != "exact":
             return usual
-        most = min(
-            limits.mass_pairs, limits.mass_pairs_on_line if problem.is_sortable else math.inf
-        )
-        small = self.all_pairs <= most
+        short = not problem.is_sortable or self.all_pairs <= limits.mass_pairs_on_line
+        small = short and self.all_pairs <= limits.mass_pairs
         on_host = problem.like.is_cpu and not self.sharded and usual.backend == "numba"
         if method in (Method.ON_HOST, Method.LISTED_PAIRS):
             return usual._replace(moves_mass=True)

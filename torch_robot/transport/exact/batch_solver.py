@@ -81,7 +81,7 @@ class _Solver:
 
     def _run(self, problem: Problem, plans: Plans, route: Route) -> None:
         if problem.mass is not None and route.method is Method.SHORTLIST and not problem.is_metric:
-            # Its own way to a mass allows no negative or forbidden pairs.
+            # The shortlist moves a mass by itself only if no cost is negative or infinite.
             for k in range(problem.shape[0]):
                 costs, one = cost_array(problem.select(k, k + 1)), plans.select(k, k + 1)
                 solve_with_border(costs, one, functools.partial(self._run, route=route))
@@ -147,7 +147,7 @@ def _solve_if_low_rank(
     if (flat := low_rank.in_own_coordinates(problem)) is None:
         return None
     route = choose(flat, options, limits)
-    if problem.mass is not None and not route.moves_mass:  # On a line, but not in a plane.
+    if problem.mass is not None and not route.moves_mass:  # A long line needs a second axis.
         x, y = (pad(points, (0, 1)) for points in flat.points)
         route = choose(flat := flat._replace(x=x, y=y), options, limits)
     if route.method not in HOST_METHODS:

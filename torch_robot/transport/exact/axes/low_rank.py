@@ -1,8 +1,7 @@
 """Solving clouds that lie in a subspace of a few dimensions, in that subspace's coordinates.
 
-A projection shortens no distance that matters, if the clouds do lie there, and it never lengthens
-one. So its potentials are feasible for the given points in any case. Its plan is optimal for them
-too if it costs no more there, which is checked after the solve.
+A projection never lengthens a distance, so its potentials are feasible for the given points in any
+case. Its plan is optimal for them too if it costs the same there, which is checked after the solve.
 """
 
 import numpy as np
@@ -41,21 +40,23 @@ def in_own_coordinates(problem: Problem) -> Problem | None:
         return None
     sample = sample.astype(np.float64)
     differences = torch.from_numpy(sample - sample[0])
-    noise = _NOISE * rounding * np.linalg.norm(sample)
+    # NumPy's own norm would wake its threads, which then spin beside torch's.
+    noise = _NOISE * rounding * float(np.square(sample).sum()) ** 0.5
     rank = int((torch.linalg.svdvals(differences) > noise).sum())
     if not 0 < rank <= TREE_DIMENSION:
         return None
     axes = torch.linalg.svd(differences, full_matrices=False).Vh[:rank].T
+    origin = torch.from_numpy(np.median(sample, 0))  # A far one would cost all points their digits.
     with no_autocast(axes.device):
-        x, y = (_projected(points, torch.from_numpy(sample[0]), axes) for points in clouds)
+        x, y = (_projected(points, origin, axes) for points in clouds)
     return problem._replace(x=x, y=y)
 
 
 def holds_for(problem: Problem, flat: Problem, plans: Plans) -> bool:
-    """Whether the `plans` of `flat` cost no more in `problem`, but for its rounding."""
+    """Whether the `plans` of `flat` cost the same in `problem`, but for its rounding."""
     costs = np.zeros((2, problem.shape[0]))
     for cost, own in zip(costs, (problem, flat), strict=True):
         x, y = map(as_array, own.points)
         add_cost_of_points(cost, x, y, plans, own.norm, own.p, False, False)
     rounding = max(torch.finfo(problem.like.dtype).eps, _FINEST)
-    return bool((costs[0] <= costs[1] * (1 + rounding)).all())
+    return bool((abs(costs[0] - costs[1]) <= rounding * costs[1]).all())

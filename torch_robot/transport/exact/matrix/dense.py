@@ -34,7 +34,7 @@ _THREADED_TRANSPOSE = 2**19
 # no limit.
 _GUESS_SIDE_CAPPED = 384
 _GUESS_SIDE_METRIC = 1024
-_COLLAPSED_SIDE = 2048
+_COLLAPSED_SIDE = 2048  # From this size on, a mass between collapsed clouds skips the matrix.
 _TRIAL = 3  # On larger clouds, paths get only so much work for each pair before the auction.
 _LARGEST_CAP = float(np.finfo(np.float64).max) / 8
 _NAMES = {
@@ -241,7 +241,7 @@ def solve_matrices(
             stopped if unseen is None else stopped | (unseen < np.inf)
         ).tolist():
             one = part.select(k, k + 1), costs[k : k + 1], group.select(k, k + 1)
-            # Refinement holds four matrices of doubles, where the shortlist needs one at most.
+            # Refinement holds four matrices of doubles, where the shortlist needs none.
             if group.moved[k] and not (large and part.is_metric):
                 _solve_bordered(*one, limits, progress)
             elif stopped[k] or (large and part.is_metric):
