@@ -165,7 +165,12 @@ SWITCHES = [
     ),
     Switch(
         "Handing a stalled solve over",
-        {"budget_from": NEVER, "work_per_pair": NEVER, "work_per_point": NEVER},
+        {
+            "budget_from": NEVER,
+            "work_per_pair": NEVER,
+            "work_per_point": NEVER,
+            "few_dimensions": 0,
+        },
         {
             "Figure 1, 3000 x 2500": solving(figure, 3000, 2500),
             "an untrained generator, 3000": solving(untrained, 3000, 2),
@@ -179,8 +184,9 @@ SWITCHES = [
     ),
     Switch(
         "The shortlist without a gap",
-        {"exact_shortlist_from": NEVER, "few_dimensions": 0},
+        {"exact_shortlist_from": NEVER},
         {
+            "photographs, 6400": solving(photographs, 6400),
             "weighted clouds, 5000": solving(_WEIGHTED, 5000),
             "Figure 1, 4000": solving(figure, 4000),
             "a surface, 4000": solving(surface, 4000),
