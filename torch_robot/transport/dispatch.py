@@ -18,6 +18,7 @@ from torch_robot.transport.cost.pair import with_finite_padding
 from torch_robot.transport.cost.rounded_cap import with_rounded_cap
 from torch_robot.transport.entropic.solver import solve_entropic
 from torch_robot.transport.entropic.temperature import default_eps
+from torch_robot.transport.exact.axes import low_rank
 from torch_robot.transport.exact.batch_solver import HOST_METHODS, solve_exact
 from torch_robot.transport.exact.device.auction import UnfinishedError, solve_by_auction
 from torch_robot.transport.limits import Limits
@@ -38,11 +39,23 @@ _CAPTURED = (
 )
 
 
+def _if_low_rank(problem: Problem, options: Options, limits: Limits) -> Solution | None:
+    """The solution, if the points lie in a subspace of few dimensions."""
+    flat = low_rank.in_own_coordinates(problem)
+    if flat is None or routing.choose(flat, options, limits).solver != "exact":
+        return None
+    return _solve_unchecked(limits, flat, options, None).at_points(problem)
+
+
 def _exactly(
     problem: Problem, options: Options, route: Route, limits: Limits, start: Tensor | None
 ) -> Solution:
     if options.validate and route.method is not Method.FETCHED_MATRIX:  # `fetch` checks by itself.
         check_values(problem)
+    large = problem.shape[1] * problem.shape[2] >= limits.low_rank_from
+    on_host = problem.like.is_cpu and route.backend == "numba" and not route.sharded
+    if large and on_host and (solution := _if_low_rank(problem, options, limits)):
+        return solution
     return solve_exact(problem, options, route, limits)
 
 

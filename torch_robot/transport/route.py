@@ -13,7 +13,8 @@ from torch import Tensor
 from torch_robot import _distributed, _memory
 from torch_robot._devices import CPU, is_cuda
 from torch_robot.kernels.cpu.sinkhorn.schedule import MAX_ITER
-from torch_robot.transport.cost import near_pairs
+from torch_robot.transport.cost import near_pairs, samples
+from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.products import PRODUCT_DIMENSION, uses_products
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.options import USUAL, Options, asks_for_sinkhorn
@@ -62,6 +63,7 @@ _AUCTION = Route(Method.AUCTION, "numba", "It is a large assignment whose paths 
 _ON_MATRIX = Method.SHORTEST_PATHS, Method.AUCTION, Method.SIMPLEX
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 _PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
+_COLLAPSED_SIDE = 2048  # From this size on, a mass between collapsed clouds skips the matrix.
 LIMITS = Limits()  # What public calls go by.
 
 
@@ -275,6 +277,12 @@ class _Chooser:
         why = "The matrix is too large to copy to the CPU."
         return Route(Method.SHORTLIST, backend, why, gap or 0.0, self.sharded)
 
+    def _is_large_and_collapsed(self) -> bool:
+        if not self.problem.is_metric or min(self.n, self.m) < _COLLAPSED_SIDE:
+            return False
+        costs = cost_array(samples.sample(self.problem, 64, by_mass=False))
+        return samples.have_collapsed(costs, math.inf)
+
     def given_mass(self, usual: Route) -> Route:
         """The `usual` route if it can move a given mass in one solve, or else another that can.
 
@@ -288,7 +296,7 @@ class _Chooser:
         on_host = problem.like.is_cpu and not self.sharded and usual.backend == "numba"
         if method in (Method.ON_HOST, Method.LISTED_PAIRS):
             return usual._replace(moves_mass=True)
-        if on_host and small and method in _ON_MATRIX:
+        if on_host and small and method in _ON_MATRIX and not self._is_large_and_collapsed():
             return usual._replace(moves_mass=True)
         if on_host and problem.is_metric and not problem.is_sortable:
             return usual._replace(method=Method.SHORTLIST, moves_mass=True)

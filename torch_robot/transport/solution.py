@@ -84,6 +84,10 @@ class Solution(Outcome):
     def evaluate(self, wanted: Wanted) -> Evaluation:
         """The gradients in the weights are the potentials, before allowing for normalisation."""
 
+    def at_points(self, problem: Problem) -> "Solution | None":
+        """Carry a solution over from projected points to those of `problem`, if it holds there."""
+        return None
+
     def evaluate_rounded(self, wanted: Wanted, dtype: torch.dtype) -> Evaluation:
         """`evaluate` for a caller that will round to `dtype`, which a solver may do sooner."""
         return self.evaluate(wanted)

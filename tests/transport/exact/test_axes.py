@@ -17,6 +17,8 @@ from torch_robot.transport import route
 from torch_robot.transport.exact import batch_solver
 from torch_robot.transport.exact.axes.bounds import Projection
 from torch_robot.transport.exact.multiscale import bounded_search
+from torch_robot.transport.exact.multiscale.host_search import TileSearch
+from torch_robot.transport.exact.multiscale.last_pass import LastPass
 from torch_robot.transport.problem import Problem
 
 BOUNDED = {"matrix_pairs": 0, "listed_pairs": 0, "mass_pairs": 0, "low_rank_from": math.inf}
@@ -96,6 +98,25 @@ def test_a_sample_decides_whether_bounds_pay(monkeypatch, limits, noise, pays):
     assert (0 < sum(measured) < 900**2 / 4) == pays
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("cap", [1.2, math.inf])
+def test_an_earlier_pass_gives_each_row_its_true_best_partner(seed, cap):
+    x, y = embeddings(seed, dtype=torch.float64, n=400)
+    rng, costs = np.random.default_rng(seed), cdist(x, y)
+    search = TileSearch(Problem((1, 400, 400), cap / 2, x=x[None], y=y[None]), cap)
+    before = rng.normal(size=400) / 10
+    last = LastPass(search.of_rows(before, 3), before)
+    g = before + rng.normal(size=400) / 50
+    g[np.argsort(before)[:4]] += 0.4  # These become the best of rows that never listed them.
+    if cap < math.inf:
+        g[before.argmax()] += 0.1
+    rows = last.renewed(search, g, 3)
+    assert_close(rows.value[:, 0], (costs.clip(max=cap) - g).min(1))
+    found = rows.partner >= 0
+    assert_close(rows.cost[found], np.take_along_axis(costs, rows.partner, 1)[found])
+    assert cap < math.inf or last.renewed(search, rng.normal(size=400), 3) is None
+
+
 def test_bounds_on_a_device_and_for_a_given_mass(device, limits):
     limits(**BOUNDED, fetched_pairs=0)
     x, y = embeddings(1, "off the axes", n=100)
@@ -139,8 +160,11 @@ def test_low_rank_with_a_mass_and_padding(dimensions, limits, rank):
     a = torch.ones(60).double().index_fill(0, torch.arange(5), 0) / 55
     truth = partial_lp(cdist(x, y) ** 2, a.numpy(), np.full(60, 1 / 60), 0.7)
     x[:5] = math.nan
-    assert tr.solve(x, y, mass=0.7, a=a, p=2).value.item() == pytest.approx(truth, rel=1e-8)
-    assert dimensions == [2]
+    result = tr.solve(x, y.requires_grad_(), mass=0.7, a=a, p=2)
+    assert result.value.item() == pytest.approx(truth, rel=1e-8)
+    cost = (result.plan()[5:] * (x[5:, None] - y).square().sum(2)).sum()
+    assert_close(*(torch.autograd.grad(value, y)[0] for value in (result.value, cost)))
+    assert set(dimensions) == {rank}
 
 
 def test_a_point_off_the_plane_that_the_sample_misses_is_not_lost(dimensions):

@@ -75,3 +75,13 @@ def sample(problem: Problem, size: int, by_mass: bool) -> Problem:
         a=problem.a if rows is None else None,
         b=problem.b if columns is None else None,
     )
+
+
+def have_collapsed(costs: Array, caps: Array | float) -> bool:
+    """Whether nearly all rows want one column, or the reverse, and the cap does not end that.
+
+    An auction is then a long price war.
+    """
+    some = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
+    wanted = max(min(len(set(one.argmin(axis))) for axis in (0, 1)) for one in some)
+    return wanted <= 2 and bool((np.median(some, (1, 2)) < caps).all())

@@ -4,14 +4,12 @@ import functools
 import math
 
 import numpy as np
-from torch.nn.functional import pad
 
 from torch_robot._types import Array
 from torch_robot.kernels.cpu.geometry.packing import WIDE
 from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.cost.pair import with_finite_padding
-from torch_robot.transport.exact.axes import low_rank
 from torch_robot.transport.exact.fetched import fetch, needs_more_digits
 from torch_robot.transport.exact.light_points import mend_light_points
 from torch_robot.transport.exact.matrix.bordered import solve_with_border
@@ -140,34 +138,12 @@ class _Solver:
         spread(task, len(chosen), work, cancel=lambda: plans.step_limit.fill(-1))
 
 
-def _solve_if_low_rank(
-    problem: Problem, options: Options, limits: Limits
-) -> tuple[Plans, set[str]] | None:
-    """The plans and the methods that ran, if the points lie in a subspace of few dimensions."""
-    if (flat := low_rank.in_own_coordinates(problem)) is None:
-        return None
-    route = choose(flat, options, limits)
-    if problem.mass is not None and not route.moves_mass:  # A long line needs a second axis.
-        x, y = (pad(points, (0, 1)) for points in flat.points)
-        route = choose(flat := flat._replace(x=x, y=y), options, limits)
-    if route.method not in HOST_METHODS:
-        return None
-    solver = _Solver(options, limits)
-    plans = solver.solve(flat, route)
-    return (plans, solver.methods) if low_rank.holds_for(problem, flat, plans) else None
-
-
 def solve_exact(problem: Problem, options: Options, route: Route, limits: Limits) -> SparsePlan:
     # With `auto` the limit is meant for Sinkhorn, whose iterations are of another kind.
     if options.max_iter is not None and options.solver != "exact":
         options = options._replace(max_iter=None)
     solver, fetched = _Solver(options, limits), route.method is Method.FETCHED_MATRIX
-    large = math.prod(problem.shape[1:]) >= limits.low_rank_from
-    on_host = problem.like.is_cpu and route.backend == "numba" and not route.sharded
-    if large and on_host and (found := _solve_if_low_rank(problem, options, limits)):
-        plans, solver.methods = found
-    else:
-        plans = (solver.solve_fetched if fetched else solver.solve)(problem, route)
+    plans = (solver.solve_fetched if fetched else solver.solve)(problem, route)
     method = " and ".join(sorted(solver.methods))
     kind = SparsePlan if problem.mass is None else PartialPlan
     return kind(problem, plans, method, route.backend, solver.costs)

@@ -13,6 +13,7 @@ from torch_robot._types import Array
 from torch_robot.transport.cost.listed import costs_of_pairs
 from torch_robot.transport.cost.partners import price_massless
 from torch_robot.transport.coupling import Coupling, Piece, SparseCoupling
+from torch_robot.transport.exact.axes import low_rank
 from torch_robot.transport.exact.plan_cost import (
     add_cost_of_matrix,
     add_cost_of_points,
@@ -39,6 +40,13 @@ class SparsePlan(Solution, SparseCoupling):
             if costs is not None:
                 problem = problem._replace(x=None, y=None, matrix=torch.from_numpy(costs))
             self._padded = problem.snapshot()
+
+    def at_points(self, problem: Problem) -> "SparsePlan | None":
+        moved = copy.copy(self)
+        moved._problem, moved._value = self._problem._replace(x=problem.x, y=problem.y), None
+        if self._padded is not None:
+            moved._padded = moved._problem.snapshot()
+        return moved if low_rank.holds_for(problem, self._problem, self._plans) else None
 
     def callable_cost(self, problem: Problem) -> Tensor:
         counts, like = self._plans.pair_count.astype(int).tolist(), problem.like

@@ -1,5 +1,6 @@
 """The solution of a problem with a given mass: the kept plans of capped problems, blended."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -34,6 +35,17 @@ class Partial(Blend):
         self.bracket_takes_a_solve = not isinstance(bracket, Tensor)
         self._has_mass = [side > 0 for side in problem.weights(torch.float32)]
         self._rejected_share = (1 - problem.required_share()).clamp(min=0)
+
+    def at_points(self, problem: Problem) -> "Partial | None":
+        moved = {}
+        for solution in {part.solution for part in self._parts + self._priced}:
+            if (found := solution.at_points(problem)) is None:
+                return None
+            moved[solution] = found
+        blend = copy.copy(self)
+        blend._parts = [Part(share, moved[solution]) for share, solution in self._parts]
+        blend._priced = [Part(share, moved[solution]) for share, solution in self._priced]
+        return blend
 
     def evaluate(self, wanted: Wanted) -> Evaluation:
         of_mass = 2 * self.lam if wanted.mass else None

@@ -22,6 +22,7 @@ from torch_robot.transport.problem import Problem
 EXTRA_COLUMNS = 3  # A factor has the axes, the remainder, and two columns for the squares.
 _SAMPLE = 512  # The axes are fitted to this many points of each cloud.
 _SWEEPS = 2
+_ALL = slice(None)
 # In typical lengths, a point with a larger square has no bound, and a smaller square may be lost.
 _HUGE, _TINY = 1e20, 1e-30
 
@@ -68,8 +69,11 @@ class Projection:
         lowered, tame = (1 - self._allowance) * squares - _TINY, squares < _HUGE
         return side.where(tame, 0), lowered.where(tame, -4 * _HUGE)
 
-    def factors(self, count: int) -> tuple[Tensor, Tensor]:
+    def factors(
+        self, count: int, rows: Tensor | slice = _ALL, columns: Tensor | slice = _ALL
+    ) -> tuple[Tensor, Tensor]:
         """Matrices (N, K) and (K, M) whose product is at most the squared distances, in units."""
-        (x, of_x), (y, of_y) = (self._shortened(side, count) for side in self._sides)
+        x, of_x = self._shortened(self._sides[0][rows], count)
+        y, of_y = self._shortened(self._sides[1][columns], count)
         left = torch.cat([-2 * x, of_x, torch.ones_like(of_x)], 1)
         return exact_factors(left, torch.cat([y, torch.ones_like(of_y), of_y], 1).T)

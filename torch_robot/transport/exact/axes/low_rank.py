@@ -24,8 +24,8 @@ _FINEST = 2.0**-40  # The share of the cost that counts as rounding in double pr
 
 def _projected(points: Tensor, origin: Tensor, axes: Tensor) -> Tensor:
     rows = points.detach().flatten(0, 1)
-    parts = [(part.double() - origin) @ axes for part in chunks(rows, 64 * rows.shape[1])]
-    return torch.cat(parts).unflatten(0, points.shape[:2])
+    parts = [axes @ (part - origin).T for part in chunks(rows, 64 * rows.shape[1])]
+    return torch.cat(parts, 1).T.contiguous().unflatten(0, points.shape[:2])
 
 
 def in_own_coordinates(problem: Problem) -> Problem | None:
@@ -45,7 +45,7 @@ def in_own_coordinates(problem: Problem) -> Problem | None:
     rank = int((torch.linalg.svdvals(differences) > noise).sum())
     if not 0 < rank <= TREE_DIMENSION:
         return None
-    axes = torch.linalg.svd(differences, full_matrices=False).Vh[:rank].T
+    axes = torch.linalg.svd(differences, full_matrices=False).Vh[:rank].contiguous()
     origin = torch.from_numpy(np.median(sample, 0))  # A far one would cost all points their digits.
     with no_autocast(axes.device):
         x, y = (_projected(points, origin, axes) for points in clouds)

@@ -13,8 +13,8 @@ from torch_robot.kernels.cpu.assignment import capped, counted, rising_cap, squa
 from torch_robot.kernels.cpu.flow import column_generation
 from torch_robot.kernels.cpu.support import detail
 from torch_robot.transport.checks.numbers import overflow_error
+from torch_robot.transport.cost import samples
 from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
-from torch_robot.transport.cost.samples import sample
 from torch_robot.transport.exact.matrix import bordered
 from torch_robot.transport.exact.multiscale.shortlist import solve_shortlist
 from torch_robot.transport.exact.packing import Packing
@@ -34,7 +34,6 @@ _THREADED_TRANSPOSE = 2**19
 # no limit.
 _GUESS_SIDE_CAPPED = 384
 _GUESS_SIDE_METRIC = 1024
-_COLLAPSED_SIDE = 2048  # From this size on, a mass between collapsed clouds skips the matrix.
 _TRIAL = 3  # On larger clouds, paths get only so much work for each pair before the auction.
 _LARGEST_CAP = float(np.finfo(np.float64).max) / 8
 _NAMES = {
@@ -97,29 +96,12 @@ def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool
     run_watched(task, plans, 4 * costs.size, progress)
 
 
-def _have_collapsed(costs: Array, caps: Array) -> bool:
-    """Whether nearly all rows want one column, or the reverse, and the cap does not end that.
-
-    An auction is then a long price war.
-    """
-    some = costs[:, :: costs.shape[1] // 64, :: costs.shape[1] // 64]
-    wanted = max(min(len(set(one.argmin(axis))) for axis in (0, 1)) for one in some)
-    return wanted <= 2 and bool((np.median(some, (1, 2)) < caps).all())
-
-
-def _is_collapsed_mass(problem: Problem, plans: Plans) -> bool:
-    """Whether a given mass moves between large collapsed clouds, which suit the shortlist best."""
-    if not (plans.moved[0] and problem.is_metric and min(problem.shape[1:]) >= _COLLAPSED_SIDE):
-        return False
-    return _have_collapsed(cost_array(sample(problem, 64, by_mass=False)), plans.cap)
-
-
 def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
     """Problems whose shortest paths grow long are left pending."""
     n, uncapped = costs.shape[1], np.inf in plans.cap.tolist()
     may_guess = n <= _GUESS_SIDE_CAPPED or (uncapped and (n <= _GUESS_SIDE_METRIC or not metric))
     large = metric and n > _GUESS_SIDE_METRIC
-    may_guess = may_guess or (large and _have_collapsed(costs, plans.cap))
+    may_guess = may_guess or (large and samples.have_collapsed(costs, plans.cap))
 
     def task(start: int, stop: int) -> None:
         square.solve_dense(costs[start:stop], may_guess, *plans.select(start, stop))
@@ -225,8 +207,6 @@ def solve_matrices(
     problem: Problem, plans: Plans, route: Route, limits: Limits, progress: bool
 ) -> str:
     name, large = _NAMES[route.method], problem.shape[1] * problem.shape[2] >= limits.budget_from
-    if large and _is_collapsed_mass(problem, plans):
-        return solve_shortlist(problem, plans, route, limits, progress)
     for start, stop in _groups(problem):
         part, group = problem.select(start, stop), plans.select(start, stop)
         costs = cost_array(part)
