@@ -12,18 +12,7 @@ from unittest import mock
 import families
 import torch
 from common import once, race, threads, with_backward
-from problems import (
-    LARGE,
-    Case,
-    embeddings,
-    fashion,
-    gaussians,
-    line,
-    normal,
-    photographs,
-    seeded,
-    surface,
-)
+from problems import LARGE, Case, fashion, gaussians, line, normal, photographs, seeded, surface
 from tables import Report, ms
 
 from torch_robot.transport import route
@@ -217,11 +206,6 @@ SWITCHES = [
         "Bounds from principal axes",
         {"bounded_from": NEVER},
         {"Fashion-MNIST, 12,000": solving(images, 12_000)},
-    ),
-    Switch(
-        "Reusing the last pass",
-        {"exact.multiscale.last_pass._RISEN": ()},
-        {"ResNet-18 features, 20,000": solving(embeddings, 20_000)},
     ),
     Switch(
         "Keeping tiles between rounds",

@@ -17,8 +17,6 @@ from torch_robot.transport import route
 from torch_robot.transport.exact import batch_solver
 from torch_robot.transport.exact.axes.bounds import Projection
 from torch_robot.transport.exact.multiscale import bounded_search
-from torch_robot.transport.exact.multiscale.host_search import TileSearch
-from torch_robot.transport.exact.multiscale.last_pass import LastPass
 from torch_robot.transport.problem import Problem
 
 BOUNDED = {"matrix_pairs": 0, "listed_pairs": 0, "mass_pairs": 0, "low_rank_from": math.inf}
@@ -59,7 +57,7 @@ def test_no_bound_exceeds_its_distance(trap, dtype, seed, noise):
         truth = cdist(x.double(), y.double(), "sqeuclidean")
         assert (squares <= truth).all()
     if noise < 1 and trap != "off the axes":
-        assert np.median(squares / truth.clip(1e-300)) > 0.99
+        assert np.median(squares / truth.clip(1e-200)) > 0.99
 
 
 @pytest.mark.parametrize("trap", TRAPS)
@@ -96,25 +94,6 @@ def test_a_sample_decides_whether_bounds_pay(monkeypatch, limits, noise, pays):
         best_assignment(x, y, math.inf, 1)[0], rel=1e-6
     )
     assert (0 < sum(measured) < 900**2 / 4) == pays
-
-
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("cap", [1.2, math.inf])
-def test_an_earlier_pass_gives_each_row_its_true_best_partner(seed, cap):
-    x, y = embeddings(seed, dtype=torch.float64, n=400)
-    rng, costs = np.random.default_rng(seed), cdist(x, y)
-    search = TileSearch(Problem((1, 400, 400), cap / 2, x=x[None], y=y[None]), cap)
-    before = rng.normal(size=400) / 10
-    last = LastPass(search.of_rows(before, 3), before)
-    g = before + rng.normal(size=400) / 50
-    g[np.argsort(before)[:4]] += 0.4  # These become the best of rows that never listed them.
-    if cap < math.inf:
-        g[before.argmax()] += 0.1
-    rows = last.renewed(search, g, 3)
-    assert_close(rows.value[:, 0], (costs.clip(max=cap) - g).min(1))
-    found = rows.partner >= 0
-    assert_close(rows.cost[found], np.take_along_axis(costs, rows.partner, 1)[found])
-    assert cap < math.inf or last.renewed(search, rng.normal(size=400), 3) is None
 
 
 def test_bounds_on_a_device_and_for_a_given_mass(device, limits):

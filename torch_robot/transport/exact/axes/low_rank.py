@@ -24,8 +24,11 @@ _FINEST = 2.0**-40  # The share of the cost that counts as rounding in double pr
 
 def _projected(points: Tensor, origin: Tensor, axes: Tensor) -> Tensor:
     rows = points.detach().flatten(0, 1)
-    parts = [axes @ (part - origin).T for part in chunks(rows, 64 * rows.shape[1])]
-    return torch.cat(parts, 1).T.contiguous().unflatten(0, points.shape[:2])
+    parts = chunks(rows, 64 * rows.shape[1])
+    # One buffer serves all parts, since fresh memory would cost more than the product.
+    centred = origin.new_empty(parts[0].shape)
+    projected = [centred[: len(part)].copy_(part).sub_(origin) @ axes.T for part in parts]
+    return torch.cat(projected).unflatten(0, points.shape[:2])
 
 
 def in_own_coordinates(problem: Problem) -> Problem | None:

@@ -22,7 +22,6 @@ from torch_robot.transport.cost.tiles import strips
 from torch_robot.transport.exact.axes.bounds import EXTRA_COLUMNS, Projection
 from torch_robot.transport.exact.multiscale.device_search import DeviceSearch
 from torch_robot.transport.exact.multiscale.host_search import TileSearch
-from torch_robot.transport.exact.multiscale.last_pass import LastPass
 from torch_robot.transport.exact.multiscale.partner_search import Both
 from torch_robot.transport.problem import Problem
 
@@ -57,7 +56,6 @@ class BoundedTileSearch(TileSearch):
         super().__init__(problem, cap)
         self._projection = Projection(problem, _widths(problem)[-1] - EXTRA_COLUMNS)
         self._pays = True
-        self._last: LastPass | None = None
 
     def partners(self, nearly_done: bool) -> int:
         if not self._pays:
@@ -67,7 +65,7 @@ class BoundedTileSearch(TileSearch):
     def _plan(self, g: Array, count: int, sides: int) -> tuple[tuple[Tensor, Tensor] | None, float]:
         """The factors that pay best, and the range of values that `count` partners tend to span."""
         problem, chosen = self.problem, evenly(self.problem.shape[1], _SAMPLED_ROWS)
-        values, limit = cost_array(problem.restrict(chosen, slice(None)))[0] - g, self.limit(g)
+        values, limit = cost_array(problem.restrict(chosen, slice(None)))[0] - g, self._limit(g)
         best = np.minimum(np.sort(values, 1)[:, :count], limit)
         spans = (best[:, -1] - best[:, 0])[best[:, 0] < limit]
         span = float(np.median(spans)) if len(spans) else np.inf
@@ -118,17 +116,13 @@ class BoundedTileSearch(TileSearch):
         return rows
 
     def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
-        if self._last and (rows := self._last.renewed(self, g, count)):
-            # Under the rows' new potentials, the columns' own are feasible without a search.
-            return rows, rows.value[:, 0].copy(), lambda: blank_best(len(g), 1, g)
         factors, span = self._plan(g, count, sides=2)
         if factors is None:
             return super().of_both(f, g, count, slack)
         # A point's own potential tells about where its best partners lie, before any is found.
-        rows = blank_best(len(f), min(count, len(g)), np.minimum(f + span, self.limit(g)))
-        columns = blank_best(len(g), min(count, len(f)), np.minimum(g + span, self.limit(f)))
+        rows = blank_best(len(f), min(count, len(g)), np.minimum(f + span, self._limit(g)))
+        columns = blank_best(len(g), min(count, len(f)), np.minimum(g + span, self._limit(f)))
         self._sift(factors, f, g, [rows, columns])
-        self._last = LastPass(rows, g.copy())
         return rows, f, lambda: columns
 
 

@@ -35,7 +35,7 @@ class DeviceSearch(Search):
         return type(self)(self.problem.transposed(), self.cap)
 
     def _ranked(self, partner: Array, cost: Array, potential: Array) -> Best:
-        best = ranked(partner, cost, cost - potential[partner], self.limit(potential))
+        best = ranked(partner, cost, cost - potential[partner], self._limit(potential))
         if self.cap == np.inf and (best.partner[:, 0] < 0).any():
             raise overflow_error(self.problem.like.dtype)
         return best
@@ -49,7 +49,7 @@ class DeviceSearch(Search):
 
     @torch.no_grad()
     def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
-        offers, limit = upload([g, np.array([self.limit(g)])], self.problem.like)
+        offers, limit = upload([g, np.array([self._limit(g)])], self.problem.like)
         column, by_row = self.candidates(offers, min(count, len(g)))
         prices = (by_row - offers[column]).amin(1).minimum(limit)
         row, by_column = self._mirror.candidates(prices, min(count, len(f)))

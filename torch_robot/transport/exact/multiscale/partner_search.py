@@ -29,12 +29,12 @@ class Search(ABC):
         """How many to list for each point."""
         return 24 if self.is_slow else 8
 
-    def limit(self, potential: Array) -> float:
+    def _limit(self, potential: Array) -> float:
         """The value of rejection, which a partner has to beat."""
         return min(self.cap - potential.max(), _FAR)
 
     def _blank(self, size: int, count: int, potential: Array) -> Best:
-        return blank_best(size, min(count, len(potential)), self.limit(potential))
+        return blank_best(size, min(count, len(potential)), self._limit(potential))
 
     @abstractmethod
     def of_rows(self, g: Array, count: int, slack: float = 0.0) -> Best:

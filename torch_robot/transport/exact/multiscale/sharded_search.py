@@ -52,7 +52,7 @@ class ShardedSearch(Search):
             floor, value = own.value[:, :1].copy(), np.where(own.partner < 0, np.inf, own.value)
             own = own._replace(partner=own.partner + self._rows.start, value=value)
             partner, cost, value = _joined(own, ranks * value.shape[1], 1)
-            merged = ranked(partner, cost, value, self.limit(f), count)
+            merged = ranked(partner, cost, value, self._limit(f), count)
             # A rank that found no partner may have proven less than the limit.
             proven = _distributed.join(torch.from_numpy(floor), ranks, 1).numpy().min(1)
             np.minimum(merged.value[:, 0], proven, out=merged.value[:, 0])
