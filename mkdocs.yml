@@ -18,6 +18,7 @@ nav:
       - real-data.md
       - files.md
       - outliers.md
+      - comparing.md
       - statistics.md
       - regression.md
       - gallery.md
@@ -28,6 +29,7 @@ nav:
           - tr.nn: api/nn.md
           - tr.gan: api/gan.md
           - tr.stats: api/stats.md
+          - torch_robot.metrics: api/metrics.md
           - tr.data: api/data.md
           - tr.plot: api/plot.md
       - reference/command-line.md
@@ -61,7 +63,9 @@ nav:
           - results/real-data.md
       - Statistics:
           - results/outliers.md
+          - results/comparing.md
           - results/estimators.md
+          - results/inference.md
           - results/regression.md
           - results/applications.md
 

@@ -13,7 +13,7 @@ from problems import Case
 from tables import Report, ms
 
 import torch_robot as tr
-from torch_robot.stats import search
+from torch_robot.stats import objectives
 
 SETTINGS = [(0.1, 1), (0.1, 4), (0.2, 1), (0.2, 4), (0, 0)]
 # Mean absolute errors in the paper, for each setting: MERWE, then MEWE.
@@ -134,10 +134,10 @@ def speed(report):
     fits = {}
 
     def fit_with(name, distance):
-        with mock.patch.object(search, "distance", distance):
+        with mock.patch.object(objectives, "distance", distance):
             fits[name] = fit(None, 1000, 0.1, 4, 5, seed=0)
 
-    distances = {"Ours": search.distance, "Over POT's `partial_wasserstein_1d`": pot_distance}
+    distances = {"Ours": objectives.distance, "Over POT's `partial_wasserstein_1d`": pot_distance}
     with threads(1):
         times = race({k: functools.partial(fit_with, k, d) for k, d in distances.items()}, 3)
     columns = "One fit, n=m=1000, k=20", "Time (ms)", "Evaluations", "Estimate", "Over ours"

@@ -39,7 +39,7 @@ FLOORS = [
     {"nn"},
     {"stats"},
     {"gan"},
-    {"data", "plot"},
+    {"data", "plot", "metrics"},
     {"__init__"},
     {"_checkup", "_cli_files"},
     {"cli"},
@@ -54,13 +54,14 @@ NAMES = {
     "RobustMatching RobustWassersteinLoss SlicedRobustLoss clip_weights gradient_penalty",
     tr.gan: "CheckpointError METHODS Objective Primal RWGAN1 RWGAN2 RWGANB RWGAND RWGANMatched "
     "RWGANN Trainer WGAN fit load",
-    tr.stats: "ConcentrationCurves DomainAdapter Estimate Interval LambdaPath LognormalSum "
-    "Outliers RobustRegressor Stable bootstrap capped_spread concentration_bound "
-    "concentration_curves find_outliers lambda_path mean_rate merwe mrwe select_lambda "
-    "sensitivity_curve talagrand_bound",
+    tr.stats: "ConcentrationCurves Divergence DomainAdapter Estimate GoodnessOfFit Interval "
+    "LambdaPath LognormalSum OutlierDetector Outliers RobustRegressor Stable TwoSampleTest "
+    "bootstrap capped_spread concentration_bound concentration_curves divergence find_outliers "
+    "goodness_of_fit lambda_path mean_rate merwe mrwe select_lambda sensitivity_curve "
+    "talagrand_bound two_sample_test",
     tr.data: "Sample domain_shift fashion_mnist gaussian_clouds linear_regression load "
     "lognormal_sums read_table stable toy_line",
-    tr.plot: "history lambda_selection sample_grid sensitivity transport_plan",
+    tr.plot: "fit history lambda_selection sample_grid sensitivity transport_plan",
 }
 
 
@@ -105,6 +106,7 @@ def test_importing_is_quiet_and_light():
 import sys, torch, torch_robot
 from torch_robot.kernels.cpu.assignment import capped
 extras = {"pykeops", "geomloss", "triton", "torchvision", "matplotlib", "ot", "sklearn", "PIL"}
+extras.add("torchmetrics")
 assert not extras & sys.modules.keys(), extras & sys.modules.keys()
 assert not torch.cuda.is_initialized() and not capped.solve_dense.signatures
 """

@@ -15,6 +15,7 @@ from torch_robot import _samples, _spreads
 _FEWEST_FOR_CENTRE = 5  # A smaller category keeps the common centre,
 _FEWEST_FOR_SPREAD = 15  # and a category smaller than this keeps the common spread.
 _WIDER = 1.25  # A category of a table is shrunk to at most this many times the whole's width.
+_VOUCHED = 1.5  # New rows are near known ones within this many radii of the known data.
 _SWEEPS = 2  # Of backfitting: each column's categories are centred in turn.
 _MOST_FLAGS = 64  # More yes/no columns than this, in rows that mostly differ, are a bit pattern.
 _FEWEST_PIXELS = 48  # This many other columns within the range of the yes/no ones are an image,
@@ -52,13 +53,26 @@ def mostly_unique(rows: Tensor) -> bool:
     return int((counts == 1).sum()) > len(rows) / 2
 
 
-def scarce_in(known: Tensor, discrete: Tensor) -> Tensor:
-    """Which rows of `discrete` (N, F) have a category too rare in `known` (M, F) to be measured."""
-    scarce = torch.zeros_like(discrete[:, 0], dtype=torch.bool)
-    for theirs, own in zip(known.T, discrete.T, strict=True):
+def fills_in(known: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]) -> Tensor:
+    """Which `new` rows may help to measure a category that is too rare among the `known` rows.
+
+    Each is the numbers (N, D) and the categories (N, F). The new rows of a category must lie near
+    its known rows, or near all known rows if it has none. Else they would vouch for themselves.
+    """
+    (numbers, discrete), (new_numbers, new_discrete) = known, new
+    sample = _samples.subsample(numbers)
+    units, centre = _spreads.column_spreads(sample), sample.median(0).values
+    reach = _VOUCHED * ((sample - centre) / units).norm(dim=1).quantile(0.9)
+    scarce, unvouched = torch.zeros(2, len(new_numbers), dtype=torch.bool, device=numbers.device)
+    for theirs, own in zip(discrete.T, new_discrete.T, strict=True):
         values, counts = theirs.unique(return_counts=True)
-        scarce |= ~torch.isin(own, values[counts >= _FEWEST_FOR_SPREAD])
-    return scarce
+        for value in own[~torch.isin(own, values[counts >= _FEWEST_FOR_SPREAD])].unique():
+            members, trusted = own == value, numbers[theirs == value]
+            place = _samples.subsample(trusted).median(0).values if len(trusted) else centre
+            offset = _samples.subsample(new_numbers[members]).median(0).values - place
+            scarce |= members
+            unvouched |= members & bool((offset / units).norm() > reach)
+    return scarce & ~unvouched
 
 
 def _some(members: Tensor, width: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.problem import CostFunction
 
 Cost = str | CostFunction
+_ROWS_AT_ONCE = 1024
 _CANDIDATES = 256  # The centre under a callable cost is the best of this many points.
 
 
@@ -22,6 +23,14 @@ def pair_costs(x: Tensor, y: Tensor, cost: Cost = "euclidean") -> Tensor:
     matrix = CostTiles(problem, stored=True, by_numba=x.is_cpu).matrix()
     assert matrix is not None
     return matrix if batched else matrix[0]
+
+
+def least_costs(points: Tensor, others: Tensor, cost: Cost = "euclidean", count: int = 1) -> Tensor:
+    """The `count` least costs (N, count) from each of the `points` to the `others`."""
+    parts = (pair_costs(part, others, cost) for part in points.split(_ROWS_AT_ONCE))
+    if count == 1:
+        return torch.cat([part.amin(1, keepdim=True) for part in parts])
+    return torch.cat([part.topk(min(count, len(others)), 1, False).values for part in parts])
 
 
 def on_subsamples(cost: Cost, like: Tensor) -> Cost:

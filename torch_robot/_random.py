@@ -66,6 +66,12 @@ def seeded(
     return Stream(seed, device).active()
 
 
+def order(count: int, device: torch.device, seed: int = 0) -> Tensor:
+    """A random permutation that is the same in every call."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randperm(count, generator=generator, device="cpu").to(device)
+
+
 def stable_noise(size: int, alpha: float, beta: float, like: Tensor) -> Tensor:
     """Standard stable variables, by the method of Chambers, Mallows and Stuck. Shape: (size,).
 

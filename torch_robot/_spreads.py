@@ -11,6 +11,7 @@ from torch_robot._samples import subsample
 MAD_TO_DEVIATION = 1.4826
 _MEDIAN_STEPS = 200
 _CONSTANT = 1e-5  # A constant column is given this share of its value as a spread.
+_RARE_CODE, _HUGE_CODE = 0.02, 300
 _DOMINANT_RATIO = 8  # A column dominates if it is this many times as wide as another.
 _WIDEST_TABLE = 200  # With more columns than this, none is said to dominate.
 _JITTER = 1e-5  # Lengths under this, and under this share of the others, may be rounding noise.
@@ -98,6 +99,13 @@ def column_spreads(points: Tensor) -> Tensor:
     usual_step = (
         deviations.where(deviations > 1e-3 * mostly_one, torch.nan).nanmedian(0).values.nan_to_num()
     )
+    # A rare value that is always the same, and huge beside the usual one, is a code such as 9999.
+    size, off = points.median(0).values.abs().clamp(min=1), deviations > 0
+    is_rare = off.sum(0) <= max(_RARE_CODE * len(points), 1)
+    is_code = (
+        is_rare & (usual_step > _HUGE_CODE * size) & ((deviations == usual_step) | ~off).all(0)
+    )
+    usual_step = size.where(is_code, usual_step)
     spreads = by_median.where(by_median > 1e-3 * mostly_one, usual_step)
     return spreads.where(spreads > 0, _CONSTANT * points[0].abs().clamp(min=1))
 

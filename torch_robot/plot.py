@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks, _pictures
-from torch_robot.stats import ConcentrationCurves, sensitivity_curve
+from torch_robot.stats import ConcentrationCurves, Estimate, sensitivity_curve
+from torch_robot.stats.refits import checked_estimate
 from torch_robot.transport import Transport
 from torch_robot.transport.checks.arguments import as_points
 from torch_robot.transport.checks.column_order import column_names, in_order_of
@@ -17,7 +18,7 @@ from torch_robot.transport.checks.column_order import column_names, in_order_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["history", "lambda_selection", "sample_grid", "sensitivity", "transport_plan"]
+__all__ = ["fit", "history", "lambda_selection", "sample_grid", "sensitivity", "transport_plan"]
 
 _MOST_LINES = 5000
 
@@ -108,6 +109,48 @@ def sensitivity(
         else:
             axes.plot(*curve, label=f"λ = {lam:g}")
     axes.set(xlabel="Position of the outlier", ylabel="n times the distance")
+    axes.legend()
+    return axes
+
+
+@torch.no_grad()
+def fit(estimate: Estimate, *, column: int | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw the quantiles of the data against those of the fitted model, and mark the rejected data.
+
+    The kept data lie along the diagonal if the model fits. Rejected data that are too far out to
+    show are drawn at the edge.
+
+    Args:
+        estimate: A result of `stats.merwe` or `stats.mrwe`.
+        column: Which coordinate to draw. Default: the only one, or else the distance from the
+            model's centre.
+        ax: The Matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit(tr.stats.merwe(data, simulate, init=1.0))  # doctest: +SKIP
+    """
+    task, rejected = checked_estimate(estimate)._task, estimate.rejected.cpu().numpy()
+    clouds = task.model.unpacked()(estimate.theta).flatten(0, 1), task.points
+    model, data = (cloud.cpu().double().numpy() for cloud in clouds)
+    if column is None and data.shape[1] > 1:
+        label, centre = "distance from the centre", np.median(model, 0)
+        model, data = (np.linalg.norm(cloud - centre, axis=1) for cloud in (model, data))
+    elif _checks.count("column", column or 0, least=0) < data.shape[1]:
+        label, model, data = "quantile", model[:, column or 0], data[:, column or 0]
+    else:
+        raise ValueError(f"column must be under {data.shape[1]}, the data's width; got {column}.")
+    axes, kept, far = _axes(ax, 1), np.sort(data[~rejected]), data[rejected]
+    expected = np.quantile(model, (np.arange(len(kept)) + 0.5) / len(kept))
+    axes.plot(expected[[0, -1]], expected[[0, -1]], color="0.65", zorder=1)
+    axes.scatter(expected, kept, s=14, label="kept")
+    if len(far):
+        margin = (kept[-1] - kept[0]) / 4
+        places = np.interp(far, kept, expected), far.clip(kept[0] - margin, kept[-1] + margin)
+        axes.scatter(*places, s=36, marker="x", color="C3", label=f"{len(far)} rejected")
+    axes.set(xlabel=f"Model's {label}", ylabel=f"Data's {label}")
     axes.legend()
     return axes
 

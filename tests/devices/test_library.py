@@ -50,6 +50,30 @@ def test_selection_outliers_and_curves(there):
     same(results(*there(x, y), y.numpy()), results(x, y, y.numpy()))
 
 
+def test_scores_tests_and_the_detector(there):
+    x, y = (cloud.points for cloud in tr.data.gaussian_clouds(60))
+
+    def results(x, y):
+        tested = tr.stats.two_sample_test(x, y)
+        assert tested.row_scores.device == tested.column_p_values.device == x.device
+        scores = tr.stats.OutlierDetector().fit(y).score_samples(x).tolist()
+        return tr.stats.divergence(x, y).value, tested.p_value, tested.column_p_values, scores
+
+    same(results(*there(x, y)), results(x, y), 1e-3)
+
+
+def test_a_debiased_estimate_and_its_test(there):
+    def simulate(theta, m):
+        return theta + torch.randn(m, 2, device=theta.device)
+
+    (data,) = there(tr.data.gaussian_clouds(40)[0].points)
+    fitted = tr.stats.merwe(data, simulate, 0.0, replications=2)
+    assert fitted.rejected.device == data.device
+    assert abs(fitted.theta.item() + 1) < 0.4
+    assert tr.stats.bootstrap(fitted, resamples=3).standard_error.device == data.device
+    assert tr.stats.goodness_of_fit(fitted, simulations=3).converged
+
+
 def test_estimators(there):
     (data, bounds), start = there(tr.data.lognormal_sums(200).points, torch.tensor([-3, 3])), 0.5
     start = torch.tensor(start, dtype=torch.float64, device="cpu")

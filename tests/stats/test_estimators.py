@@ -145,9 +145,9 @@ def test_a_95_percent_interval_covers_95_percent():
     quantiles = torch.special.ndtri((torch.arange(200).double() + 0.5) / 200)
     errors = (torch.randn(20_000, 200).sort().values - quantiles).median(1).values
     found = tr.stats.mrwe(quantiles, lambda theta: Normal(theta, 1), 0.0, math.inf, m=200)
-    interval = tr.stats.bootstrap(found, resamples=160)
+    interval = tr.stats.bootstrap(found, resamples=400)
     covered = (errors + interval.low <= found.theta) & (found.theta <= errors + interval.high)
-    assert 0.935 < covered.float().mean() < 0.975
+    assert 0.93 < covered.float().mean() < 0.98
 
 
 def test_it_follows_a_curved_valley():

@@ -6,7 +6,8 @@ from scipy.stats import spearmanr
 from torch.testing import assert_close
 
 import torch_robot as tr
-from torch_robot.stats import find_outliers, outliers
+from torch_robot.stats import find_outliers
+from torch_robot.stats.outliers import parts, ranking
 
 MODES = [{}, {"false_alarms": 0.05}, {"contamination": 0.1}]
 
@@ -73,7 +74,7 @@ def test_the_cost_says_what_is_far():
 
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_large_samples_go_in_parts(mode, monkeypatch):
-    monkeypatch.setattr(outliers, "_AT_ONCE", 128)
+    monkeypatch.setattr(parts, "AT_ONCE", 128)
     x, truth = dirty(500)
     found = find_outliers(x, torch.randn(300, 8) if "false_alarms" in mode else None, **mode)
     assert found.flags[truth].all()
@@ -188,7 +189,7 @@ def test_features_are_compared_too_and_their_module_is_left_as_it_was():
 def test_the_share_of_outliers_is_estimated(share):
     x = torch.randn(2000, 5)
     x[: round(2000 * share)] += 4
-    assert outliers.estimated_share(x, torch.randn(600, 5)) == pytest.approx(share, abs=0.05)
+    assert ranking.estimated_share(x, torch.randn(600, 5)) == pytest.approx(share, abs=0.05)
 
 
 def test_a_p_value_counts_the_point_itself():
@@ -206,3 +207,57 @@ def test_a_blank_pixel_of_flattened_images_is_no_category(options):
         find_outliers(images, standardize=False, **options).flags.tolist()
         == [True] * 30 + [False] * 270
     )
+
+
+@pytest.mark.parametrize("known", [0, 2])
+@pytest.mark.parametrize("mode", MODES, ids=str)
+def test_far_rows_of_a_scarce_category_do_not_vouch_for_themselves(mode, known):
+    def table(n, rare):
+        return pd.DataFrame(torch.randn(n, 2).numpy()).assign(
+            kind=["new"] * rare + ["old"] * (n - rare)
+        )
+
+    x = table(300, 10)
+    x.iloc[:10, :2] += 40
+    assert find_outliers(x, table(300, known), **mode).flags[:10].all()
+
+
+def test_training_drops_far_rows_of_a_category_that_the_reference_lacks():
+    data = pd.DataFrame(torch.randn(400, 2).numpy()).assign(kind=["new"] * 10 + ["a", "b"] * 195)
+    data.iloc[:10, :2] += 40
+    reference = pd.DataFrame(torch.randn(200, 2).numpy()).assign(kind=["a", "b"] * 100)
+    trainer = tr.gan.fit(data, reference=reference, steps=1, progress=False)
+    assert trainer.left_out(data)[:10].all()
+
+
+@pytest.mark.parametrize("mode", [{"false_alarms": 0.05}, {"contamination": 0.1}], ids=str)
+def test_scores_against_a_reference_compare_between_calls(mode):
+    reference, rows = torch.randn(600, 3), torch.tensor([[0.0, 0, 0], [5, 0, 0], [50, 0, 0]])
+    alone = torch.cat([find_outliers(row[None], reference, **mode).scores for row in rows])
+    together = find_outliers(torch.cat([rows, torch.randn(100, 3)]), reference, **mode).scores
+    assert alone[0] < alone[1] < alone[2]
+    assert alone[2] > 0.95
+    assert_close(alone[1:], together[1:3], atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(("width", "turn"), [(1, 1), (2, 1), (1, 0.75)])
+def test_points_inside_a_ring_score_highest(seed, width, turn):
+    random = np.random.default_rng(seed)
+    angles = 2 * np.pi * turn * random.random(1000)
+    ring = np.c_[width * np.cos(angles), np.sin(angles)] + 0.03 * random.normal(size=(1000, 2))
+    x = np.r_[random.uniform(-0.4, 0.4, (20, 2)), ring]
+    assert (find_outliers(x).scores.topk(25).indices < 20).sum() == 20
+    assert find_outliers(x, contamination=0.025).flags[:20].all()
+
+
+@pytest.mark.parametrize("odd", [[9999], [9999, 9999], [-1, 70, 9999]])
+def test_a_few_values_among_constant_ones_are_flagged(odd):
+    x = torch.tensor(odd + [5.0] * 199)
+    assert find_outliers(x).flags.tolist() == [True] * len(odd) + [False] * 199
+
+
+def test_a_code_in_a_constant_column_does_not_set_its_unit():
+    x = torch.stack([torch.randn(200), torch.full((200,), 5.0)], 1)
+    x[7, 1] = 9999
+    assert find_outliers(x, standardize=True).flags[7]

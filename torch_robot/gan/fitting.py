@@ -20,7 +20,7 @@ from torch_robot.gan.recipes import OwnNetworks, Recipe, build
 from torch_robot.gan.schema import Schema
 from torch_robot.gan.trainer import Callback, Trainer
 from torch_robot.gan.units import Units
-from torch_robot.stats.outlier_points import Features
+from torch_robot.stats.pairs import Features
 
 _log = logging.getLogger(__name__)
 

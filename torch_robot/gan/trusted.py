@@ -13,8 +13,9 @@ from torch import Tensor
 from torch_robot import _samples, _spreads
 from torch_robot.gan import batches
 from torch_robot.gan.schema import Schema
-from torch_robot.stats import outlier_points, outliers
-from torch_robot.stats.outlier_points import Features
+from torch_robot.stats.outliers import ranking
+from torch_robot.stats.outliers.points import prepare
+from torch_robot.stats.pairs import Features
 
 _log = logging.getLogger(__name__)
 # No ranking is perfect, so this many times the expected share of outliers is dropped.
@@ -106,13 +107,13 @@ def judge(
     sketch = None
     for _, rows in batches.parts(source):
         samples = schema.samples(rows := rows.cpu())
-        x, basis, only_categories = outlier_points.prepare(
+        x, basis, only_categories = prepare(
             samples, reference, None, "euclidean", standardize, features, schema.discrete
         )
         if share is None:
-            share = _SURPLUS * outliers.estimated_share(x, basis)
+            share = _SURPLUS * ranking.estimated_share(x, basis)
         share = 0 if only_categories else min(share, _MOST_DROPPED)
-        scores = outliers.known_share(x, basis, share, None, "euclidean").scores
+        scores = ranking.surplus_prices(x, basis, share, None, "euclidean")
         scores = scores if schema.classes is None else _within_labels(scores, rows[:, -1])
         dropped = scores.argsort(descending=True, stable=True).argsort() < round(share * len(x))
         found.append((hashes(samples), dropped))

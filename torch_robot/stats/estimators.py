@@ -1,8 +1,7 @@
-"""Minimum robust Wasserstein estimators, and bootstrap intervals for them."""
+"""Minimum robust Wasserstein estimators, and their results."""
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from tqdm import trange
 
-from torch_robot import _checks, _memory, _random
+from torch_robot import _checks, _memory
 from torch_robot._copies import own_copy
-from torch_robot._devices import in_double, made_on_cpu, widest_float
+from torch_robot._devices import in_double, widest_float
 from torch_robot._repr import Brief
 from torch_robot._samples import checked_sample
 from torch_robot._types import Array
+from torch_robot.stats import objectives
 from torch_robot.stats.models import Model, Portable, Quantiles, Simulated, Simulator, suppressing
 from torch_robot.stats.search import Search
-from torch_robot.stats.selection import select_lambda
+from torch_robot.stats.selection import lam_with_tail, select_lambda
 from torch_robot.transport.checks.arguments import as_tensor, common_device
 
 _SCATTER = 4  # Random starts without bounds lie about this many unit steps from `init`.
@@ -34,15 +33,23 @@ class _Task(NamedTuple):
     lam: float
     limits: Array  # (2, P)
     budget: int
+    debias: bool = False
 
-    def search(self, start: Tensor) -> Search:
-        points = self.data.reshape(len(self.data), -1)
-        return Search(self.model.unpacked(), points, start, self.limits, self.budget)
+    @property
+    def points(self) -> Tensor:
+        return self.data.reshape(len(self.data), -1)
+
+    def search(
+        self, start: Tensor, model: Model | None = None, data: Tensor | None = None
+    ) -> Search:
+        """A search on the task's own model and data, or on others like them."""
+        model, data = model or self.model.unpacked(), self.points if data is None else data
+        return Search(model, data, start, self.limits, self.budget, self.debias)
 
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Brief):
-    """The result of `merwe` or `mrwe`. `bootstrap` takes it.
+    """The result of `merwe` or `mrwe`. `bootstrap`, `goodness_of_fit` and `plot.fit` take it.
 
     Attributes:
         theta: The fitted parameters, shaped like `init`.
@@ -59,6 +66,13 @@ class Estimate(Brief):
     evaluations: int
     _task: _Task
 
+    @property
+    def rejected(self) -> Tensor:
+        """Booleans (N,) for the data beyond the cap from every point of the fitted model."""
+        with torch.no_grad():
+            points = self._task.model.unpacked()(self.theta)
+        return objectives.out_of_reach(points, self._task.points, self.lam).to(self.theta.device)
+
 
 @dataclass(frozen=True, repr=False)
 class Interval(Brief):
@@ -74,6 +88,11 @@ class Interval(Brief):
     high: Tensor
     estimates: Tensor
     converged: bool
+
+    @property
+    def standard_error(self) -> Tensor:
+        """The standard deviation of the `estimates`, shaped like theta."""
+        return self.estimates.std(0)
 
 
 def _start(init: Any, data: Tensor) -> Tensor:
@@ -157,7 +176,10 @@ def _more_starts(task: _Task, start: Tensor, starts: Any, seed: int) -> list[Ten
 def _best(task: _Task, starts: list[Tensor]) -> Estimate:
     searches = [task.search(start) for start in starts]
     ends = [(search.run(task.lam), search) for search in searches]
-    converged, best = min(ends, key=lambda end: end[1].value)
+    if task.debias and len(ends) > 1:  # The plain distance would prefer the narrowest fit.
+        converged, best = min(ends, key=lambda end: end[1].debiased_value())
+    else:
+        converged, best = min(ends, key=lambda end: end[1].value)
     if not converged:
         _checks.warn(
             f"The search found no minimum within reach of the data in {best.evaluations} "
@@ -194,6 +216,7 @@ def merwe(
     init: Any,
     lam: float | None = None,
     *,
+    debias: bool | None = None,
     m: int | None = None,
     replications: int = 20,
     bounds: tuple[Any, Any] | None = None,
@@ -205,12 +228,19 @@ def merwe(
 
         theta = argmin  mean over replications of  W(data, simulate(theta, m))
 
+    A distance between samples is least for a model that is too narrow, above all in many dimensions
+    and for heavy tails. The debiased estimator subtracts half the distance between two simulations,
+    and leaves out the data that are beyond the cap from every simulated point.
+
     Args:
         data: The sample (N, ...).
         simulate: `simulate(theta, m)` draws m points with torch. It gets the same random numbers at
             every theta. Its gradient is used if it has one.
         init: Where to start: a number or a tensor.
-        lam: Half the cap. `inf` gives the plain estimator, MEWE. Default: `select_lambda(data)`.
+        lam: Half the cap. `inf` gives the plain estimator, MEWE. Default: `select_lambda(data)`,
+            which the debiased estimator widens for a heavy tail.
+        debias: Whether to use the debiased estimator. Default: only for data in more than one
+            dimension.
         m: The points in one simulation. Default: 1000 in 1-D, and otherwise N, up to 500.
         replications: The simulations that the distance is averaged over. Default: 20.
         bounds: (low, high), each a number, None, or shaped like `init`. Default: none.
@@ -239,9 +269,13 @@ def merwe(
         if m is None
         else _memory.count("m", m, 32 * dim)
     )
-    shape = (_memory.count("replications", replications, 32 * m * dim), m, dim)
-    model = Simulated(simulate, start, shape, seed)
-    task = _task(model, data, start, lam, bounds, max_evaluations)
+    debias = dim > 1 if debias is None else _checks.flag("debias", debias)
+    replications = _memory.count("replications", replications, 32 * m * dim)
+    # The debiased estimator needs a second simulation to compare the first with.
+    model = Simulated(simulate, start, (max(replications, 1 + debias), m, dim), seed)
+    if debias and lam is None:  # Under a tight cap, the objective is rough in the shape of a tail.
+        lam = lam_with_tail(data)
+    task = _task(model, data, start, lam, bounds, max_evaluations)._replace(debias=debias)
     first = _runs_at(model, "init", [start])
     return _best(task, first + _runs_at(model, "starts", _more_starts(task, start, starts, seed)))
 
@@ -287,52 +321,3 @@ def mrwe(
     quantiles = Quantiles(model, _memory.count("m", m, 32), start)
     task = _task(quantiles, data, start, lam, bounds, max_evaluations)
     return _best(task, _runs_at(quantiles, "init", [start]))
-
-
-def bootstrap(
-    estimate: Estimate,
-    confidence: float = 0.95,
-    *,
-    resamples: int = 200,
-    seed: int = 0,
-    progress: bool = False,
-) -> Interval:
-    """Find percentile intervals by fitting again to resamples of the data, at the same lam.
-
-    The intervals show the estimator's spread, and not its bias.
-
-    Args:
-        estimate: A result of `merwe` or `mrwe`.
-        confidence: The coverage of each interval. Default: 0.95.
-        resamples: The number of fits. Default: 200.
-        seed: For the resampling. Default: 0.
-        progress: Show a progress bar. Default: False.
-
-    Returns:
-        An `Interval`.
-
-    Example:
-        >>> from torch.distributions import Normal
-        >>> fit = mrwe(torch.linspace(4, 6, 50), lambda mean: Normal(mean, 1), 5.0)
-        >>> interval = bootstrap(fit, resamples=5)
-        >>> bool(4 < interval.low < interval.high < 6)
-        True
-    """
-    tail, task = (1 - _checks.share("confidence", confidence)) / 2, estimate._task
-    data = task.data
-    with _random.seeded(seed), made_on_cpu():
-        picks = torch.randint(
-            len(data), (_memory.count("resamples", resamples, 8 * len(data), least=2), len(data))
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", _checks.ConvergenceWarning)
-        rounds = trange(resamples, desc="bootstrap", disable=not progress)
-        fits = [_best(task._replace(data=data[picks[k]]), [estimate.theta]) for k in rounds]
-    if failures := sum(not fit.converged for fit in fits):
-        _checks.warn(
-            f"{failures} of {resamples} refits did not converge. Raise max_evaluations or lam.",
-            _checks.ConvergenceWarning,
-        )
-    thetas = torch.stack([fit.theta for fit in fits])
-    low, high = (thetas.cpu().quantile(level, 0).to(thetas.device) for level in (tail, 1 - tail))
-    return Interval(low, high, thetas, not failures)

@@ -20,10 +20,15 @@ class Regressor(Protocol):
     def predict(self, features: Array, /) -> Any: ...
 
 
+def has_mixed_units(sample: Tensor) -> bool:
+    """Whether the columns of a `subsample` seem to be a table's, and not like pixels."""
+    return sample.shape[1] <= _NARROW_TABLE or _spreads.dominant_column(sample) is not None
+
+
 def column_units(features: Array) -> Array:
     """What to divide each column by: its spread in a table, and one where they are like pixels."""
     sample = _samples.subsample(torch.from_numpy(features))
-    mixed = sample.shape[1] <= _NARROW_TABLE or _spreads.dominant_column(sample) is not None
+    mixed = has_mixed_units(sample)
     return _spreads.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
 
 

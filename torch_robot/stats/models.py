@@ -1,9 +1,10 @@
 """Models for the estimators: from parameters to points (K, M, D), the same ones each time."""
 
 import contextlib
+import copy
 import pickle
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,8 +14,21 @@ from torch_robot import _random
 from torch_robot.stats.simulators import Reparametrised
 from torch_robot.transport.checks.arguments import as_tensor
 
-Model = Callable[[Tensor], Tensor]
 Simulator = Callable[[Tensor, int], Any]
+
+
+class Model(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of points in one simulation."""
+
+    def __call__(self, theta: Tensor) -> Tensor: ...
+
+    def renewed(self, theta: Tensor, seed: int, most: int) -> "Model":
+        """The model with other random numbers, and at `most` so many simulations."""
+
+    def draw(self, theta: Tensor, count: int, seed: int) -> Tensor:
+        """A random sample (count, D)."""
 
 
 class Simulated:
@@ -26,19 +40,37 @@ class Simulated:
         self._simulate, self._shape, self._seed = simulate, shape, seed
         self._noise: Tensor | None = None
         with _random.seeded(seed, start.device):
-            first = self._draw(start)
+            first = self._simulated(start, self.size)
             if isinstance(simulate, Reparametrised):
                 self._noise = simulate.noise(start.flatten(), shape[0] * shape[1])
                 return
         with _random.seeded(seed, start.device):
-            if not torch.allclose(self._draw(start), first, equal_nan=True):
+            if not torch.allclose(self._simulated(start, self.size), first, equal_nan=True):
                 raise ValueError(
                     "simulate gave different points for the same theta and seed. Draw with torch's "
                     "own generator, or seed any other one inside it from torch.randint."
                 )
 
-    def _draw(self, theta: Tensor) -> Tensor:
-        _, m, dim = self._shape
+    @property
+    def size(self) -> int:
+        return self._shape[1]
+
+    def renewed(self, theta: Tensor, seed: int, most: int) -> "Simulated":
+        model = copy.copy(self)
+        model._seed, model._shape = seed, (min(self._shape[0], most), *self._shape[1:])
+        if isinstance(self._simulate, Reparametrised):
+            with _random.seeded(seed, theta.device):
+                model._noise = self._simulate.noise(theta.flatten(), model._shape[0] * self.size)
+        return model
+
+    @torch.no_grad()
+    def draw(self, theta: Tensor, count: int, seed: int) -> Tensor:
+        with _random.seeded(seed, theta.device):
+            points = self._simulated(theta, count)
+        return points if points.is_floating_point() else points.to(theta.dtype)
+
+    def _simulated(self, theta: Tensor, m: int) -> Tensor:
+        dim = self._shape[2]
         points = as_tensor("The result of simulate", self._simulate(theta, m), theta.device)
         if points.shape[:1] != (m,) or points.numel() != m * dim:
             raise ValueError(
@@ -51,7 +83,7 @@ class Simulated:
         if self._noise is not None and isinstance(self._simulate, Reparametrised):
             return self._simulate.transform(theta.flatten(), self._noise).view(self._shape)
         with _random.seeded(self._seed, theta.device):
-            points = torch.stack([self._draw(theta) for _ in range(self._shape[0])])
+            points = torch.stack([self._simulated(theta, self.size) for _ in range(self._shape[0])])
         return points if points.is_floating_point() else points.to(theta.dtype)
 
 
@@ -63,6 +95,19 @@ class Quantiles:
     ) -> None:
         self._law = distribution
         self._levels = ((torch.arange(m, dtype=torch.float64, device="cpu") + 0.5) / m).to(like)
+
+    @property
+    def size(self) -> int:
+        return len(self._levels)
+
+    def renewed(self, theta: Tensor, seed: int, most: int) -> "Quantiles":
+        return self
+
+    @torch.no_grad()
+    def draw(self, theta: Tensor, count: int, seed: int) -> Tensor:
+        generator, edge = torch.Generator().manual_seed(seed), torch.finfo(theta.dtype).eps
+        levels = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+        return self._law(theta).icdf(levels.clamp(edge, 1 - edge).to(self._levels)).view(-1, 1)
 
     def __call__(self, theta: Tensor) -> Tensor:
         distribution = self._law(theta)

@@ -7,6 +7,7 @@ first probes widely under a cap that reaches the data, and then narrows the cap 
 import contextlib
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,9 +16,9 @@ from torch import Tensor
 from torch_robot import _spreads
 from torch_robot._devices import in_double
 from torch_robot._types import Array
+from torch_robot.stats import objectives
 from torch_robot.stats.models import Model, suppressing
 from torch_robot.stats.steps import Steps, steps_at
-from torch_robot.transport import solve
 
 # A unit step of the search moves the model's points by about this share of the data's radius.
 _STEP = 0.3
@@ -26,37 +27,28 @@ _NARROWING = 4
 _ACROSS = 6
 _CHECKS = (0.05, 0.3, 1.0)  # The search has converged when steps of these lengths
 _GAIN = 1e-4  # gain less than this share of the radius.
+_POLISH = 0.03  # The precision of a descent whose steps are standard errors.
+_WIDE_SIMPLEX = 3
+_ROUNDS = 4  # The most times that a debiased search chooses which data to leave out.
 
 
 class OutOfEvaluationsError(Exception):
     """The search has used up its evaluations."""
 
 
-def distance(points: Tensor, data: Tensor, lam: float) -> Tensor:
-    """The mean distance from the clouds `points` (K, M, D) to `data`."""
-    # In double precision, because heavy tails bury the changes that matter in a large value.
-    # The points are known to be finite, and a trial beyond the cap needs no warning.
-    return solve(in_double(points), data, lam, validate=False).value.mean()
-
-
 class Search:
     """From `start`, which is shaped as `model` takes it. `theta` (P,) is the best point so far."""
 
     def __init__(
-        self,
-        model: Model,
-        data: Tensor,
-        start: Tensor,
-        bounds: Array,
-        budget: int,
+        self, model: Model, data: Tensor, start: Tensor, bounds: Array, budget: int, debias: bool
     ) -> None:
-        self._model, self._data, self._bounds, self._budget = model, in_double(data), bounds, budget
+        self._model, self._data, self._bounds, self._budget = model, data, bounds, budget
         self._like, self.theta = start, in_double(start).numpy(force=True).flatten()
-        self._start = self.theta
+        self._start, self._debias = self.theta, debias
+        self._objective = (objectives.debiased if debias else objectives.plain)(data)
         self._centre, radius = self._bulk(data)
         self._radius = radius or 1.0  # A resample of a few points can be constant.
         self.evaluations, self.value, self._lam = 0, math.inf, math.inf
-        self._differentiable = self._has_gradient()
 
     @staticmethod
     def _bulk(points: Tensor) -> tuple[Tensor, float]:
@@ -67,7 +59,8 @@ class Search:
     def _tensor(self, theta: Array) -> Tensor:
         return self._like.new_tensor(theta).view_as(self._like)
 
-    def _has_gradient(self) -> bool:
+    @cached_property
+    def differentiable(self) -> bool:
         theta = self._tensor(self.theta).requires_grad_()
         # It may leave torch, or never use theta's graph.
         with suppressing(RuntimeError, TypeError), torch.enable_grad():
@@ -95,7 +88,7 @@ class Search:
         with torch.set_grad_enabled(gradient):
             if (points := self._points(leaf)) is None:
                 return self.value + 10 * self._radius, slope
-            value = (graph := distance(points, self._data, self._lam)).item()
+            value = (graph := self._objective(points, self._lam)).item()
             if gradient:
                 slope = in_double(torch.autograd.grad(graph, leaf)[0]).numpy(force=True).ravel()
         if value < self.value:
@@ -126,15 +119,19 @@ class Search:
                 origin[k] = self._start[k] + share * gone[k]
                 self._evaluate(origin)
 
-    def _round_the_bend(self, along: Array, across: Array) -> None:
+    def _round_the_bend(self, steps: Steps) -> None:
         """A straight step leaves a curved valley. Take long ones, and look for its floor again."""
         from scipy.optimize import minimize_scalar  # Slow to import.
 
         origin, options = self.theta, {"maxiter": _ACROSS}
+        along, across = steps.valleys[0], steps.valleys[-1]
+        # A scale fits as well with the other sign, so no long step may cross zero.
+        signs = np.sign(origin) * (abs(origin) > steps.lengths)
         for length in (-3, -1, 1, 3):
 
             def objective(shift: float, length: int = length) -> float:
-                return self._evaluate(origin + length * (along + shift * across))[0]
+                theta = origin + length * (along + shift * across)
+                return self._evaluate(np.where(theta * signs < 0, 0, theta))[0]
 
             minimize_scalar(objective, bounds=(-1.5, 1.5), method="bounded", options=options)
 
@@ -143,7 +140,7 @@ class Search:
         self._probe(np.diag(steps.lengths), _CHECKS)
         if len(self.theta) > 1:
             self._probe(steps.valleys, _CHECKS)
-            self._round_the_bend(steps.valleys[0], steps.valleys[-1])
+            self._round_the_bend(steps)
         self._come_back(steps)
         return before - self.value
 
@@ -175,8 +172,10 @@ class Search:
             options = {"initial_simplex": simplex, "xatol": 3 * precision, "fatol": math.inf}
             minimize(objective, zero, method="Nelder-Mead", bounds=bounds, options=options)
 
-    def _begin(self, lam: float) -> None:
+    def begin(self, lam: float) -> None:
+        """Take `lam` from now on, and evaluate the present point, even beyond the budget."""
         self._lam, self.value = lam, math.inf
+        self._budget = max(self._budget, self.evaluations + 1)
         self._evaluate(self.theta)
 
     @torch.no_grad()
@@ -189,31 +188,84 @@ class Search:
         """Come within about a radius of the data, then narrow the cap to `lam`."""
         offset = math.inf
         while (last := offset) / 1.5 > (offset := self._offset()) > 2 * self._radius:
-            self._begin(max(offset + self._radius, lam))
+            self.begin(max(offset + self._radius, lam))
             self._probe(np.diag(self.steps(_STEP * offset).lengths), (0.25, 0.5, 1, 2, 4, 8))
-            self._descend(self.steps(_STEP * offset), offset, self._differentiable, 1e-2)
+            self._descend(self.steps(_STEP * offset), offset, self.differentiable, 1e-2)
         wide = min(offset, last) + self._radius
         while wide > 2 * lam:
-            self._begin(wide)
-            self._descend(self.steps(), wide, self._differentiable, 1e-2)
+            self.begin(wide)
+            self._descend(self.steps(), wide, self.differentiable, 1e-2)
             wide /= _NARROWING
 
-    def run(self, lam: float) -> bool:
-        """Search, and tell whether it ended at a minimum within reach of the data."""
+    @property
+    def _unit(self) -> float:
+        return min(self._radius, 2 * self._lam)
+
+    def _is_in_reach(self) -> bool:
+        return self.value < 2 * self._lam * (1 - 1e-6)
+
+    def settle(self) -> bool:
+        """After `begin`, descend until no probe gains. Tells whether that ended near the data."""
+        unit, gradient = self._unit, self.differentiable
         with contextlib.suppress(OutOfEvaluationsError):
-            self._approach(lam)
-            self._begin(lam)
-            unit, gradient = min(self._radius, 2 * lam), self._differentiable
             while True:
                 steps, origin = self.steps(_STEP * unit), self.theta
                 self._descend(steps, unit, gradient, 2e-3)
                 if (abs(self.theta - origin) > steps.lengths / 2).any():
                     steps = self.steps(_STEP * unit)  # The probes must suit the place reached.
                 if self._gains_nearby(steps) <= _GAIN * unit:
-                    return self.value < 2 * lam * (1 - 1e-6)
+                    return self._is_in_reach()
                 # A gradient can mislead, as when only part of the simulator has one.
                 gradient = False
-        if self._lam != lam or self.value == math.inf:
-            self._budget += 1
-            self._begin(lam)
         return False
+
+    def sampling_steps(self) -> Steps:
+        """Steps that are about as long as the standard errors."""
+        return self.steps(self._radius / math.sqrt(len(self._data)))
+
+    def polish(self, steps: Steps, gradient: bool) -> bool:
+        """After `begin`, make one descent to a minimum that is a few `sampling_steps` away."""
+        if not gradient:  # A wide simplex steps over the roughness of the objective.
+            steps = Steps(_WIDE_SIMPLEX * steps.lengths, _WIDE_SIMPLEX * steps.valleys)
+        with contextlib.suppress(OutOfEvaluationsError):
+            self._descend(steps, self._radius / math.sqrt(len(self._data)), gradient, _POLISH)
+            return self._is_in_reach()
+        return False
+
+    def _settle_debiased(self, lam: float) -> bool:
+        """Outliers would widen a debiased fit, so those out of the model's reach are left out.
+
+        The first to go are chosen by the plain fit, which is too narrow to explain them as a tail.
+        """
+        self._descend(self.steps(_STEP * self._unit), self._unit, self.differentiable, 1e-2)
+        left_out, converged = None, False
+        for _ in range(_ROUNDS):
+            with torch.no_grad():
+                found = objectives.out_of_reach(
+                    self._model(self._tensor(self.theta)), self._data, lam
+                )
+            if left_out is not None and torch.equal(found, left_out):
+                break
+            left_out, self._objective = found, objectives.debiased(self._data[~found])
+            self.begin(lam)
+            converged = self.settle()
+        self._objective = objectives.plain(self._data)
+        self.begin(lam)
+        return converged and self._is_in_reach()
+
+    @torch.no_grad()
+    def debiased_value(self) -> float:
+        """The debiased objective at `theta`, for all the data."""
+        points = self._model(self._tensor(self.theta))
+        return objectives.debiased(self._data)(points, self._lam).item()
+
+    def run(self, lam: float) -> bool:
+        """Search from afar, and tell whether it ended at a minimum within reach of the data."""
+        self._objective, converged = objectives.plain(self._data), False
+        with contextlib.suppress(OutOfEvaluationsError):
+            self._approach(lam)
+            self.begin(lam)
+            converged = self._settle_debiased(lam) if self._debias else self.settle()
+        if self._lam != lam:
+            self.begin(lam)
+        return converged

@@ -85,6 +85,12 @@ def concentration_curves(
     return ConcentrationCurves(lam[:-1], q[:-1], slope, tolerance, selected)
 
 
+def lam_with_tail(points: Tensor) -> float:
+    """The default of `select_lambda`, or up to five times more for a heavy tail."""
+    _spreads.warn_if_dominated(points, "Divide each column by its spread first.")
+    return _default_lam.suitable_lam(_samples.subsample(points), 0.1, _BATCH, keep_tail=True)
+
+
 def select_lambda(
     x: Any,
     contamination: float = 0.1,

@@ -9,13 +9,15 @@ import warnings
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _frames, _samples
+from torch_robot import _checks, _frames, _memory, _samples
 from torch_robot._types import Array
+from torch_robot.nn.features import copy_of
 from torch_robot.stats.learners import ModuleRegressor, Regressor, predictions
 
-Self = TypeVar("Self", bound="Wrapper")
+Self = TypeVar("Self", bound="Estimator")
 _FEW_LEVELS = 12
 _TRIED_ROWS = 256
 
@@ -46,15 +48,46 @@ def check_columns(name: str, table: Any, expected: Any) -> None:
         )
 
 
+def dense(name: str, values: Any) -> Any:
+    """`values`, or a dense copy if they are a sparse matrix of SciPy's or torch's."""
+    is_tensor = isinstance(values, Tensor) and values.layout != torch.strided
+    if not (is_tensor or hasattr(values, "toarray")):
+        return values
+    if not _memory.fits(size := 32 * math.prod(values.shape)):
+        way_out = "Reduce its columns first, as scikit-learn's TruncatedSVD does."
+        raise _memory.refusal(f"{name} is sparse, and working on it densely", size, way_out)
+    return values.to_dense() if is_tensor else values.toarray()
+
+
+def as_scikit_learn_takes(name: str, values: Any) -> Any:
+    """Dense `values`. What scikit-learn refuses is refused with the words that it checks for."""
+    values = dense(name, values)
+    if not isinstance(values, np.ndarray):
+        return values
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: give {name} real and imaginary columns.")
+    if values.ndim == 1:
+        raise ValueError(
+            f"{name} is a flat array, which may be one row or one column. Reshape your data, as "
+            f"{name}[None] or {name}[:, None]."
+        )
+    if len(values) and not values.size:
+        raise ValueError(
+            f"{name} has 0 feature(s) (shape={values.shape}) while a minimum of 1 is required."
+        )
+    return values.astype(float) if values.dtype == object else values
+
+
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
-    points = _samples.checked_sample(name, values, least).cpu().double().numpy(force=True)
+    points = (
+        _samples.checked_sample(name, dense(name, values), least).cpu().double().numpy(force=True)
+    )
     return points[:, None] if points.ndim == 1 else points
 
 
 def as_table(features: Any) -> Any:
     """`features` as a DataFrame, a Series or an array, whose rows a mask can select."""
+    features = dense("features", features)
     if hasattr(features, "iloc") or isinstance(features, np.ndarray):
         return features
     return (
@@ -95,8 +128,53 @@ def checked_targets(name: str, values: Any, size: int, to_fit: bool = True) -> A
 
 
 @dataclasses.dataclass(eq=False)
-class Wrapper:
-    """Settings are fields, `fit` works on a copy of `estimator`, and results end in `_`."""
+class Estimator:
+    """Settings are fields, and the results of `fit` end in `_`."""
+
+    def _remember_columns(self, given: Any, shape: tuple[int, ...]) -> None:
+        """Note the names of the `given` table's columns, and the `shape` of its rows."""
+        self._shape, self.n_features_in_ = tuple(shape), shape[0]
+        self.__dict__.pop("feature_names_in_", None)
+        if (names := _column_names(given)) is not None:
+            self.feature_names_in_ = np.array(names, object)
+            self.n_features_in_ = len(names)
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise _not_fitted(f"This {type(self).__name__} has not been fitted. Call fit first.")
+
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        if tuple(shape) != self._shape:
+            raise ValueError(
+                f"{name} must have rows of shape {self._shape}; got {tuple(shape)}. Reshape "
+                f"your data: X has {math.prod(shape)} features, but {type(self).__name__} is "
+                f"expecting {math.prod(self._shape)} features as input."
+            )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings by name. With `deep`, those of an `estimator` too, as `estimator__name`."""
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        inner: Any = own.get("estimator")
+        nested = inner.get_params() if deep and hasattr(inner, "get_params") else {}
+        return own | {f"estimator__{name}": value for name, value in nested.items()}
+
+    def set_params(self: Self, **settings: Any) -> Self:
+        """Change the `settings` that `get_params` names, and return the estimator."""
+        for name, value in sorted(settings.items()):
+            if _checks.one_of("The setting", name, self.get_params()).startswith("estimator__"):
+                inner = self.get_params()["estimator"]
+                inner.set_params(**{name.removeprefix("estimator__"): value})
+            else:
+                setattr(self, name, value)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+
+@dataclasses.dataclass(eq=False)
+class Wrapper(Estimator):
+    """An estimator whose `fit` works on a copy of the user's `estimator`."""
 
     estimator: Any = None
     lam: float | None = None
@@ -123,7 +201,7 @@ class Wrapper:
         if self.estimator is None:
             return default
         if isinstance(self.estimator, nn.Module):
-            return ModuleRegressor(copy.deepcopy(self.estimator))
+            return ModuleRegressor(copy_of(self.estimator))
         if not (hasattr(self.estimator, "fit") and hasattr(self.estimator, "predict")):
             raise TypeError(
                 f"estimator must have fit and predict, or be a torch module; got {self.estimator}."
@@ -132,15 +210,10 @@ class Wrapper:
 
     def _remember(self, given: Any, features: Array, targets: Array, table: Any = None) -> None:
         """What `predict` must be given, and what it must return."""
-        self._shape = features.shape[1:]
-        self._like = targets[:0]
-        self.n_features_in_ = features.shape[1]
-        self._as_given = table is not None
+        self._remember_columns(given, features.shape[1:])
+        self._like, self._as_given = targets[:0], table is not None
         if table is not None:
             self.n_features_in_ = math.prod(table.shape[1:])
-        self.__dict__.pop("feature_names_in_", None)
-        if (names := _column_names(given)) is not None:
-            self.feature_names_in_ = np.array(names, object)
 
     def _finish(self, fitted: Regressor, rounds: int, converged: bool) -> None:
         self._fitted, self.n_iter_, self.converged_ = fitted, rounds, converged
@@ -153,18 +226,12 @@ class Wrapper:
             )
 
     def _rows(self, features: Any) -> Any:
-        if not self.__sklearn_is_fitted__():
-            raise _not_fitted(f"This {type(self).__name__} has not been fitted. Call fit first.")
+        self._check_fitted()
         check_columns("features", features, getattr(self, "feature_names_in_", None))
         if self._as_given:
             return as_table(features)
         rows = checked_features("features", features)
-        if rows.shape[1:] != self._shape:
-            raise ValueError(
-                f"features must have rows of shape {self._shape}; got {rows.shape[1:]}. Reshape "
-                f"your data: X has {rows[0].size} features, but {type(self).__name__} is expecting "
-                f"{math.prod(self._shape)} features as input."
-            )
+        self._check_shape("features", rows.shape[1:])
         return rows
 
     def predict(self, features: Any) -> Array:
@@ -187,23 +254,6 @@ class Wrapper:
             np.where(total > 0, 1 - missed / np.where(total, total, 1), missed == 0).mean()
         )
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings by name. With `deep`, those of `estimator` too, as `estimator__name`."""
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        inner = (
-            self.estimator.get_params() if deep and hasattr(self.estimator, "get_params") else {}
-        )
-        return own | {f"estimator__{name}": value for name, value in inner.items()}
-
-    def set_params(self: Self, **settings: Any) -> Self:
-        """Change the `settings` that `get_params` names, and return the wrapper."""
-        for name, value in sorted(settings.items()):
-            if _checks.one_of("The setting", name, self.get_params()).startswith("estimator__"):
-                self.estimator.set_params(**{name.removeprefix("estimator__"): value})
-            else:
-                setattr(self, name, value)
-        return self
-
     def get_metadata_routing(self) -> Any:
         """What scikit-learn may pass on to `fit` and `score`. Only it calls this."""
         from sklearn.utils.metadata_routing import MetadataRequest
@@ -212,11 +262,13 @@ class Wrapper:
         request.score.add_request(param="sample_weight", alias=True)
         return request
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
     def __sklearn_tags__(self) -> Any:
         """What scikit-learn asks of anything in a pipeline or a search. Only it calls this."""
-        from sklearn.utils import RegressorTags, Tags, TargetTags
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
 
-        return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
+        return Tags(
+            "regressor",
+            TargetTags(required=True),
+            regressor_tags=RegressorTags(),
+            input_tags=InputTags(sparse=True),
+        )

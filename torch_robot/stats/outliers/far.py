@@ -1,0 +1,62 @@
+"""The outliers of a reference that are beyond doubt, and can be left out before it is measured.
+
+A score or a threshold is biased if the reference has lost its own tail. So any tail is spared here,
+however heavy, and outliers that lie near the data are spared with it.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_robot import _pair_costs, _samples, _spreads
+from torch_robot.nn.screening_lam import screening_lam
+from torch_robot.stats.outliers.bulk import off_constant, radii_of
+from torch_robot.stats.outliers.parts import batches, rejoined
+
+_WELL_APART = 1.1  # In radii that hold nine tenths of the inner points.
+_FALL = 0.8  # But for chance, a shell of a tail has at most this share of the last one's points.
+_MOST_SHELLS, _THINNEST_SHELL = 64, 0.02
+
+
+def _end_of_tail(radii: Tensor, middle: float, edge: float) -> float:
+    """The radius up to which the points beyond `edge` thin out steadily.
+
+    They are counted in shells whose radii grow by one factor, such that even a power law has under
+    half as many points in each as in the last. A tail ends at two empty shells, or before a rise.
+    """
+    width = max(math.log(edge / middle) / 2, _THINNEST_SHELL)
+    places = (radii[radii > edge] / edge).log().cpu().numpy() / width
+    counts = np.histogram(places, np.arange(_MOST_SHELLS + 1))[0]
+    for shell in range(1, _MOST_SHELLS):
+        last, count = counts[shell - 1 : shell + 1]
+        if count > _FALL * last + math.sqrt(last) + 3 or last + count == 0:
+            break
+    return edge * math.exp((shell - 1) * width)
+
+
+def _beyond_any_tail(x: Tensor, inner: Tensor, radii: Tensor) -> Tensor:
+    """The points of `x` that continue no tail of the `inner` ones, and are well apart from them."""
+    middle, edge = (_spreads.bulk_radius(radii[inner], level) for level in (0.5, 0.9))
+    if not edge:
+        return ~inner
+    gaps = _pair_costs.least_costs(x, x[inner])[:, 0]
+    return (gaps > _WELL_APART * edge) & (radii > _end_of_tail(radii, middle, edge))
+
+
+def far_outliers(x: Tensor, lam: float | None) -> tuple[Tensor, float]:
+    """Booleans (N,) for the outliers of `x` (N, D), and the lam for that.
+
+    They lie beyond the cap from the centre. A tail is spared only if lam is chosen here.
+    """
+    if lam == math.inf:
+        return torch.zeros_like(x[:, 0], dtype=torch.bool), lam
+    if lam is None and (differs := off_constant(x)) is not None:
+        return differs, 0.0
+    chosen, flags = lam or screening_lam(_samples.subsample(x)), []
+    for batch in batches(x):
+        radii = radii_of(part := x[batch], "euclidean")
+        inner = radii <= max(2 * chosen, radii.median().item())
+        flags.append(~inner if lam else _beyond_any_tail(part, inner, radii))
+    return rejoined(flags, x), chosen

@@ -1,0 +1,74 @@
+"""A sample and its reference as tensors of one type, from arrays, DataFrames or features."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_robot import _frames, _samples
+from torch_robot.nn.features import evaluate
+from torch_robot.transport.checks.arguments import common_device
+from torch_robot.transport.checks.column_order import column_names, in_order_of
+
+Features = Callable[[Tensor], Any]
+_FEATURE_BATCH = 256
+
+
+def from_frames(x: Any, reference: Any) -> tuple[Any, Any, list[_frames.Column]]:
+    """Both as numbers and their columns, if all that are given are DataFrames. Else no columns."""
+    x = in_order_of("x", x, "reference", column_names(reference))
+    if not _frames.is_frame(x) or not (reference is None or _frames.is_frame(reference)):
+        return x, reference, []
+    if reference is None:
+        columns = _frames.describe("x", x)
+    elif list(x.columns) == list(reference.columns):
+        columns = _frames.describe("x", sys.modules["pandas"].concat([x, reference]))
+        reference = _frames.encode("reference", reference, columns)
+    else:  # They share no names, and are compared by position.
+        return x, reference, []
+    return _frames.encode("x", x, columns), reference, columns
+
+
+def text_columns(columns: list[_frames.Column]) -> list[int]:
+    return [k for k, column in enumerate(columns) if column.levels is not None]
+
+
+def one_hot(codes: Tensor, columns: list[_frames.Column]) -> Tensor:
+    """The categories (N, L) of a table's `codes` (N, D). Two different ones are one apart."""
+    parts = [
+        codes[:, [k]] == torch.arange(len(columns[k].levels or ()), device=codes.device)
+        for k in text_columns(columns)
+    ]
+    return torch.cat([codes[:, :0] > 0, *parts], 1).to(codes.dtype) / 2**0.5
+
+
+def checked_pair(x: Any, reference: Any, scaled: bool, least: int = 1) -> tuple[Tensor, Tensor]:
+    """`x`, and the reference or else `x` again, in one type. `scaled` data must have a scale."""
+    device = common_device({"x": x, "reference": reference})
+    if reference is None:
+        return (x := _samples.checked_sample("x", x, 4, True, device)), x
+    x = _samples.checked_sample("x", x, least, device=device)
+    reference = _samples.checked_sample(
+        "reference", reference, max(4 * scaled, least), scaled, device
+    )
+    if x[0].numel() != reference[0].numel():
+        raise ValueError(
+            "x and reference must hold points of one shape; "
+            f"got {tuple(x.shape[1:])} and {tuple(reference.shape[1:])}."
+        )
+    dtype = torch.promote_types(x.dtype, reference.dtype)
+    return x.to(dtype).contiguous(), reference.to(dtype).reshape(-1, *x.shape[1:]).contiguous()
+
+
+def features_of(points: Tensor, features: Features) -> Tensor:
+    """Shapes: (N, ...) -> (N, K). A `frozen` module gets the points on its own device."""
+    home = next(features.parameters(), points) if isinstance(features, nn.Module) else points
+    parts = []
+    for batch in points.split(_FEATURE_BATCH):
+        each = [part.reshape(len(batch), -1) for part in evaluate(features, batch.to(home.device))]
+        parts.append(torch.cat(each, 1).to(points.dtype).to(points.device))
+    if not (found := torch.cat(parts)).isfinite().all():
+        raise ValueError("features gave NaN or infinite values. Check the range that it expects.")
+    return found
