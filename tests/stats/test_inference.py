@@ -147,3 +147,13 @@ def test_the_quantile_plot_marks_the_rejected_data():
     assert tr.plot.fit(found, column=9).collections[0].get_offsets().min() < 0
     with pytest.raises(ValueError, match="column must be under 10"):
         tr.plot.fit(found, column=10)
+
+
+def test_a_scale_keeps_its_sign_and_a_location_need_not():
+    def simulate(theta, m):
+        return theta[0] + theta[1] * torch.randn(m, 3)
+
+    torch.manual_seed(5)
+    found = merwe(torch.randn(60, 3) - 1, simulate, [[1.0] * 3] * 2, replications=2)
+    assert (found.theta * torch.tensor([[-1], [1]]) > 0.5).all()
+    assert (bootstrap(found, resamples=20).estimates[:, 1] > 0).all()

@@ -126,3 +126,11 @@ def test_images_features_and_constants():
 def test_errors(contamination):
     with pytest.raises(ValueError, match="contamination must"):
         two_sample_test(torch.randn(20), torch.randn(20), contamination)
+
+
+@pytest.mark.parametrize("dim", [3, 30])
+@pytest.mark.parametrize("size", [200, 600])
+def test_rows_taken_from_the_reference_raise_no_alarm(dim, size):
+    reference = torch.randn(600, dim)
+    with pytest.warns(UserWarning, match=f"share {size} rows"):
+        assert two_sample_test(reference[:size], reference).p_value > 0.05

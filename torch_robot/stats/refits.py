@@ -47,14 +47,18 @@ class Refits:
             missed += reached - search.value
         return missed <= _SHORTFALL * gained
 
+    def _descend(self, search: Search) -> bool:
+        if self._gradient is None:
+            return search.settle()
+        return search.polish(self._steps, self._gradient)
+
     def __call__(self, k: int) -> Tensor:
         """The parameters that fit sample k."""
         search = self._search(k)
         search.begin(self._task.lam)
-        if self._gradient is None:
-            converged = search.settle()
-        else:
-            converged = search.polish(self._steps, self._gradient)
+        converged = self._descend(search)
+        if search.restore_signs(self._steps, least=1):
+            converged = self._descend(search)
         self.count, self.failures = self.count + 1, self.failures + (not converged)
         return torch.from_numpy(search.theta).to(self._start).view_as(self._start)
 

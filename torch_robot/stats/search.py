@@ -219,6 +219,21 @@ class Search:
                 gradient = False
         return False
 
+    def restore_signs(self, steps: Steps, least: float) -> bool:
+        """Give a parameter its first sign again if that fits as well, as it does for a scale.
+
+        Only those that are at least `least` steps from zero are tried. Returns whether any changed.
+        """
+        restored, is_large = False, abs(self.theta) > least * steps.lengths
+        for k in np.flatnonzero((self.theta * self._start < 0) & is_large):
+            origin, axis = self.theta, np.eye(len(self.theta))[k]
+            mirrored = origin * (1 - 2 * axis)
+            with contextlib.suppress(OutOfEvaluationsError):
+                nearby = [self._evaluate(origin + s * steps.lengths * axis)[0] for s in (-1, 1)]
+                if (value := self._evaluate(mirrored)[0]) <= max(nearby):
+                    self.theta, self.value, restored = mirrored.clip(*self._bounds), value, True
+        return restored
+
     def sampling_steps(self) -> Steps:
         """Steps that are about as long as the standard errors."""
         return self.steps(self._radius / math.sqrt(len(self._data)))
@@ -249,6 +264,8 @@ class Search:
             left_out, self._objective = found, objectives.debiased(self._data[~found])
             self.begin(lam)
             converged = self.settle()
+            if self.restore_signs(self.steps(_STEP * self._unit), least=0.4):
+                converged = self.settle()
         self._objective = objectives.plain(self._data)
         self.begin(lam)
         return converged and self._is_in_reach()

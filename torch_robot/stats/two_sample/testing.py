@@ -15,6 +15,7 @@ from torch_robot.stats import pairs
 from torch_robot.stats.two_sample import ranks
 from torch_robot.stats.two_sample.ranks import Junk
 from torch_robot.stats.two_sample.scores import SHARES, scores_of
+from torch_robot.transport.cost import cells
 
 _FEWEST = 6
 _WIDEST_TABLE = 200  # More columns than this are pixels or features, which share one unit.
@@ -46,6 +47,26 @@ def _junk(contamination: Any, n: int, m: int) -> Junk:
         raise ValueError(f"contamination must be one share, or two; got {contamination!r}.")
     of_x, of_reference = (_checks.share("contamination", share, below=0.5) for share in shares)
     return Junk(math.floor(of_x * n + 1e-9), math.floor(of_reference * m + 1e-9))
+
+
+def _without_shared_rows(x: Tensor, reference: Tensor, junk: Junk) -> Tensor:
+    """The reference without the rows that `x` was evidently taken from, which would not be random.
+
+    By chance, rows repeat within the samples at least as often as between them.
+    """
+    rows = torch.cat([x, reference]).reshape(len(x) + len(reference), -1)
+    groups = torch.from_numpy(cells.label_equal(rows.cpu().numpy()[None])[0]).long()
+    of_x, of_reference = (
+        side.bincount(minlength=len(rows)) for side in groups.split([len(x), len(reference)])
+    )
+    is_shared = (of_x == 1) & (of_reference == 1)
+    if is_shared.sum() <= junk.sample + 3 * ((of_x > 1).sum() + (of_reference > 1).sum()) + 3:
+        return reference
+    _checks.warn(
+        f"x and reference share {int(is_shared.sum())} rows, which are left out of the reference. "
+        "The test needs independent samples."
+    )
+    return reference[~is_shared[groups[len(x) :]].to(reference.device)]
 
 
 def _points(rows: Tensor, columns: list[_frames.Column], is_table: bool) -> Tensor:
@@ -147,12 +168,19 @@ def two_sample_test(
     x, reference, columns = pairs.from_frames(x, reference)
     x, reference = pairs.checked_pair(x, reference, False, least=_FEWEST)
     junk, n = _junk(contamination, len(x), len(reference)), len(x)
+    reference = _without_shared_rows(x, reference, junk)
+    is_too_small = len(reference) < max(_FEWEST, 2 * junk.reference + 1)
     if features is not None:
         network, columns = frozen(features), []
-        x, reference = (pairs.features_of(side, network) for side in (x, reference))
+        x, reference = pairs.features_of(torch.cat([x, reference]), network).split(
+            [n, len(reference)]
+        )
     rows = torch.cat([x, reference]).reshape(n + len(reference), -1)
-    by_rows, row_scores = _of_rows(_points(rows, columns, x.ndim <= 2), n, junk, random)
-    adjusted = _of_columns(rows, pairs.text_columns(columns), n, junk, random)
+    if is_too_small:  # The samples are all but the same rows.
+        by_rows, row_scores, adjusted = 1.0, x.new_full((n,), 0.5), x.new_ones(rows.shape[1])
+    else:
+        by_rows, row_scores = _of_rows(_points(rows, columns, x.ndim <= 2), n, junk, random)
+        adjusted = _of_columns(rows, pairs.text_columns(columns), n, junk, random)
     by_columns = adjusted.min().item() / (1 - sum(SHARES.values()))
     p_value = min(min(by_rows, by_columns) + (_UNLUCKY if junk.reference else 0), 1.0)
     adjusted = (
