@@ -219,17 +219,18 @@ class Search:
                 gradient = False
         return False
 
-    def restore_signs(self, steps: Steps, least: float) -> bool:
+    def restore_signs(self, steps: Steps) -> bool:
         """Give a parameter its first sign again if that fits as well, as it does for a scale.
 
-        Only those that are at least `least` steps from zero are tried. Returns whether any changed.
+        It may fit as badly as two `sampling_steps` do, whereas a location would move by three or
+        more. Returns whether any sign changed.
         """
-        restored, is_large = False, abs(self.theta) > least * steps.lengths
+        restored, is_large = False, abs(self.theta) > 1.5 * steps.lengths
         for k in np.flatnonzero((self.theta * self._start < 0) & is_large):
             origin, axis = self.theta, np.eye(len(self.theta))[k]
             mirrored = origin * (1 - 2 * axis)
             with contextlib.suppress(OutOfEvaluationsError):
-                nearby = [self._evaluate(origin + s * steps.lengths * axis)[0] for s in (-1, 1)]
+                nearby = [self._evaluate(origin + s * steps.lengths * axis)[0] for s in (-2, 2)]
                 if (value := self._evaluate(mirrored)[0]) <= max(nearby):
                     self.theta, self.value, restored = mirrored.clip(*self._bounds), value, True
         return restored
@@ -264,7 +265,7 @@ class Search:
             left_out, self._objective = found, objectives.debiased(self._data[~found])
             self.begin(lam)
             converged = self.settle()
-            if self.restore_signs(self.steps(_STEP * self._unit), least=0.4):
+            if self.restore_signs(self.sampling_steps()):
                 converged = self.settle()
         self._objective = objectives.plain(self._data)
         self.begin(lam)
