@@ -57,7 +57,7 @@ class Refits:
         search = self._search(k)
         search.begin(self._task.lam)
         converged = self._descend(search)
-        if search.restore_signs(self._steps):
+        if search.restore_signs():
             converged = self._descend(search)
         self.count, self.failures = self.count + 1, self.failures + (not converged)
         return torch.from_numpy(search.theta).to(self._start).view_as(self._start)

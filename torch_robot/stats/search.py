@@ -29,6 +29,7 @@ _CHECKS = (0.05, 0.3, 1.0)  # The search has converged when steps of these lengt
 _GAIN = 1e-4  # gain less than this share of the radius.
 _POLISH = 0.03  # The precision of a descent whose steps are standard errors.
 _WIDE_SIMPLEX = 3
+_AS_WELL = 0.5  # Another sign fits about as well if it loses under this share of what zero does.
 _ROUNDS = 4  # The most times that a debiased search chooses which data to leave out.
 
 
@@ -219,20 +220,19 @@ class Search:
                 gradient = False
         return False
 
-    def restore_signs(self, steps: Steps) -> bool:
-        """Give a parameter its first sign again if that fits as well, as it does for a scale.
+    def restore_signs(self) -> bool:
+        """Give a parameter its first sign again if that fits about as well, as it does for a scale.
 
-        It may fit as badly as two `sampling_steps` do, whereas a location would move by three or
-        more. Returns whether any sign changed.
+        For a location, the other sign fits worse than zero does. Returns whether a sign changed.
         """
-        restored, is_large = False, abs(self.theta) > 1.5 * steps.lengths
-        for k in np.flatnonzero((self.theta * self._start < 0) & is_large):
-            origin, axis = self.theta, np.eye(len(self.theta))[k]
-            mirrored = origin * (1 - 2 * axis)
+        restored = False
+        for axis in np.eye(len(self.theta))[self.theta * self._start < 0]:
+            origin, best = self.theta, self.value
+            mirrored = (origin * (1 - 2 * axis)).clip(*self._bounds)
             with contextlib.suppress(OutOfEvaluationsError):
-                nearby = [self._evaluate(origin + s * steps.lengths * axis)[0] for s in (-2, 2)]
-                if (value := self._evaluate(mirrored)[0]) <= max(nearby):
-                    self.theta, self.value, restored = mirrored.clip(*self._bounds), value, True
+                at_zero, value = (self._evaluate(at)[0] for at in (origin * (1 - axis), mirrored))
+                if at_zero > best and value - best < _AS_WELL * (at_zero - best):
+                    self.theta, self.value, restored = mirrored, value, True
         return restored
 
     def sampling_steps(self) -> Steps:
@@ -265,7 +265,7 @@ class Search:
             left_out, self._objective = found, objectives.debiased(self._data[~found])
             self.begin(lam)
             converged = self.settle()
-            if self.restore_signs(self.sampling_steps()):
+            if self.restore_signs():
                 converged = self.settle()
         self._objective = objectives.plain(self._data)
         self.begin(lam)
