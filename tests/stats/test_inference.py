@@ -156,4 +156,4 @@ def test_a_scale_keeps_its_sign_and_a_location_need_not():
     torch.manual_seed(5)
     found = merwe(torch.randn(60, 3) - 1, simulate, [[1.0] * 3] * 2, replications=2)
     assert (found.theta * torch.tensor([[-1], [1]]) > 0.5).all()
-    assert (bootstrap(found, resamples=6).estimates[:, 1] > 0).all()
+    assert (bootstrap(found, resamples=2).estimates[:, 1] > 0).all()

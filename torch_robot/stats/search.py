@@ -223,7 +223,8 @@ class Search:
     def restore_signs(self) -> bool:
         """Give a parameter its first sign again if that fits about as well, as it does for a scale.
 
-        For a location, the other sign fits worse than zero does. Returns whether a sign changed.
+        For a location, the other sign fits worse than zero does. A restored sign is then kept by a
+        bound. Returns whether any sign changed.
         """
         restored = False
         for axis in np.eye(len(self.theta))[self.theta * self._start < 0]:
@@ -233,6 +234,9 @@ class Search:
                 at_zero, value = (self._evaluate(at)[0] for at in (origin * (1 - axis), mirrored))
                 if at_zero > best and value - best < _AS_WELL * (at_zero - best):
                     self.theta, self.value, restored = mirrored, value, True
+                    self._bounds = np.where(
+                        axis * mirrored * np.sign(self._bounds) < 0, 0, self._bounds
+                    )
         return restored
 
     def sampling_steps(self) -> Steps:
