@@ -1,5 +1,6 @@
 """Testing whether a fitted model could have made its data, but for the outliers."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -101,16 +102,15 @@ def goodness_of_fit(
     converged, first_seed = search.settle(), int(seeds.integers(2**32))
     theta = torch.from_numpy(search.theta).to(theta).view_as(theta)
 
+    @functools.lru_cache(maxsize=1)
     def simulated(k: int) -> tuple[Model, Tensor]:
         return model, kept(model.draw(theta, len(data), first_seed + k))
 
-    refit, observed = (
-        Refits(replace(estimate, theta=theta), simulated),
-        _misfit(model(theta), data, lam),
-    )
+    observed = _misfit(model(theta), data, lam)
+    refit = Refits(replace(estimate, theta=theta), simulated)
+    refit.note(converged)
     rounds = trange(count, desc="goodness of fit", disable=not progress)
     as_bad = sum(_misfit(model(refit(k)), simulated(k)[1], lam) >= observed for k in rounds)
-    refit.count, refit.failures = refit.count + 1, refit.failures + (not converged)
     refit.warn_of_failures()
     rejected = 1 - len(data) / len(task.data)
     return GoodnessOfFit((1 + as_bad) / (1 + count), observed, rejected, not refit.failures)

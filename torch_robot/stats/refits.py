@@ -59,8 +59,11 @@ class Refits:
         converged = self._descend(search)
         if search.restore_signs():
             converged = self._descend(search)
-        self.count, self.failures = self.count + 1, self.failures + (not converged)
+        self.note(converged)
         return torch.from_numpy(search.theta).to(self._start).view_as(self._start)
+
+    def note(self, converged: bool) -> None:
+        self.count, self.failures = self.count + 1, self.failures + (not converged)
 
     def warn_of_failures(self) -> None:
         if self.failures:

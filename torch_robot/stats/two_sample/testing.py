@@ -155,6 +155,9 @@ def two_sample_test(
     Raises:
         ValueError: If a sample has fewer than six points, or one that is not finite.
 
+    Warns:
+        UserWarning: If `x` was taken from the reference, which then loses those rows.
+
     Example:
         >>> x, reference = torch.randn(200, 3), torch.randn(600, 3)
         >>> x[:10] = 999
@@ -172,9 +175,8 @@ def two_sample_test(
     is_too_small = len(reference) < max(_FEWEST, 2 * junk.reference + 1)
     if features is not None:
         network, columns = frozen(features), []
-        x, reference = pairs.features_of(torch.cat([x, reference]), network).split(
-            [n, len(reference)]
-        )
+        both = pairs.features_of(torch.cat([x, reference]), network)
+        x, reference = both[:n], both[n:]
     rows = torch.cat([x, reference]).reshape(n + len(reference), -1)
     if is_too_small:  # The samples are all but the same rows.
         by_rows, row_scores, adjusted = 1.0, x.new_full((n,), 0.5), x.new_ones(rows.shape[1])
@@ -183,7 +185,8 @@ def two_sample_test(
         adjusted = _of_columns(rows, pairs.text_columns(columns), n, junk, random)
     by_columns = adjusted.min().item() / (1 - sum(SHARES.values()))
     p_value = min(min(by_rows, by_columns) + (_UNLUCKY if junk.reference else 0), 1.0)
-    adjusted = (
-        _in_given_order(adjusted, columns, given) if columns else adjusted.view(x.shape[1:] or 1)
-    )
+    if columns:
+        adjusted = _in_given_order(adjusted, columns, given)
+    else:
+        adjusted = adjusted.view(x.shape[1:] or 1)
     return TwoSampleTest(p_value, *(t.to(x.dtype).to(x.device) for t in (row_scores, adjusted)))
