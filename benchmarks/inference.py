@@ -104,10 +104,10 @@ def listed(values, form):
     return ", ".join(format(value, form) for value in values)
 
 
-def _rates(report, table, names, debias):
+def _rates(report, table, names, debias, replications):
     args = report.args
     cells = [(name, share, debias) for name in names for share in OUTLIERS]
-    seeds, fewer = range(args.replications), range(args.replications // 5)
+    seeds, fewer = range(replications), range(replications // 5)
     found = run_all(replicate, [(*c, s) for s in seeds for c in cells], args.out, args.workers)
     cases = [(*c, s) for s in fewer for c in cells]
     wrong = run_all(rejects_wrong, cases, args.out / "wrong", args.workers)
@@ -131,16 +131,12 @@ def _rates(report, table, names, debias):
 
 
 def debiased(report):
-    _rates(report, "debiased", SETTINGS, True)
+    _rates(report, "debiased", SETTINGS, True, report.args.replications)
 
 
 def plain(report):
-    _rates(
-        report,
-        "plain",
-        [name for name in SETTINGS if name.startswith(("Normal:", "Log", "Par"))],
-        False,
-    )
+    names = [name for name in SETTINGS if name.startswith(("Normal:", "Log-normal", "Pareto"))]
+    _rates(report, "plain", names, False, report.args.replications * 3 // 10)
 
 
 def scale(dim, share, debias, seed):

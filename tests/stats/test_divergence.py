@@ -107,3 +107,12 @@ def test_constant_samples_and_pickling():
 def test_errors(options, message):
     with pytest.raises(ValueError, match=message):
         divergence(**{"x": torch.randn(20, 2), "reference": torch.randn(20, 2)} | options)
+
+
+def test_a_wide_group_of_junk_in_a_small_reference_is_no_tail():
+    def left_out():
+        reference = torch.randn(100, 30) * (torch.randn(100, 1) / 4).exp()
+        reference[:10] *= 5
+        return divergence(reference[10:], reference).rejected
+
+    assert np.mean([left_out() for _ in range(20)]) == pytest.approx(0.1, abs=0.01)

@@ -134,3 +134,13 @@ def test_rows_taken_from_the_reference_raise_no_alarm(dim, size):
     reference = torch.randn(600, dim)
     with pytest.warns(UserWarning, match=f"share {size} rows"):
         assert two_sample_test(reference[:size], reference).p_value > 0.05
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_junk_that_copies_clean_rows_raises_no_alarm(jitter):
+    def p_value():
+        x = torch.randn(300, 50)
+        x[:30] = x[30:60] + jitter * torch.randn(30, 50)
+        return two_sample_test(x, torch.randn(600, 50), 0.1).p_value
+
+    assert sum(p_value() <= 0.05 for _ in range(8)) <= 1

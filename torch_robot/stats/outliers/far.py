@@ -17,6 +17,7 @@ from torch_robot.stats.outliers.parts import batches, rejoined
 
 _WELL_APART = 1.1  # In radii that hold nine tenths of the inner points.
 _FALL = 0.8  # But for chance, a shell of a tail has at most this share of the last one's points.
+_TAIL_FALL, _SURPLUS = 0.7, 1.6  # The same for all the points beyond a shell, and a margin.
 _MOST_SHELLS, _THINNEST_SHELL = 64, 0.02
 
 
@@ -33,7 +34,13 @@ def _end_of_tail(radii: Tensor, middle: float, edge: float) -> float:
         last, count = counts[shell - 1 : shell + 1]
         if count > _FALL * last + math.sqrt(last) + 3 or last + count == 0:
             break
-    return edge * math.exp((shell - 1) * width)
+    end, chain = shell - 1, counts[:shell]
+    # A wide group of outliers can rise too slowly for that, but leaves too many points far out.
+    farther = chain[::-1].cumsum()[::-1]
+    too_many = farther > _SURPLUS * chain[:2].sum() * _TAIL_FALL ** np.arange(shell) + 4
+    if too_many[2:].any():
+        end = min(end, int(counts[: too_many[2:].argmax() + 3].argmin()))
+    return edge * math.exp(end * width)
 
 
 def _beyond_any_tail(x: Tensor, inner: Tensor, radii: Tensor) -> Tensor:

@@ -41,11 +41,18 @@ def _shape(across: Tensor, within: Tensor) -> Tensor:
     return f - (own + mirrored) / 2
 
 
+def _neighbourhood(costs: Tensor) -> Tensor:
+    """The mean cost to each row's neighbours, without its copies and the nearest few of the others.
+
+    Junk that repeats clean rows, exactly or nearly, would otherwise raise their scores too.
+    """
+    nearest = costs.where(costs > 0, math.inf).topk(min(_NEIGHBOURS, costs.shape[1]), 1, False)
+    return nearest.values[:, nearest.values.shape[1] // 2 :].mean(1)
+
+
 def _cluster(across: Tensor, within: Tensor) -> Tensor:
     """How much nearer each point is to its neighbours in the pool than to the anchors."""
-    count = min(_NEIGHBOURS, len(within) - 1, across.shape[1])
-    to_anchors = across.topk(count, 1, False).values.mean(1)
-    to_pool = within.topk(count + 1, 1, False).values[:, 1:].mean(1)
+    to_anchors, to_pool = _neighbourhood(across), _neighbourhood(within)
     return ((to_anchors - to_pool) / (to_anchors + to_pool)).nan_to_num()
 
 
