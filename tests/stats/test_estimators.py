@@ -147,7 +147,9 @@ def test_a_95_percent_interval_covers_95_percent():
     found = tr.stats.mrwe(quantiles, lambda theta: Normal(theta, 1), 0.0, math.inf, m=200)
     interval = tr.stats.bootstrap(found, resamples=400)
     covered = (errors + interval.low <= found.theta) & (found.theta <= errors + interval.high)
-    assert 0.93 < covered.float().mean() < 0.98
+    # With 400 resamples, the width of an interval is itself uncertain by 5%.
+    assert 0.92 < covered.float().mean() < 0.985
+    assert interval.standard_error.item() == pytest.approx(errors.std().item(), rel=0.12)
 
 
 def test_it_follows_a_curved_valley():

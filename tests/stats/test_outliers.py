@@ -226,7 +226,8 @@ def test_training_drops_far_rows_of_a_category_that_the_reference_lacks():
     data = pd.DataFrame(torch.randn(400, 2).numpy()).assign(kind=["new"] * 10 + ["a", "b"] * 195)
     data.iloc[:10, :2] += 40
     reference = pd.DataFrame(torch.randn(200, 2).numpy()).assign(kind=["a", "b"] * 100)
-    trainer = tr.gan.fit(data, reference=reference, steps=1, progress=False)
+    with pytest.warns(UserWarning, match="100% of those with kind = 'new'"):
+        trainer = tr.gan.fit(data, reference=reference, steps=1, progress=False)
     assert trainer.left_out(data)[:10].all()
 
 
