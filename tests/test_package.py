@@ -95,7 +95,9 @@ def test_private_names_of_other_packages_stay_in_one_file():
 def test_public_names_are_kept_and_documented(module):
     assert sorted(module.__all__) == NAMES[module].split()
     pages = "".join(page.read_text("utf-8") for page in PACKAGE.parent.glob("docs/api/*.md"))
-    documented = [pkgutil.resolve_name(name) for name in re.findall("^::: (.+)$", pages, re.M)]
+    # The metrics need an extra, and have a test of their own.
+    names = re.findall(r"^::: ((?!torch_robot\.metrics).+)$", pages, re.M)
+    documented = [pkgutil.resolve_name(name) for name in names]
     things = {name: getattr(module, name) for name in module.__all__}
     missing = [name for name, thing in things.items() if thing not in documented]
     assert not [name for name in missing if not inspect.ismodule(things[name])]

@@ -3,12 +3,12 @@ import math
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from tests.optional import pd
 from torch_robot.stats import divergence
 
 

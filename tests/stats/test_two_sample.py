@@ -1,13 +1,11 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.stats import fisher_exact, mannwhitneyu
 
+from tests.optional import given, pd, st
 from torch_robot.stats import two_sample_test
 from torch_robot.stats.two_sample import ranks, scores
 from torch_robot.stats.two_sample.ranks import Junk
@@ -22,7 +20,6 @@ def test_over_all_orders_no_p_value_is_too_common():
         assert level / 2 < (found <= level).mean() <= 1.1 * level
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.lists(st.floats(-4, 4), min_size=5, max_size=5))
 def test_no_junk_lowers_a_p_value(seed, junk):
     clean, in_sample = np.random.default_rng(seed).normal(size=50), np.arange(50) < 20
