@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_robot import _random
+from torch_robot._devices import CPU
 from torch_robot.transport.checks.arguments import as_points
 
 MOST_POINTS = 8192
@@ -36,6 +38,5 @@ def checked_sample(
 
 def subsample(points: Tensor) -> Tensor:
     """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
-    generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(points), generator=generator, device="cpu")[:MOST_POINTS]
+    order = _random.order(len(points), CPU)[:MOST_POINTS]
     return points[order].reshape(len(order), -1).cpu().double()

@@ -1,7 +1,7 @@
 """The outliers of a reference that are beyond doubt, and can be left out before it is measured.
 
-A score or a threshold is biased if the reference has lost its own tail. So any tail is spared here,
-however heavy, and outliers that lie near the data are spared with it.
+A score or a threshold is biased if the reference has lost its own tail. So even a heavy tail is
+spared here, and outliers that lie near the data are spared with it.
 """
 
 import math
