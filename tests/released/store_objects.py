@@ -18,6 +18,7 @@ X[:, 0] += 20
 A = torch.arange(9.0).flip(0) / 36
 SINKHORN = {"solver": "sinkhorn", "eps": 0.2}
 IS_FIRST = not hasattr(tr, "match")
+HAS_LAYERS = hasattr(tr.Transport, "critic")  # They came together, with the third release.
 
 
 def _traced(**options):
@@ -92,6 +93,17 @@ def _statistics():
         yield "classifier", stats.DomainAdapter(classify=True).fit(x, y > 9, x + 1)
 
 
+def _layers():
+    yield "loss", tr.RobustWassersteinLoss(1, p=2)
+    yield "loss of a mass", tr.RobustWassersteinLoss(mass=0.8, cost="manhattan")
+    yield "entropic loss", tr.RobustWassersteinLoss(1, debias=True, tol=1e-6, **SINKHORN)
+    yield tr.nn.SlicedRobustLoss(1, projections=5)
+    yield tr.nn.RobustMatching(1, eps=0.2, tol=1e-6, dustbins=True)
+    yield tr.nn.BoundedCritic(nn.Linear(2, 1), 0.5, activation="tanh")
+    yield "critic of a result", tr.solve(X[0], Y[0], 1).critic()
+    yield "entropic critic", tr.solve(X[0], Y[0], 1, **SINKHORN).critic()
+
+
 def objects():
     torch.manual_seed(0)
     layers = tr.nn.LipschitzMLP(2, (4,)), tr.nn.LipschitzConvNet((1, 4, 4), (2,), (4,))
@@ -99,7 +111,7 @@ def objects():
     yield from (
         pair for pair in _trainers() if not IS_FIRST or pair[0] in ("fit primal", "trainer")
     )
-    for thing in (*_objectives(), *layers, *_statistics()):
+    for thing in (*_objectives(), *layers, *_statistics(), *(_layers() if HAS_LAYERS else ())):
         yield thing if type(thing) is tuple else (type(thing).__name__, thing)
 
 
@@ -122,6 +134,10 @@ def behaviour(thing):
         return {"before": before, "after": thing.sample(3, seed=0), "step": thing.step}
     if isinstance(thing, tr.gan.Objective):
         return {"loss": thing.generator_loss(X[0], Y[0]).detach()}
+    if type(thing).__name__.endswith("Loss"):
+        return {"loss": thing(X[0], Y[0])}
+    if type(thing).__name__ == "RobustMatching":
+        return {"plan": thing(torch.cdist(X[0], Y[0]))}
     if isinstance(thing, nn.Module):
         is_conv = isinstance(thing, tr.nn.LipschitzConvNet)
         return {"scores": thing(X.flatten()[:32].view(2, 1, 4, 4) if is_conv else X[0]).detach()}
