@@ -24,8 +24,8 @@ from problems import Case, gaussians, normal
 from tables import machine, ms
 
 import torch_robot as tr
-from torch_robot._checkup import measuring, races, steps, trials
 from torch_robot._devices import CPU, synchronize
+from torch_robot.cli.checkup import measuring, races, steps, trials
 from torch_robot.transport import route
 
 PACKAGES = ("torch", "triton", "numba", "scipy", "POT", "geomloss", "pykeops")

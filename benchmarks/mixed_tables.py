@@ -180,8 +180,83 @@ def minibatch(report):
             )
 
 
+def with_gaps(frame, seed):
+    """Each column loses 5% to 30% of its values. The first text column's commonest category loses
+    half as many as the other rows, so that dropping incomplete rows would change the shares."""
+    random, text = np.random.default_rng([seed, 1]), next(n for n in frame if is_text(frame[n]))
+    odds = np.where(frame[text] == frame[text].mode()[0], 1, 2)
+    rates = random.permutation(np.linspace(0.05, 0.3, frame.shape[1]))
+    return frame.mask(random.random(frame.shape) < rates * (odds / odds.mean())[:, None])
+
+
+def measure_gaps(args, name, method, seed):
+    table = TABLES[name]
+    complete, bad = spoilt(clean := clean_rows(table), table, SPOILT, seed)
+    data = with_gaps(complete, seed)
+    bad, has_gap = bad & data[table.column].notna().to_numpy(), data.isna().any(axis=1).to_numpy()
+    trainer = tr.gan.fit(data, method, seed=seed, device=args.device, progress=False)
+    generated, good = trainer.sample_table(SAMPLES, seed=seed), data[~bad]
+    found = {
+        "shares": worst_share(good, generated),
+        "dropping": worst_share(good, good.dropna()),
+        "rates": (generated.isna().mean() / data.isna().mean() - 1).abs().max(),
+        "wrong": (generated[table.column] > clean[table.column].max()).mean(),
+        "auroc": auroc(good, generated, seed),
+    }
+    flags = {
+        "fit": trainer.left_out(data),
+        "find": tr.stats.find_outliers(data, standardize=True).flags,
+        "find, if complete": tr.stats.find_outliers(complete, standardize=True).flags,
+    }
+    is_clean = (complete[table.column] == clean[table.column]).to_numpy()
+    groups = {"bad": bad, "gap": is_clean & has_gap, "no gap": is_clean & ~has_gap}
+    return found | {
+        f"{way}: {group}": flagged.numpy()[rows].mean()
+        for way, flagged in flags.items()
+        for group, rows in groups.items()
+    }
+
+
+GAP_PARTS = {
+    "gaps": {
+        "Worst change of a category": ("shares", max, ".0%"),
+        "The same by dropping": ("dropping", max, ".0%"),
+        "Worst change of a rate of gaps": ("rates", max, ".0%"),
+        "Wrong units": ("wrong", max, ".2%"),
+        "Good rows left out: with a gap": ("fit: gap", np.mean, ".1%"),
+        "Without": ("fit: no gap", np.mean, ".1%"),
+        "AUROC": ("auroc", np.mean, ".2f"),
+    },
+    "gaps-found": {
+        "Bad rows found": ("find: bad", np.mean, ".1%"),
+        "The same if complete": ("find, if complete: bad", np.mean, ".1%"),
+        "Good rows with a gap flagged": ("find: gap", np.mean, ".2%"),
+        "The same rows if complete": ("find, if complete: gap", np.mean, ".2%"),
+        "Good rows without a gap": ("find: no gap", np.mean, ".2%"),
+    },
+}
+
+
+def gaps(report):
+    args, methods = report.args, ("rwgan-1", "minibatch")
+    cases = [(name, method, seed) for name in TABLES for method in methods for seed in args.seeds]
+    results = run_all(functools.partial(measure_gaps, args), cases, args.out / "gaps", args.workers)
+
+    def cells(part, name, method):
+        runs = [results[name, method, seed] for seed in args.seeds]
+        return [format(f([r[key] for r in runs]), s) for key, f, s in GAP_PARTS[part].values()]
+
+    with report.table("gaps", "Table", "Method", *GAP_PARTS["gaps"]) as row:
+        for name in TABLES:
+            for method in methods:
+                row(name, method, *cells("gaps", name, method))
+    with report.table("gaps-found", "Table", *GAP_PARTS["gaps-found"]) as row:
+        for name in TABLES:
+            row(name, *cells("gaps-found", name, methods[0]))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (with_critics, minibatch)}
+    parts = {part.__name__: part for part in (with_critics, minibatch, gaps)}
     arguments = experiment_parser(__doc__, "mixed-tables")
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

@@ -11,7 +11,7 @@ from common import experiment_parser, run_all
 from tables import Report
 
 import torch_robot as tr
-from torch_robot.gan.trusted import hashes
+from torch_robot._datasets.trusted import hashes
 
 OUTLIERS, TRUSTED, SAMPLES = 6667, 300, 5000
 KINDS = ["digits", "blank", "turned", "noise", "negatives"]

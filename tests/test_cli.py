@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.gan.test_categories import people
 from tests.optional import Image, pd
-from torch_robot._checkup import report, steps, trials
 from torch_robot.cli import main
+from torch_robot.cli.checkup import report, steps, trials
 from torch_robot.data import fashion
 from torch_robot.transport.entropic.backends.plain import Plain
 
@@ -198,3 +198,52 @@ def test_compile_refuses_a_cache_that_it_cannot_write(tmp_path, monkeypatch, cap
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
     assert main(["compile"]) == 1
     assert "Set NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_a_table_with_gaps_and_every_guess_overridden(tmp_path, capsys):
+    table = people(200)[["job", "wage", "children", "hired"]]
+    table.loc[:39, "wage"], table.loc[30:49, "job"], table.loc[45, "wage"] = None, None, 1e6
+    table.to_csv("data.csv", index=False, header=False)
+    train = ["train", "--data", "data.csv", "--steps", "100", "--no-header"]
+    train += ["--kinds", "2=category", "3=skip"]
+    assert main(train) == 1
+    assert "--missing keep" in capsys.readouterr().err
+    assert main([*train, "--missing", "keep"]) == 0
+    assert '45,"",1000000.0' in (tmp_path / "runs/train/left_out.csv").read_text()
+    assert main(["sample", "runs/train", "-n", "2000", "--out", "new.csv"]) == 0
+    rates = tr.data.read_table("new.csv", missing="keep", header=True).isna().mean().tolist()
+    assert rates == pytest.approx([0.1, 0.2, 0], abs=0.03)
+
+
+def test_images_of_a_given_height_and_width(tmp_path):
+    (tmp_path / "strips").mkdir()
+    for k in range(24):
+        Image.new("L", (44, 4), 10 * k).save(f"strips/{k}.png")
+    assert (
+        main(
+            [
+                "train",
+                "--data",
+                "strips",
+                "--reference",
+                "strips",
+                "--image-size",
+                "4",
+                "22",
+                "--steps",
+                "1",
+            ]
+        )
+        == 0
+    )
+    assert tr.gan.load("runs/train/checkpoint.pt").sample(1).shape == (1, 1, 4, 22)
+
+
+def test_a_bare_resume_keeps_the_flags_of_the_run():
+    flags = ["--method", "wgan", "--seed", "5", "--precision", "bfloat16"]
+    assert (
+        main(["train", *flags, "--steps", "2"]) == main(["train", "--resume", "--steps", "4"]) == 0
+    )
+    assert main(["train", *flags, "--steps", "4", "--out", "whole"]) == 0
+    resumed, whole = (tr.gan.load(f"{name}/checkpoint.pt") for name in ("runs/train", "whole"))
+    assert torch.equal(resumed.sample(9, seed=0), whole.sample(9, seed=0))

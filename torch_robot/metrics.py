@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _samples
+from torch_robot import _checks, _robust
 from torch_robot.nn.features import frozen
 from torch_robot.stats import Divergence, divergence
 from torch_robot.stats.pairs import Features, features_of
@@ -78,7 +78,7 @@ class RobustDivergence(Metric):
         rows = self.real_rows if _checks.flag("real", real) else self.fake_rows
         if not len(batch):
             return
-        points = _samples.checked_sample("batch", batch, device=self.device)
+        points = _robust.checked_sample("batch", batch, device=self.device)
         if (features := self.__dict__["features"]) is not None:
             with torch.no_grad():
                 points = features_of(points, features)

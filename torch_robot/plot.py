@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _pictures
+from torch_robot import _checks
+from torch_robot.data import pictures
 from torch_robot.stats import ConcentrationCurves, Estimate, sensitivity_curve
 from torch_robot.stats.refits import checked_estimate
 from torch_robot.transport import Transport
@@ -227,7 +228,7 @@ def sample_grid(images: Any, *, columns: int | None = None, ax: "Axes | None" = 
         >>> sample_grid(trainer.sample(64))  # doctest: +SKIP
     """
     columns = None if columns is None else _checks.count("columns", columns)
-    picture, axes = _pictures.grid(as_points("images", images), columns), _axes(ax, 1)
+    picture, axes = pictures.grid(as_points("images", images), columns), _axes(ax, 1)
     axes.imshow(picture.expand(3, -1, -1).permute(1, 2, 0).numpy())
     axes.set_axis_off()
     return axes

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, TiffImagePlugin
 from torch.testing import assert_close
 
 import torch_robot as tr
@@ -99,3 +99,56 @@ def test_an_error_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(ImageOps, "fit", None)
     with pytest.raises(TypeError, match="not callable"):
         tr.data.load(tmp_path)
+
+
+@pytest.mark.parametrize("spoilt", [1, 10])
+@pytest.mark.parametrize(
+    ("value", "tagged"), [(-9999, False), (-3.4e38, False), (-5, True), (np.nan, True)]
+)
+def test_pixels_without_data_do_not_set_the_scale(tmp_path, caplog, value, tagged, spoilt):
+    for k in range(10):
+        pixels = RAMP.copy()
+        pixels[0, 1] = value if k < spoilt else 0
+        tags = {42113: str(value)} if tagged else {}
+        Image.fromarray(pixels).save(tmp_path / f"{k}.tif", tiffinfo=tags)
+    assert_close(tr.data.load(tmp_path)[:, 0, 1:], torch.from_numpy(RAMP[1:]).expand(10, 7, 8))
+    assert f"{spoilt} of 10 images have pixels without data" in caplog.text
+
+
+def test_one_wild_image_is_clipped_and_named(tmp_path, caplog):
+    for k, factor in enumerate([1e6, 1, 1, 1, 0.5]):
+        Image.fromarray(factor * RAMP).save(tmp_path / f"{k}.tif")
+    assert tr.data.load(tmp_path).amax((1, 2, 3)).tolist() == [1, 1, 1, 1, 0.5]
+    assert "which are clipped: 0.tif." in caplog.text
+
+
+def test_overviews_of_a_tiff_are_no_samples(tmp_path):
+    with TiffImagePlugin.AppendingTiffWriter(str(tmp_path / "a.tif"), new=True) as file:
+        for side, role in ((16, 0), (8, 1), (4, 1), (16, 2)):
+            Image.new("L", (side, side)).save(file, "TIFF", tiffinfo={254: role})
+            file.newFrame()
+    assert tr.data.load(tmp_path).shape == (2, 1, 16, 16)
+
+
+def test_white_shapes_on_transparency_stay_visible(tmp_path, caplog):
+    pixels = np.full((8, 8, 4), 255, np.uint8)
+    pixels[..., 3] = 255 * (RAMP > 0.5)
+    Image.fromarray(pixels).save(tmp_path / "a.png")
+    np.testing.assert_array_equal(tr.data.load(tmp_path)[0, 0], RAMP > 0.5)
+    assert "would be blank on white" in caplog.text
+
+
+@pytest.mark.parametrize("dtype", ["B", "H"])
+@pytest.mark.parametrize("turned", [False, True])
+def test_strips_keep_their_shape_on_request(tmp_path, caplog, turned, dtype):
+    strip = np.arange(4 * 44).reshape(4, 44).astype(dtype)
+    (exif := Image.Exif())[0x0112] = 5 if turned else 1
+    Image.fromarray(strip.T.copy() if turned else strip).save(tmp_path / "a.png", exif=exif)
+    np.testing.assert_allclose(
+        tr.data.load(tmp_path, image_size=(4, 44))[0, 0], strip / 255, atol=1e-6
+    )
+    assert not caplog.text
+    assert tr.data.load(tmp_path).shape == (1, 1, 4, 4)
+    assert "lose over half their area to cropping" in caplog.text
+    with pytest.raises(ValueError, match="image_size must be one number, or a height and a width"):
+        tr.data.load(tmp_path, image_size=(1, 4, 44))

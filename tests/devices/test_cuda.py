@@ -12,7 +12,7 @@ from tests.devices.simdevice import counting
 from tests.emulator import launcher
 from tests.reference import gradients
 from torch_robot import _devices, _precision, cli
-from torch_robot._checkup import races, report, steps, trials
+from torch_robot.cli.checkup import races, report, steps, trials
 from torch_robot.kernels import keops
 from torch_robot.transport.checks import self_test
 from torch_robot.transport.cost import torch_matrix

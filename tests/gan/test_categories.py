@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 import torch_robot as tr
 from tests.gan.small import DATA, outcome, trainer
 from tests.optional import pd
-from torch_robot._categories import Categories
+from torch_robot._robust.categories import Categories
 
 QUIET = {"progress": False, "device": "cpu"}
 
@@ -241,7 +241,7 @@ def test_a_trainer_of_ones_own_tells_what_it_leaves_out():
         ({"reference": DATA[:5]}, "reference must hold at least 20"),
         ({"reference": DATA[:, :1]}, "of the data's shape"),
         ({"data": [DATA], "labels": [0] * 50}, "With labels, data must be"),
-        ({"data": people().shift()}, "1 in 'wage'.*dropna"),
+        ({"data": DATA.where(DATA > 0.1, torch.nan)}, "data has NaN"),
     ],
 )
 def test_errors(options, message):

@@ -183,3 +183,28 @@ def test_steering_stops_at_its_floor():
         run.history["lam"].append(steering(step))
         run.history["rejected"].append(0)
     assert run.history["lam"][-1] == 2 / 16
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"method": "wgan"}, {"seed": 5}, {"precision": "bfloat16"}, {"precision": "float16"}],
+)
+def test_a_bare_resume_takes_the_settings_of_the_run(tmp_path, settings):
+    path = {"checkpoint": tmp_path / "run.pt"}
+    tr.gan.fit(DATA, steps=6, callbacks=[lambda run: run.step == 3], **settings, **path, **QUIET)
+    loaded = tr.gan.load(path["checkpoint"]).train(DATA, 6, progress=False)
+    whole = tr.gan.fit(DATA, steps=6, **settings, **QUIET)
+    for model in (loaded, tr.gan.fit(DATA, resume=True, **path, **QUIET)):
+        assert_close(outcome(model), outcome(whole), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("offset", [0, 1e7, 1e9])
+def test_a_reference_drops_the_same_rows_at_any_offset(offset):
+    data, reference, new = (torch.randn(n, 2, dtype=torch.float64) for n in (500, 200, 20))
+    data[:50], new = 0.3 * data[:50] + 5, 0.3 * new
+    options = {"reference": reference + offset, "contamination": 0.1, "steps": 1, **QUIET}
+    model = tr.gan.fit(data + offset, "wgan", **options)
+    assert model.left_out(data + offset)[:50].all()
+    assert model.left_out(data + offset).sum() == 75
+    assert model.left_out(new + 5 + offset).all()
+    assert not model.left_out(new + offset).any()

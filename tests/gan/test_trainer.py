@@ -1,6 +1,7 @@
 import errno
 import math
 import os
+import pickle
 import zipfile
 
 import pytest
@@ -138,3 +139,40 @@ def test_errors():
         trainer("rwgan-2", generator_optimizer=torch.optim.SGD(net().parameters()))
     with pytest.raises(ValueError, match="device='nowhere' is not available"):
         trainer(device="nowhere")
+
+
+@pytest.mark.parametrize("batch_size", [2, 64])
+def test_left_out_gives_the_same_answer_in_any_batch(tmp_path, batch_size):
+    def built():
+        generator = torch.nn.Linear(50, 50)
+        generator.load_state_dict({"weight": torch.eye(50), "bias": torch.zeros(50)})
+        return tr.gan.Trainer(generator, tr.gan.RWGAN1(net(50), 3), 50, batch_size=batch_size)
+
+    clean, far, path = torch.randn(200, 50), torch.randn(100, 50) + 20, tmp_path / "run.pt"
+    trained = built().train(clean, 10, **QUIET)
+    copy = pickle.loads(pickle.dumps(trained))
+    trained.save(path)
+    for model in (trained, copy, built().load(path)):
+        assert [model.left_out(clean[:n]).sum() for n in (1, 49, 50, 200)] == [0] * 4
+        assert [model.left_out(far[:n]).sum() for n in (1, 100)] == [1, 100]
+
+
+def test_a_subclass_of_wgan_leaves_nothing_out_unless_it_is_robust():
+    class Mine(tr.gan.WGAN):
+        pass
+
+    far = DATA[:5] + 90
+    for objective, count in ((Mine(net()), 0), (tr.gan.RWGANN(net(), 0.1), 5)):
+        model = tr.gan.Trainer(net(3, 2), objective, 3).train(DATA, 2, **QUIET)
+        assert model.left_out(far).sum() == count
+
+
+@pytest.mark.parametrize("precision", ["float32", "float16"])
+def test_a_pickle_keeps_what_the_user_changed_and_trains_on_alike(precision):
+    run = trainer(precision=precision, schedule=tr.nn.LambdaSchedule(4, 1, 5)).train(
+        DATA, 2, **QUIET
+    )
+    run.note, run.critic_steps, run.objective.penalty = "mine", 3, 2.0
+    copy, generator = pickle.loads(pickle.dumps((run, run.generator)))
+    assert (copy.note, copy.generator) == ("mine", generator)
+    assert_close(*(outcome(each.train(DATA, 5, **QUIET)) for each in (copy, run)), rtol=0, atol=0)

@@ -13,8 +13,8 @@ from packaging.version import Version
 
 import torch_robot as tr
 from tests.emulator import launcher
-from torch_robot._checkup import trials
 from torch_robot._devices import CPU
+from torch_robot.cli.checkup import trials
 from torch_robot.kernels import gpu
 from torch_robot.transport import route
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.optional import given
 from tests.reference import capped, emd, seeds
-from torch_robot._spreads import column_spreads, geometric_median
+from torch_robot._robust.spreads import column_spreads, geometric_median
 
 
 @given(seeds)

@@ -5,7 +5,7 @@ import re
 
 # Typographic minus signs, and the spaces and apostrophes that group thousands.
 _MINUS, _GROUPING = "\u2212\u2013", " \u00a0\u202f\u2009'\u2019"
-_LIKE_A_NUMBER = re.compile(rf"[-+{_MINUS}]?[.,]?\d[\d.,{_GROUPING}]*([eE][-+]?\d+)?")
+_LIKE_A_NUMBER = re.compile(rf"[-+]?[.,]?\d[\d.,{_GROUPING}]*([eE][-+]?\d+)?")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
@@ -21,16 +21,35 @@ BOOLEANS = {"true": 1.0, "false": 0.0}
 MISSING_TEXT = {"", "na", "n/a", "nan", "null", "#n/a", "?"}
 MISSING_NUMBER = MISSING_TEXT | {"none", "-", "."}  # In a column of text these may be categories.
 
+# Accountants write a negative number in brackets, and some systems put the minus sign last.
+_NEGATIVE = re.compile(rf"\(([\d.,{_GROUPING}]+)\)|([\d.,{_GROUPING}]+)[-{_MINUS}]")
+
+
+class StoredNumber(str):
+    """A cell that a workbook stores as a number, so that no decimal mark applies to it."""
+
 
 class CellError(ValueError):
     """The rest of a sentence about one cell."""
 
 
+def is_negative_by_custom(cell: str) -> bool:
+    """Whether `cell` is written like `(0.25)` or `0.25-`."""
+    return bool(_NEGATIVE.fullmatch(cell))
+
+
+def with_plain_sign(cell: str) -> str:
+    """Write any form of a negative number with a leading hyphen."""
+    if negative := _NEGATIVE.fullmatch(cell):
+        return f"-{(negative[1] or negative[2]).strip()}"
+    return re.sub(f"[{_MINUS}]", "-", cell)
+
+
 def is_numeric(cell: str) -> bool:
     """Whether `cell` is a number in one of the decimal marks. A date such as 1.2.2020 is not."""
-    if not _LIKE_A_NUMBER.fullmatch(cell):
+    if not _LIKE_A_NUMBER.fullmatch(text := with_plain_sign(cell)):
         return cell.lower() in BOOLEANS
-    return any(form.fullmatch(re.sub(f"[{_MINUS}]", "-", cell)) for form in _NUMBER.values())
+    return any(form.fullmatch(text) for form in _NUMBER.values())
 
 
 def is_spoilt_number(cell: str) -> bool:
@@ -45,7 +64,7 @@ def is_word(cell: str) -> bool:
 
 def number(cell: str, mark: str) -> float:
     """The value of `cell`, where `mark` sets off the decimals."""
-    text = re.sub(f"[{_MINUS}]", "-", cell)
+    text = with_plain_sign(cell)
     if cell.lower() in BOOLEANS:
         return BOOLEANS[cell.lower()]
     if cell.lower() in MISSING_NUMBER:
@@ -66,6 +85,5 @@ def plain_numbers(cells: list[str], mark: str) -> list[float] | None:
         values = list(map(float, cells))
     except ValueError:
         return None
-    return (
-        values if mark == "." and math.isfinite(sum(values)) and "_" not in "".join(cells) else None
-    )
+    is_plain = mark == "." and math.isfinite(sum(values)) and "_" not in "".join(cells)
+    return values if is_plain else None

@@ -10,12 +10,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from torch_robot.data.cells import SPREADSHEET_ERROR, is_numeric
+from torch_robot.data.cells import SPREADSHEET_ERROR, StoredNumber, is_numeric
 
 SAMPLE_ROWS = 2000  # At most this many rows decide how the rest is read.
 _SAMPLE_CHARACTERS = 2**22
 _HEAD_BYTES = 2**16
 _LONGEST_LINE = 2**24
+_INVISIBLE = "\ufeff\u200b\x1a"  # A byte-order mark, a space without width, and DOS's end of file.
 _BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (b"\xff\xfe", b"\xfe\xff"),
@@ -46,7 +47,7 @@ class Sheet(NamedTuple):
 def tidy_rows(numbered: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
     """The rows that are not empty."""
     for line, given in numbered:
-        cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in given]
+        cells = [c if type(c) is StoredNumber else c.strip().strip(_INVISIBLE) for c in given]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

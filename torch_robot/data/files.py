@@ -15,8 +15,9 @@ from torch import Tensor
 from torch_robot import _checks
 from torch_robot._memory import TooLargeError, check_file
 from torch_robot.data import cells, delimited, formats
-from torch_robot.data.images import read_images
-from torch_robot.data.layout import layout_of
+from torch_robot.data.header import checked_header
+from torch_robot.data.images import checked_size, read_images
+from torch_robot.data.layout import layout_of, log_empty_columns
 from torch_robot.transport.checks.arguments import as_points
 
 _FOR_TABLES = "read_table takes tables with text and missing values."
@@ -84,36 +85,49 @@ def _read_binary(path: Path, read: Callable[[Path], Any]) -> Tensor:
     return points.permute(0, 3, 1, 2).contiguous() if channels_last else points
 
 
-def _read_numbers(path: Path) -> Tensor:
+def _read_numbers(path: Path, header: bool | None) -> Tensor:
     """A table (N, D) in a text file, in double precision."""
     with delimited.opened(path) as sheet:
-        layout, values = layout_of(path, sheet), array.array("d")
+        layout, values = layout_of(path, sheet, header), array.array("d")
         check_file(path, 8 * sheet.length * layout.width, "Save a part of its rows.")
-        columns = range(layout.row_names, layout.width)
+        first, *head = (row for row in sheet.head if row.line >= layout.start)
+        used = {k for row in (first, *head) for k, cell in enumerate(row.cells) if cell}
+        every = range(layout.row_names, layout.width)
+        columns, empty = [k for k in every if k in used], [k for k in every if k not in used]
         try:
             for line, row in layout.body(sheet.rows):
-                plain = cells.plain_numbers(row[layout.row_names :], layout.mark)
+                for k in (k for k in empty if row[k]):  # It was not empty, but has gaps.
+                    layout.number("", first.line, k)
+                plain = cells.plain_numbers([row[k] for k in columns], layout.mark)
                 values.extend(plain or [layout.number(row[k], line, k) for k in columns])
         except cells.CellError as error:
             raise ValueError(f"{error} {_FOR_TABLES}") from None
+    if not values:
+        raise ValueError(f"{path} has no numbers.")
+    log_empty_columns(path, list(map(layout.name_of, empty)))
     return torch.frombuffer(values, dtype=torch.float64).view(-1, len(columns))
 
 
 def load(
-    path: str | os.PathLike[str], *, image_size: int | None = None, progress: bool = False
+    path: str | os.PathLike[str],
+    *,
+    image_size: int | tuple[int, int] | None = None,
+    header: bool | None = None,
+    progress: bool = False,
 ) -> Tensor:
     """Read a file of numbers, or a folder of images, as a tensor.
 
     Args:
         path: A table of numbers such as a CSV, an .npy, an .npz of one array, a .pt of one tensor,
             or a folder of images. Files in a folder that cannot be read are skipped, and logged.
-        image_size: The side S to which images are scaled, after cropping to their central square.
-            Default: their median size, up to 64.
+        image_size: The (height, width) to which images are scaled, after their centre is cropped to
+            that shape. One number gives a square. Default: a square of their median size, up to 64.
+        header: Whether a table's first row has the names of its columns. Default: guessed.
         progress: Show a progress bar if a folder takes long. Default: False.
 
     Returns:
-        Samples (N, ...). Arrays (N, H, W, C) become (N, C, H, W). Images are (N, C, S, S) in [0,
-        1], and are grey if all of them are.
+        Samples (N, ...). Arrays (N, H, W, C) become (N, C, H, W). Images are (N, C, H, W) in
+        [0, 1], and are grey if all of them are.
 
     Raises:
         ValueError: If the file is damaged, holds text or missing values, or would not fit in
@@ -123,13 +137,16 @@ def load(
         >>> images = load("photos", image_size=32)  # doctest: +SKIP
     """
     path = Path(path).expanduser()
-    if (kind := formats.kind_of(path)) == "folder":
-        side = None if image_size is None else _checks.count("image_size", image_size)
-        return read_images(path, side, _checks.flag("progress", progress))[0]
+    kind, header = formats.kind_of(path), checked_header(header)
+    if header is not None and kind not in formats.TABLES:
+        raise ValueError(f"header is for a table, and {path} is not one.")
+    if kind == "folder":
+        size = checked_size("image_size", image_size)
+        return read_images(path, size, _checks.flag("progress", progress))[0]
     if image_size is not None:
         raise ValueError(f"image_size is for a folder of images, and {path} is a file.")
     if kind == "text":
-        return _read_numbers(path)
+        return _read_numbers(path, header)
     if kind in formats.TABLES:
         name = "a spreadsheet" if kind == "xlsx" else "a Parquet table"
         raise ValueError(f"{path} is {name}. Read it with read_table, or save it as CSV.")

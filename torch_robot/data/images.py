@@ -1,14 +1,13 @@
 """A folder of images, read into one tensor with little memory beside it."""
 
-import contextlib
+import itertools
 import logging
 import math
 import os
 import statistics
-import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,49 +17,22 @@ from torch_robot import _checks
 from torch_robot._memory import TooLargeError, check_file
 from torch_robot._progress import progress_bar
 from torch_robot._types import Array
+from torch_robot.data.pages import Decoded, Page, Size, UnreadableError, decode, pages_of, pillow
 
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE, _MOST_NAMED = 64, 10
-_GREY = ("1", "L", "LA", "La", "F", "I")
-# For each EXIF orientation: whether to swap the axes, and then to flip rows and columns.
-_UPRIGHT = {2: "c", 3: "rc", 4: "r", 5: "s", 6: "sc", 7: "src", 8: "sr"}
-_ORIENTATION = 0x0112
+_MUCH_CROPPED = 0.5
+# Up to this share of the images are clipped, if they exceed the others' range this many times over.
+_FEW_IMAGES, _FAR_BEYOND = 0.1, 50
 
 
-class _Page(NamedTuple):
-    path: Path
-    number: int
-    side: int
-    grey: bool
-
-
-class _UnreadableError(Exception):
-    """The fault is in the file, which is skipped. Any other error is ours, and is raised."""
-
-
-@contextlib.contextmanager
-def _blaming_the_file() -> Iterator[None]:
-    """For calls that parse a file. Pillow reports damage with nearly any kind of exception."""
-    too_large = _pillow().DecompressionBombError
-    try:
-        yield
-    except (MemoryError, too_large):
-        raise
-    except Exception as error:
-        raise _UnreadableError from error
-
-
-@contextlib.contextmanager
-def _opened(page: _Page) -> Iterator[Any]:
-    with contextlib.ExitStack() as stack:
-        with _blaming_the_file():
-            image = stack.enter_context(_pillow().open(page.path))
-            image.seek(page.number)
-        yield image
-
-
-def _pillow(module: str = "Image") -> Any:
-    return _checks.require(f"PIL.{module}", "vision")
+def checked_size(name: str, size: Any) -> Size | None:
+    if size is None:
+        return None
+    sides = list(size) if isinstance(size, (tuple, list)) else [size, size]
+    if len(sides) != 2:
+        raise ValueError(f"{name} must be one number, or a height and a width; got {size!r}.")
+    return _checks.count(name, sides[0]), _checks.count(name, sides[1])
 
 
 def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -75,138 +47,115 @@ def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]
             yield from _files(path, above)
 
 
-def _pages(path: Path) -> list[_Page]:
-    """From the headers alone. The further frames of other formats are animation or previews."""
-    with _blaming_the_file(), _pillow().open(path) as image:
-        pages = []
-        for number in range(image.n_frames if image.format == "TIFF" else 1):
-            image.seek(number)
-            pages.append(_Page(path, number, min(image.size), image.mode.split(";")[0] in _GREY))
-        return pages
-
-
-def _raw_mode(tile: Any) -> str:
-    given = tile[3][0] if isinstance(tile[3], tuple) and tile[3] else tile[3]
-    return given if isinstance(given, str) else ""
-
-
-def _low_bytes(page: _Page) -> Array:
-    """Pillow keeps only the high byte of 16-bit colour. In the other byte order that is the low."""
-    other = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
-    with _opened(page) as image:
-        for k, tile in enumerate(image.tile):
-            mode = _raw_mode(tile)[:-1] + other[_raw_mode(tile)[-1]]
-            given = mode if isinstance(tile[3], str) else (mode, *tile[3][1:])
-            is_named = hasattr(tile, "_replace")  # Before Pillow 11 it may be a plain tuple.
-            image.tile[k] = tile._replace(args=given) if is_named else (*tile[:3], given)
-        with _blaming_the_file():
-            image.load()
-        return np.asarray(image)
-
-
-def _upright(pixels: Array, image: Any) -> Array:
-    try:
-        turns = _UPRIGHT.get(image.getexif().get(_ORIENTATION), "")
-    except Exception:  # Cameras write all kinds of mistakes there, and the picture is still good.
-        return pixels
-    pixels = pixels.swapaxes(1, 2) if "s" in turns else pixels
-    return pixels[:, :: -1 if "r" in turns else 1, :: -1 if "c" in turns else 1]
-
-
-def _decode(page: _Page, side: int) -> tuple[Array, str, float, float]:
-    """The pixels (C, S, S) in the file's own units; the kind of those; their least and greatest."""
-    pillow, fit = _pillow(), _pillow("ImageOps").fit
-    with _opened(page) as image:
-        deep = image.mode in ("RGB", "RGBA") and any(";16" in _raw_mode(t) for t in image.tile[:1])
-        in_bytes = not deep and image.mode[0] not in "IF"
-        with _blaming_the_file():
-            image.draft(None, (2 * side, 2 * side))  # A JPEG then decodes at a smaller size.
-            image.load()
-        if in_bytes:
-            flat = image
-            if image.mode[-1] in "Aa" or image.mode == "P" or "transparency" in image.info:
-                white = pillow.new("RGBA", image.size, "white")
-                flat = pillow.alpha_composite(white, image.convert("RGBA"))
-            with _blaming_the_file():  # Some modes, such as LAB, may have no conversion.
-                flat = flat.convert("L" if page.grey else "RGB")
-            small = fit(flat, (side, side))
-            return _upright(np.atleast_3d(small).transpose(2, 0, 1), image), "byte", 0, 255
-        raw = np.atleast_3d(image).astype(np.float32)
-        raw = (256 * raw + _low_bytes(page))[..., :3] if deep else raw
-        low, high = float(raw.min()), float(raw.max())
-        if not math.isfinite(high - low):
-            raise _UnreadableError("A pixel is NaN or infinite.")
-        planes = [
-            fit(pillow.fromarray(plane), (side, side)) for plane in raw.transpose(2, 0, 1).copy()
-        ]
-        pixels = _upright(np.stack(planes).clip(low, high), image)
-        return pixels, "float" if image.mode == "F" else "integer", low, high
-
-
 def _white(kind: str, high: float) -> float:
     """The value of white, for pixels of which the greatest in the folder is `high`."""
-    if kind == "integer":  # Sensors have 8, 10, 12, 14 or 16 bits.
-        return 4.0 ** max(math.ceil(math.log(high + 1, 4) - 1e-9), 4) - 1 if high < 2**16 else high
-    return next((usual for usual in (1, 255) if usual / 4 < high <= usual), high or 1)
+    if kind != "integer":
+        return next((usual for usual in (1, 255) if usual / 4 < high <= usual), high or 1)
+    if high >= 2**16:
+        return high
+    # Sensors have 8, 10, 12, 14 or 16 bits.
+    return 4.0 ** max(math.ceil(math.log(high + 1, 4) - 1e-9), 4) - 1
+
+
+def _listed(folder: Path, paths: list[Path]) -> str:
+    paths = list(dict.fromkeys(paths))
+    names = ", ".join(os.path.relpath(path, folder) for path in paths[:_MOST_NAMED])
+    return f"{names} and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else names
 
 
 def _report(folder: Path, skipped: list[Path]) -> str:
-    known, parts = _pillow().registered_extensions(), []
+    known, parts = pillow().registered_extensions(), []
     for label, named_like_images in (("Damaged", True), ("Not images", False)):
-        paths = [path for path in skipped if (path.suffix.lower() in known) == named_like_images]
-        names = [os.path.relpath(path, folder) for path in paths[:_MOST_NAMED]]
-        more = f" and {len(paths) - len(names)} more" if len(paths) > len(names) else ""
-        if names:
-            parts.append(f" {label}: {', '.join(names)}{more}.")
+        if paths := [p for p in skipped if (p.suffix.lower() in known) == named_like_images]:
+            parts.append(f" {label}: {_listed(folder, paths)}.")
     return f"Skipped {len(skipped)} files.{''.join(parts)}"
 
 
-def _fill(out: Array, pages: list[_Page], skipped: list[Path], progress: bool) -> list[_Page]:
-    """Decode into `out`, and return its pages. Images of one kind are scaled alike."""
-    kinds: dict[str, list[tuple[int, float, float]]] = {}
-    read: list[_Page] = []
+def _fill(
+    out: Array, pages: list[Page], skipped: list[Path], progress: bool
+) -> dict[Page, Decoded]:
+    """Decode into `out`, and return the pages that could be read. Their pixels are views of it."""
+    read: dict[Page, Decoded] = {}
     with progress_bar(progress, total=len(pages), desc="images", delay=1) as show:
         for done, page in enumerate(pages, 1):
             try:
-                out[len(read)], kind, low, high = _decode(page, out.shape[-1])
-            except _UnreadableError:
+                image = decode(page, (out.shape[2], out.shape[3]))
+            except UnreadableError:
                 skipped.append(page.path)
             else:
-                kinds.setdefault(kind, []).append((len(read), low, high))
-                read.append(page)
+                out[len(read)] = image.pixels
+                read[page] = image._replace(pixels=out[len(read)])
             show(done)
-    for kind, found in kinds.items():
-        places, lows, highs = zip(*found, strict=True)
-        black = min(*lows, 0)
-        span = max(highs) - black if black else _white(kind, max(highs))
-        for place in places:
-            out[place] = (out[place] - black) / (span or 1)
     return read
 
 
-def read_images(folder: Path, side: int | None, progress: bool) -> tuple[Tensor, list[str]]:
+def _sets_the_scale(lows: Array, highs: Array) -> Array:
+    """Which images count for the folder's range. A few that lie far beyond the others do not."""
+    few = max(int(_FEW_IMAGES * len(lows)), 1) if len(lows) > 3 else 0
+    low, high = min(np.sort(lows)[few], 0), np.sort(highs)[-1 - few]
+    reach = _FAR_BEYOND * (high - low) if np.median(highs - lows) > 0 else np.inf
+    return (lows >= low - reach) & (highs <= high + reach)
+
+
+def _rescale(read: dict[Page, Decoded]) -> list[Page]:
+    """Scale all images of one kind alike into [0, 1]. Returns those that had to be clipped."""
+    clipped: list[Page] = []
+    for kind in {image.kind for image in read.values()}:
+        pages = [page for page, image in read.items() if image.kind == kind]
+        lows, highs = np.array([(read[page].low, read[page].high) for page in pages]).T
+        usual = _sets_the_scale(lows, highs)
+        black, high = min(float(lows[usual].min()), 0), float(highs[usual].max())
+        span = high - black if black else _white(kind, high)
+        for page in pages:
+            pixels = read[page].pixels
+            pixels[:] = ((pixels - black) / (span or 1)).clip(0, 1)
+        clipped += itertools.compress(pages, ~usual)
+    return clipped
+
+
+def _log_changes(folder: Path, read: dict[Page, Decoded], clipped: list[Page]) -> None:
+    changes = {
+        "would be blank on white, so their transparent parts are black": [
+            page for page, image in read.items() if image.on_black
+        ],
+        "have pixels without data, which get the least value of their image": [
+            page for page, image in read.items() if image.lacks_data
+        ],
+        "have values far beyond those of the others, which are clipped": clipped,
+        "lose over half their area to cropping, which image_size=(height, width) can avoid": [
+            page for page, image in read.items() if image.cropped > _MUCH_CROPPED
+        ],
+    }
+    for change, pages in changes.items():
+        if pages:
+            names = _listed(folder, [page.path for page in pages])
+            _log.warning("%d of %d images %s: %s.", len(pages), len(read), change, names)
+
+
+def read_images(folder: Path, size: Size | None, progress: bool) -> tuple[Tensor, list[str]]:
     """The images, and the name of each one's file within `folder`."""
-    too_large = _pillow().DecompressionBombError
-    pages, skipped, read = [], [], []
+    too_large = pillow().DecompressionBombError
+    pages, skipped, read = [], [], {}
     for path in _files(folder):
         try:
-            pages += _pages(path)
+            pages += pages_of(path)
         except too_large:
             raise TooLargeError(
-                f"{path} has more than the limit of {2 * _pillow().MAX_IMAGE_PIXELS:,} pixels. "
+                f"{path} has more than the limit of {2 * pillow().MAX_IMAGE_PIXELS:,} pixels. "
                 "Scale it down, or raise PIL.Image.MAX_IMAGE_PIXELS."
             ) from None
-        except _UnreadableError:
+        except UnreadableError:
             skipped.append(path)
     if pages:
-        side = side or statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)
-        shape = len(pages), 1 if all(page.grey for page in pages) else 3, side, side
+        side = statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)
+        shape = len(pages), 1 if all(page.grey for page in pages) else 3, *(size or (side, side))
         check_file(folder, 4 * math.prod(shape), "Give a smaller image_size, or fewer images.")
         read = _fill(images := np.empty(shape, np.float32), pages, skipped, progress)
     if not read:
         raise ValueError(f"{folder} has no image that can be read. {_report(folder, skipped)}")
     if skipped:
         _log.warning(_report(folder, list(dict.fromkeys(skipped))))
+    _log_changes(folder, read, _rescale(read))
     names = [
         os.path.relpath(page.path, folder) + (f", page {page.number + 1}" if page.number else "")
         for page in read

@@ -42,7 +42,7 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Its recipe lacks some fields. The planned steps follow from the 30% of them that annealed."""
+    """Complete the recipe. Its planned steps follow from the 30% of them that annealed."""
     if (recipe := state.get("recipe")) is None:
         return state
     shape, annealed = tuple(recipe["shape"]), recipe["anneal_steps"]
@@ -71,11 +71,26 @@ def read(path: PathLike) -> dict[str, Any]:
             ) from error
     if not isinstance(state, dict) or state.get("format") != FORMAT or "version" not in state:
         raise CheckpointError(f"{path} was not written by torch_robot's Trainer.")
-    if state["version"] not in range(1, VERSION + 1):
+    check_version(path, state["version"])
+    return upgraded(_from_version_1(state) if state["version"] == 1 else state)
+
+
+def check_version(origin: PathLike, version: Any) -> None:
+    if version not in range(1, VERSION + 1):
         raise CheckpointError(
-            f"{path} has format version {state['version']}, and this release reads up to version "
+            f"{origin} has format version {version}, and this release reads up to version "
             f"{VERSION}. Upgrade torch-robot."
         )
-    state = _from_version_1(state) if state["version"] == 1 else state
-    # Version 3 added the profile. The fields that version 4 added to a recipe have defaults.
-    return {"profile": None} | state
+
+
+def profile_from_recipe(recipe: dict[str, Any] | None) -> dict[str, Any]:
+    """Before version 3, `fit` knew nothing of the data but their shape and their units."""
+    return {} if recipe is None else {"schema": {"shape": tuple(recipe["shape"]), "columns": None}}
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """A trainer's state of any version, with the keys that later versions have added."""
+    # Only float16 has left a trace in earlier versions: the state of its gradient scaler.
+    precision = "float16" if state["phases"]["generator"]["scaler"] else "float32"
+    profile = state.get("profile") or profile_from_recipe(state.get("recipe"))
+    return {"precision": precision} | state | {"profile": profile}

@@ -2,24 +2,20 @@
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torch_robot import _checks
-from torch_robot.gan import batches, planning, review, trusted
-from torch_robot.gan import checkpoint as files
+from torch_robot._datasets import Encoder
+from torch_robot.gan import planning
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
 from torch_robot.gan.methods import METHODS, TABLE
-from torch_robot.gan.profile import Prepared, Profile, conditions_of
-from torch_robot.gan.recipes import OwnNetworks, Recipe, build
-from torch_robot.gan.schema import Schema
+from torch_robot.gan.resuming import StoredRun, resumes
+from torch_robot.gan.settings import OwnNetworks, build
 from torch_robot.gan.trainer import Callback, Trainer
-from torch_robot.gan.units import Units
 from torch_robot.stats.pairs import Features
 
 _log = logging.getLogger(__name__)
@@ -55,136 +51,6 @@ def _refuse_idle(name: str, given: dict[str, Any], own: OwnNetworks, cleans: boo
         raise ValueError("networks has no effect when the networks are your own. Leave it out.")
 
 
-class _Stored(NamedTuple):
-    path: PathLike
-    state: dict[str, Any]
-    recipe: Recipe
-    units: Units
-    profile: Profile | None  # Checkpoints before version 3 have none.
-
-    def trainer(
-        self, own: OwnNetworks, device: torch.device, precision: str, features: Features | None
-    ) -> Trainer:
-        trainer = build(self.recipe, self.units, self.profile, own, device, precision, features)
-        return trainer.load_state_dict(self.state, self.path)
-
-
-def _stored(path: PathLike, own: OwnNetworks) -> _Stored:
-    state = files.read(path)
-    if state.get("recipe") is None:
-        raise CheckpointError(
-            f"{path} is from a Trainer with its own networks. Build that again and call its load."
-        )
-    recipe = Recipe(**state["recipe"])
-    if recipe.own != own.names:
-        wanted = " and ".join(f"{role}=" for role in recipe.own) or "no networks"
-        raise CheckpointError(f"{path} is from a run that was given {wanted}. Give the same.")
-    profile = None if state["profile"] is None else Profile.from_stored(state["profile"])
-    return _Stored(path, state, recipe, Units(**state["modules"]["units"]), profile)
-
-
-def _sample_of(source: Any, given: dict[str, Any]) -> Tensor:
-    """Rows that stand for `source`. A loader's batch size joins the `given` settings."""
-    sample, size = batches.sample_of(source, given["seed"])
-    if size is not None and given.setdefault("batch_size", size) != size:
-        raise ValueError(f"batch_size has no effect: the loader's batches have {size}.")
-    return sample
-
-
-def _opened(
-    data: Any, labels: Any, schema: Schema, given: dict[str, Any]
-) -> tuple[Any, Tensor, tuple[int, ...]]:
-    """The source of the rows, a sample of them, and the shape of one sample of `data`."""
-    source = batches.source_of(schema.encoded("data", data))
-    sample = _sample_of(source, given)
-    if sample.ndim > 4:
-        raise ValueError(f"data must have at most 4 axes, (N, C, H, W); got {tuple(sample.shape)}.")
-    shape = tuple(sample.shape[1:])
-    if labels is not None or schema.classes is not None:
-        sample = _sample_of(source := schema.source(data, labels), given)
-    return source, sample, shape
-
-
-def _numbers(rows: Tensor, profile: Profile) -> Tensor:
-    """What the networks model of `rows`, in the data's units."""
-    if (conditions := profile.conditions) is None:
-        return rows
-    return conditions.split(rows.to(conditions.totals))[0]
-
-
-def _kept(sample: Tensor, profile: Profile) -> Tensor:
-    if profile.verdicts is None:
-        return sample
-    return sample[~profile.dropped(sample).to(sample.device)]
-
-
-def _resumed(
-    stored: _Stored, data: Any, labels: Any, reference: Any, given: dict[str, Any], own: OwnNetworks
-) -> Prepared:
-    """The data for the `stored` run, if they and the arguments are those that it began with."""
-
-    def refuse(difference: str) -> NoReturn:
-        raise CheckpointError(
-            f"{stored.path} is from {difference}. Resume with the same data and arguments, or "
-            "choose another checkpoint."
-        )
-
-    recipe, profile = stored.recipe, stored.profile or Profile(Schema(stored.recipe.shape))
-    schema, verdicts = profile.schema, profile.verdicts
-    if (labels is None) != (schema.classes is None) and schema.label_column is None:
-        refuse(f"a run {'with' if labels is None else 'without'} labels")
-    if reference is not None:
-        mark = trusted.hashes(trusted.checked_reference(reference, schema)).sum()
-        if verdicts is None or verdicts.reference != mark:
-            refuse("a run with another reference, or with none")
-    source, sample, shape = _opened(data, labels, schema, given)
-    for key, now in (given | {"shape": shape}).items():
-        before = getattr(schema if key == "shape" else recipe, key)
-        close = isinstance(now, float) and math.isclose(before or 0, now, rel_tol=1e-4)
-        if key != "steps" and before != now and not close:
-            refuse(f"a run with {key}={before!r}, and this one has {now!r}")
-    numbers, spreads = _numbers(_kept(sample, profile), profile), None
-    if recipe.standardize:
-        spreads = stored.units.stretch.double()
-    generator = own.adapted(profile).generator
-    if planning.surveyed(numbers, spreads, generator, recipe.axes > 0)[0].differs_from(
-        stored.units
-    ):
-        refuse("data with another centre or spread")
-    return profile.prepared(source, None if stored.profile is None else sample)
-
-
-def _profiled(
-    data: Any,
-    labels: Any,
-    reference: Any,
-    features: Features | None,
-    given: dict[str, Any],
-    own_networks: bool,
-) -> tuple[Profile, Any, Tensor]:
-    """What is known of new data, the source of their rows, and a sample of those.
-
-    Whether to standardize joins the `given` settings.
-    """
-    schema = Schema.of(data, labels, own_networks)
-    source, sample, shape = _opened(data, labels, schema, given)
-    schema = schema.fitted_to(sample, shape, own_networks)
-    profile = Profile(schema, conditions_of(schema, source, sample))
-    given["standardize"] = planning.standardizes(_numbers(sample, profile), given)
-    if reference is not None:
-        profile.verdicts = trusted.judge(
-            batches.indexed(source, "reference"),
-            schema,
-            trusted.checked_reference(reference, schema),
-            features,
-            given.get("contamination"),
-            given["standardize"],
-        )
-    rows = review.reviewed_rows(sample)
-    review.keep(profile, rows, ~profile.dropped(rows))
-    return profile, source, sample
-
-
 def _checked(**settings: Any) -> dict[str, Any]:
     """Those of the `settings` that were given."""
     given = {name: value for name, value in settings.items() if value is not None}
@@ -199,26 +65,13 @@ def _checked(**settings: Any) -> dict[str, Any]:
     return given
 
 
-def _resumes(checkpoint: PathLike | None, resume: bool) -> bool:
-    if checkpoint is None:
-        if resume:
-            raise ValueError("resume=True needs checkpoint, the file to resume.")
-        return False
-    if Path(checkpoint).exists() and not resume:
-        raise FileExistsError(f"{checkpoint} exists. Resume from it, or choose another place.")
-    if resume and not Path(checkpoint).exists():
-        _log.warning(
-            "There is no checkpoint at %s to resume from, so this starts afresh.", checkpoint
-        )
-    return Path(checkpoint).exists()
-
-
 def fit(
     data: Any,
-    method: str = "rwgan-1",
+    method: str | None = None,
     lam: float | None = None,
     *,
     labels: Any = None,
+    kinds: Mapping[Any, str] | None = None,
     reference: Any = None,
     features: Features | None = None,
     contamination: float | None = None,
@@ -229,9 +82,9 @@ def fit(
     generator: nn.Module | None = None,
     critic: nn.Module | None = None,
     standardize: bool | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     device: str | torch.device = "auto",
-    precision: str = "float32",
+    precision: str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 500,
     resume: bool = False,
@@ -247,11 +100,14 @@ def fit(
         data: Numbers (N,), vectors (N, D), or images (N, H, W) or (N, C, H, W), in any units; a
             Dataset or DataLoader of those; or a DataFrame. Text, boolean and 0/1 columns are
             categories, which are never outliers for being rare. Identifiers and dates are left out.
+            A DataFrame may have gaps, and its samples then have gaps at the same rates.
         method: One of `METHODS`. `"minibatch"` needs no critic, and gives the most varied samples.
             Default: `"rwgan-1"`.
         lam: Half the cap, in the data's units. Default: chosen from the data, and logged.
         labels: The class of each sample, or the name of a column. Outliers are then judged within
             their class, and `sample(n, labels=)` generates a chosen one. Default: None.
+        kinds: `"number"`, `"category"` or `"skip"` for any of a table's columns, by name or, in an
+            array, by index. Default: guessed from the values.
         reference: A few hundred trusted samples. The data that they account for least are dropped
             before the training, which also catches outliers near the data. Default: None.
         features: A function or a module from a batch of samples to features (B, K), a map
@@ -309,6 +165,8 @@ def fit(
         standardize=standardize,
         seed=seed,
     )
+    stored = StoredRun.read(checkpoint, own) if resumes(checkpoint, resume) and checkpoint else None
+    method = given.setdefault("method", stored.settings.method if stored else "rwgan-1")
     _refuse_idle(method, given, own, reference is not None)
     if TABLE[method].is_minibatch:
         given["has_features"] = features is not None
@@ -316,29 +174,43 @@ def fit(
         raise ValueError(
             'features has no use without reference. Give trusted samples too, or use "minibatch".'
         )
-    if _resumes(checkpoint, resume) and checkpoint is not None:
-        stored = _stored(checkpoint, own)
-        prepared = _resumed(stored, data, labels, reference, given, own)
-        recipe = replace(stored.recipe, steps=given.get("steps", stored.recipe.steps))
-        trainer = stored._replace(recipe=recipe).trainer(own, device, precision, features)
-        if trainer.step >= recipe.steps:
+    if stored:
+        steps = given.get("steps", stored.settings.steps)
+        trainer = stored.trainer(device, precision, features, steps)
+        rows = stored.checked_data(trainer._encoder, data, given, labels, kinds, reference)
+        if trainer.step >= steps:
             _log.warning(
                 "%s is at step %d already. Raise steps to train on.", checkpoint, trainer.step
             )
     else:
-        profile, source, sample = _profiled(
-            data, labels, reference, features, given, bool(own.names)
+        encoder = Encoder()
+        rows = encoder.fit(
+            data,
+            labels=labels,
+            kinds=kinds,
+            reference=reference,
+            features=features,
+            contamination=given.get("contamination"),
+            standardize=standardize,
+            lam=given.get("lam"),
+            own_networks=bool(own.names),
+            may_be_flat=generator is None,
+            seed=given.setdefault("seed", 0),
         )
-        prepared, kept = profile.prepared(source, sample), _kept(sample, profile)
-        on_cpu, cleaned = device.type == "cpu", reference is not None
-        recipe, found = planning.plan(
-            _numbers(kept, profile), given, own.adapted(profile), on_cpu, cleaned
+        assert rows.geometry is not None
+        given = planning.with_batch_size(given, rows)
+        encoder.units, noise = planning.units_and_noise(
+            rows.geometry, own.adapted(encoder).generator
         )
-        trainer = build(recipe, found.units, profile, own, device, precision, features)
-        planning.adapt(trainer, found, profile.schema.samples(kept), profile.conditions)
+        settings = planning.plan(
+            rows.geometry, noise, given, own, device.type == "cpu", reference is not None
+        )
+        precision = "float32" if precision is None else precision
+        trainer, steps = build(settings, encoder, own, device, precision, features), settings.steps
+        planning.adapt(trainer, encoder, rows)
     return trainer.train(
-        prepared,
-        recipe.steps,
+        rows,
+        steps,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
         callbacks=callbacks,
@@ -353,7 +225,7 @@ def load(
     critic: nn.Module | None = None,
     features: Features | None = None,
     device: str | torch.device = "cpu",
-    precision: str = "float32",
+    precision: str | None = None,
 ) -> Trainer:
     """Open a checkpoint that `fit` or `torch-robot train` wrote.
 
@@ -364,7 +236,7 @@ def load(
         features: To train on, those that `"minibatch"` was trained with. Sampling needs none.
             Default: None.
         device: Where to put the trainer. Default: `"cpu"`.
-        precision: For any further training, as in `fit`. Default: `"float32"`.
+        precision: For any further training, as in `fit`. Default: the run's own.
 
     Returns:
         The `Trainer`, ready to sample or to train on.
@@ -375,8 +247,7 @@ def load(
     Example:
         >>> load("runs/train/checkpoint.pt").sample(100)  # doctest: +SKIP
     """
-    own = OwnNetworks(generator, critic)
-    stored = _stored(path, own)
-    if features is not None and not stored.recipe.has_features:
+    stored = StoredRun.read(path, OwnNetworks(generator, critic))
+    if features is not None and not stored.settings.has_features:
         raise CheckpointError(f"{path} is from a run that did not train on features. Give none.")
-    return stored.trainer(own, _checks.device(device), precision, features)
+    return stored.trainer(_checks.device(device), precision, features)

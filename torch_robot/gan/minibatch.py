@@ -2,12 +2,12 @@
 
 import copy
 import math
+from typing import Any
 
 from torch import Tensor
 
-from torch_robot.gan.conditions import Conditions
+from torch_robot._datasets import Encoder
 from torch_robot.gan.objectives import Objective
-from torch_robot.gan.units import Units
 from torch_robot.nn import MinibatchRobustLoss
 from torch_robot.nn.features import Network, evaluate, frozen
 
@@ -18,23 +18,23 @@ class FeaturesOfData:
     The network is None if a run that had one was loaded without it, which is enough to sample.
     """
 
-    def __init__(
-        self, network: Network | None, units: Units, conditions: Conditions | None
-    ) -> None:
+    def __init__(self, network: Network | None, encoder: Encoder) -> None:
         self.network = None if network is None else frozen(network)
-        self.units, self.conditions = copy.deepcopy((units, conditions))
+        self.encoder = copy.deepcopy(Encoder(encoder.schema, encoder.conditions, encoder.units))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"network": self.network, "encoder": self.encoder.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.network, self.encoder = state["network"], Encoder.from_state_dict(state["encoder"])
 
     def __call__(self, samples: Tensor) -> list[Tensor]:
         if self.network is None:
             raise ValueError(
                 "This run was trained with features. To train on, pass the same features to load."
             )
-        units = self.units.to(samples.device)
-        if self.conditions is None:
-            return evaluate(self.network, units(samples))
-        conditions = self.conditions.to(units.centre)
-        numbers, values = conditions.detach(samples)
-        return evaluate(self.network, conditions.join(units(numbers), values))
+        encoder = self.encoder.to(samples.device)
+        return evaluate(self.network, encoder.decode(*encoder.detach(samples), gaps=False))
 
 
 class Minibatch(Objective):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 Shape = tuple[int, ...]
 
 
-class Layout(NamedTuple):
+class Architecture(NamedTuple):
     shape: Shape  # Of one sample. Those of two or three axes are images.
     kind: str
     axes: int  # Of the generator's `Frame`, or zero if it has none.
@@ -30,7 +30,11 @@ def _perceptron(*widths: int) -> list[nn.Module]:
 
 
 def _hidden(spanned: int) -> list[int]:
-    return [64] * 3 if spanned <= 4 else [128] * 3 if spanned <= 64 else [256] * 2
+    if spanned <= 4:
+        return [64] * 3
+    if spanned <= 64:
+        return [128] * 3
+    return [256] * 2
 
 
 class Frame(nn.Module):
@@ -174,9 +178,9 @@ def _convolutional_generator(shape: Shape, levels: int) -> list[nn.Module]:
     return [*layers, nn.Conv2d(depths[-1], _channels(shape), 3, padding=1)]
 
 
-def generator(layout: Layout) -> nn.Module:
+def generator(architecture: Architecture) -> nn.Module:
     """From noise to samples. With levels it takes a one-hot vector too."""
-    (shape, kind, axes, spanned, levels), size = layout, math.prod(layout.shape)
+    (shape, kind, axes, spanned, levels), size = architecture, math.prod(architecture.shape)
     if kind == "conv":
         layers = _convolutional_generator(shape, levels)
     else:
@@ -196,9 +200,9 @@ def _convolutional_critic(depth: int, height: int, width: int) -> nn.Sequential:
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(depth * height * width, 1))
 
 
-def critic(layout: Layout) -> nn.Module:
+def critic(architecture: Architecture) -> nn.Module:
     """From samples to one number each. With levels it takes a one-hot vector too."""
-    (shape, kind, _, spanned, levels), size = layout, math.prod(layout.shape)
+    (shape, kind, _, spanned, levels), size = architecture, math.prod(architecture.shape)
     if kind == "mlp":
         body = nn.Sequential(
             _Reshape((size + levels,)) if len(shape) < 2 else nn.Flatten(),

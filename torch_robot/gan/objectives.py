@@ -12,7 +12,7 @@ from torch_robot.nn.critics import BoundedCritic, hinge_objective, penalty_betwe
 from torch_robot.transport import solve
 from torch_robot.transport.cost.products import middle
 
-_WELL_FARTHER = 1.6
+_WELL_FARTHER = 1.6  # Screening spares a sample within this many median distances of a fake.
 
 
 class Objective(nn.Module):
@@ -35,9 +35,8 @@ class Objective(nn.Module):
         ...         return (real.mean(0) - fake.mean(0)).norm()
     """
 
-    _fakes_per_real = (
-        1  # A `Trainer` generates this many batches for each real one, and joins them.
-    )
+    _fakes_per_real = 1  # A `Trainer` joins this many generated batches for each real one.
+    _is_robust = True  # Whether it can leave samples out even if it has no lam.
 
     def __init__(self, lam: float | None = None) -> None:
         super().__init__()
@@ -100,6 +99,8 @@ class WGAN(Objective):
     Example:
         >>> loss = WGAN(nn.Linear(2, 1)).critic_loss(torch.randn(8, 2), torch.randn(8, 2))
     """
+
+    _is_robust = False
 
     def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
         super().__init__()
@@ -295,6 +296,7 @@ class RWGANB(_Reweighted):
     """
 
     calls: Tensor
+    _is_robust = True
 
     def __init__(
         self,
@@ -333,6 +335,8 @@ class RWGANN(WGAN):
         >>> objective = RWGANN(nn.Linear(2, 1), contamination=0.1)
     """
 
+    _is_robust = True
+
     def __init__(self, critic: nn.Module, contamination: float, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)
         self.contamination = _checks.share("contamination", contamination)
@@ -357,6 +361,8 @@ class RWGAND(WGAN):
     Example:
         >>> objective = RWGAND(nn.Linear(2, 1))
     """
+
+    _is_robust = True
 
     def __init__(self, critic: nn.Module, *, penalty: float = 10) -> None:
         super().__init__(critic, penalty=penalty)

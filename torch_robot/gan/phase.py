@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
+PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
+
 
 def default_optimizer(parameters: list[nn.Parameter], lr: float = 5e-4) -> Optimizer | None:
     return torch.optim.Adam(parameters, lr, betas=(0.5, 0.9), fused=True) if parameters else None
@@ -48,8 +50,23 @@ class Phase:
         self._scaler.update()
         return value.detach()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_ddp": None}  # A process group does not outlive its process.
+    @property
+    def precision(self) -> str:
+        return next(name for name, dtype in PRECISIONS.items() if dtype == self._precision)
+
+    def parts(self) -> tuple[Optimizer, str, dict[str, Any]]:
+        """What to pickle. DDP is left out, since a process group does not outlive its process."""
+        return self._optimizer, self.precision, self._scaler.state_dict()
+
+    @classmethod
+    def from_parts(
+        cls, parts: tuple[Optimizer, str, dict[str, Any]], device: torch.device
+    ) -> "Phase":
+        optimizer, precision, scaler = parts
+        phase = cls(optimizer, device, PRECISIONS[precision], ranks=1)
+        if scaler:
+            phase._scaler.load_state_dict(scaler)
+        return phase
 
     def state_dict(self) -> dict[str, Any]:
         return {"optimizer": self._optimizer.state_dict(), "scaler": self._scaler.state_dict()}

@@ -11,27 +11,24 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from torch_robot import _checks, _compat, _distributed, _memory, _random
-from torch_robot._devices import widest_float
+from torch_robot import _checks, _compat, _distributed, _random
+from torch_robot._datasets import Encoder, TrainingSet
+from torch_robot._datasets.batches import batches_of, check_batch_size, in_twos_at_least
+from torch_robot._datasets.left_out import report
+from torch_robot._datasets.sources import measured_rows
+from torch_robot._datasets.units import Units
 from torch_robot._progress import progress_bar
 from torch_robot.gan import checkpoint as files
-from torch_robot.gan import review, signals
-from torch_robot.gan.batches import batches_of, check_batch_size, for_each_row, in_twos_at_least
+from torch_robot.gan import pickles, signals
 from torch_robot.gan.checkpoint import CheckpointError, PathLike
-from torch_robot.gan.conditions import Conditions
 from torch_robot.gan.history import NAMES, History, diverged
+from torch_robot.gan.model import Model, generate
 from torch_robot.gan.objectives import Objective
-from torch_robot.gan.phase import Phase, default_optimizer
+from torch_robot.gan.phase import PRECISIONS, Phase, default_optimizer
 from torch_robot.gan.probing import materialise, noise_shape
-from torch_robot.gan.profile import Prepared, Profile
-from torch_robot.gan.sampling import ConditionalSampler, as_table, for_networks
-from torch_robot.gan.schema import Schema
-from torch_robot.gan.units import Units
 from torch_robot.nn.features import copy_of
 
-_PRECISIONS = {"float32": None, "bfloat16": torch.bfloat16, "float16": torch.float16}
-_SAMPLE_CHUNK = 1024
-_TYPICAL_SAMPLES = 8192  # From these `sample_table` learns the distribution of each column.
+_RECENT_ROWS = 512  # A trainer holds about this many, if it has no sample of the data.
 Callback = Callable[["Trainer"], Any]
 
 
@@ -73,8 +70,6 @@ class Trainer:
         torch.Size([5, 2])
     """
 
-    _profile: Profile | None = None
-
     def __init__(
         self,
         generator: nn.Module,
@@ -92,7 +87,7 @@ class Trainer:
         seed: int = 0,
         units: Units | None = None,
         recipe: dict[str, Any] | None = None,
-        profile: Profile | None = None,
+        profile: Encoder | None = None,
     ) -> None:
         if not isinstance(objective, Objective):
             raise TypeError(f"objective must be a torch_robot.gan.Objective; got {objective!r}.")
@@ -113,41 +108,24 @@ class Trainer:
         objective.distributed = ranks > 1
         self._seed, self._stream = seed, _random.Stream(seed, self.device)
         self._dtype = parameters[0].dtype
-        self._units, self._recipe = units, recipe
-        if units is not None:
-            wide = units.centre.dtype == torch.float64
-            self._units = (
-                copy.deepcopy(units)
-                .to(widest_float(self.device) if wide else torch.float32)
-                .to(self.device)
-            )
-        self._adopt(profile)
+        self._recipe = recipe
+        self._encoder = copy.deepcopy(profile or Encoder(units=units)).to(self.device)
         self._materialise()
         self._phases = self._make_phases(generator_optimizer, critic_optimizer, precision, ranks)
         self._averaged = copy_of(generator).eval().requires_grad_(False)
         self._position: dict[str, Any] = {}
         self._history = History()
-
-    @property
-    def _conditions(self) -> Conditions | None:
-        return None if self._profile is None else self._profile.conditions
-
-    def _adopt(self, profile: Profile | None) -> None:
-        self._profile = profile
-        if self._conditions is not None and self._units is not None:
-            self._conditions.to(self._units.centre.dtype).to(self.device)
+        self._recent: list[Tensor] = []
 
     def _materialise(self) -> None:
         """Lazy layers get their weights before anything is copied or shared between ranks."""
+        one_hot = torch.zeros(2, self._encoder.levels, dtype=self._dtype, device=self.device)
 
         def inputs() -> list[Tensor]:
-            if self._conditions is None:
-                return [self._noise(2)]
-            return [noise := self._noise(2), noise.new_zeros(2, self._conditions.levels)]
+            return [self._noise(2), one_hot] if self._encoder.levels else [self._noise(2)]
 
         def fakes() -> list[Tensor]:
-            fake = copy_of(self.generator).eval()(*(given := inputs()))
-            return [fake if self._conditions is None else self._conditions.attach(fake, given[1])]
+            return [self._encoder.attach(copy_of(self.generator).eval()(*inputs()), one_hot)]
 
         with _random.seeded(self._seed, self.device):
             materialise(self.generator, inputs)
@@ -161,7 +139,7 @@ class Trainer:
         precision: str,
         ranks: int,
     ) -> dict[str, Phase]:
-        autocast = _PRECISIONS[_checks.one_of("precision", precision, _PRECISIONS)]
+        autocast = PRECISIONS[_checks.one_of("precision", precision, PRECISIONS)]
         generating = [*self.generator.parameters(), *self.objective.generator_parameters()]
         players = {
             "generator": (for_generator, generating),
@@ -200,20 +178,15 @@ class Trainer:
     @property
     def sampler(self) -> nn.Module:
         """The averaged generator, from noise to samples in the data's units."""
-        if self._units is None:
-            return self._averaged
-        if self._conditions is None:
-            return nn.Sequential(self._averaged, self._units)
-        return ConditionalSampler(self._averaged, self._units, self._conditions)
+        return self._encoder.sampler(self._averaged)
 
     def _noise(self, size: int) -> Tensor:
         return torch.randn(size, *self._noise_shape, dtype=self._dtype, device=self.device)
 
     @property
-    def _schema(self) -> Schema:
-        return Schema() if self._profile is None else self._profile.schema
+    def _model(self) -> Model:
+        return Model(self._averaged, self._noise_shape, self._encoder)
 
-    @torch.no_grad()
     def sample(self, n: int, *, labels: Any = None, seed: int | None = None) -> Tensor:
         """Draw samples from the averaged generator.
 
@@ -225,28 +198,16 @@ class Trainer:
 
         Returns:
             A tensor (n, ...) on the trainer's device. Text columns hold the codes of their
-            categories.
+            categories, and a gap is NaN.
         """
-        numbers = math.prod(self._noise_shape) + 2 * (
-            1 if self._units is None else self._units.centre.numel()
-        )
-        n = _memory.count("n", n, 4 * numbers, device=self.device)
-        if seed is not None:
-            with _random.seeded(seed, self.device):
-                return self.sample(n, labels=labels)
-        inputs = [self._noise(n)]
-        if labels is not None:
-            if len(codes := self._schema.codes(labels)) not in (1, n):
-                raise ValueError(f"labels must be one class, or n={n} of them; got {len(codes)}.")
-            inputs.append(codes.expand(n))
-        sampler, chunks = self.sampler, (each.split(_SAMPLE_CHUNK) for each in inputs)
-        return torch.cat([sampler(*chunk) for chunk in zip(*chunks, strict=True)])
+        return self._model.sample(n, labels, seed)
 
     def sample_table(self, n: int, *, labels: Any = None, seed: int | None = None) -> Any:
         """Draw rows as a DataFrame with the training table's column names and types.
 
         Each column of numbers is moved to its distribution among the kept rows, by quantiles. So
-        integers stay integers, and values stay within the range of those rows.
+        integers stay integers, and a value stays within the range that each of its row's categories
+        has there. Gaps are as common as in those rows.
 
         Args:
             n: The number of rows.
@@ -256,13 +217,16 @@ class Trainer:
         Raises:
             ValueError: If the samples are images.
         """
-        samples = self.sample(n, labels=labels, seed=seed)
-        typical = samples if samples.ndim > 2 else self.sample(_TYPICAL_SAMPLES, seed=0)
-        return as_table(samples, typical, self._profile)
+        return self._model.sample_table(n, labels, seed)
 
-    def _judge(self) -> review.Judge:
-        self._history.read()  # It raises if the training has diverged.
-        return review.Judge(self._averaged, self._noise, self.objective, self._units, self._profile)
+    def _review_recent_batches(self) -> None:
+        """Set the fence of `left_out`, if the last training had no sample of the data to do so.
+
+        It is put off until it is needed, because generating for it takes as long as many steps.
+        """
+        if self._recent:
+            self._model.set_fence(self.objective, self._recent)
+            self._recent.clear()
 
     def left_out(self, data: Any, *, labels: Any = None) -> Tensor:
         """Tell which samples the model treats as outliers.
@@ -277,22 +241,18 @@ class Trainer:
         Returns:
             Booleans (N,) on the CPU.
         """
-        judge = self._judge()
-        return judge.left_out(for_each_row(self._schema.source(data, labels), judge.distances))
+        self._history.read()  # It raises if the training has diverged.
+        self._review_recent_batches()
+        return self._model.left_out(self.objective, data, labels)
 
     def _loss(self, player: str, batch: Tensor) -> Tensor:
-        real, values = for_networks(batch, self._units, self._conditions)
-        real = real.to(self._dtype)
+        real, one_hot = (part.to(self._dtype) for part in self._encoder.encode(batch))
         # Ranks share one random stream, and each takes its part of the noise.
         size, draws = len(real) * _distributed.rank_and_size()[1], self.objective._fakes_per_real
         noise = torch.cat([_distributed.shard(self._noise(size)) for _ in range(draws)])
+        real, one_hot = self._encoder.attach(real, one_hot), one_hot.repeat(draws, 1)
         with torch.set_grad_enabled(player == "generator"):
-            if self._conditions is None or values is None:
-                fake = self.generator(noise)
-            else:
-                one_hot = self._conditions.categories.one_hot(values).to(self._dtype)
-                real, one_hot = self._conditions.attach(real, one_hot), one_hot.repeat(draws, 1)
-                fake = self._conditions.attach(self.generator(noise, one_hot), one_hot)
+            fake = self._encoder.attach(generate(self.generator, noise, one_hot), one_hot)
         try:
             return getattr(self.objective, f"{player}_loss")(real, fake)
         except ValueError as error:
@@ -350,7 +310,8 @@ class Trainer:
 
         Args:
             data: A tensor (N, ...), a Dataset or a loader, whose items may be tuples or dicts that
-                hold the samples. A trainer from `fit` takes what `fit` did.
+                hold the samples. A trainer from `fit` takes what `fit` did. Its categories then
+                follow their shares in these data, and a new category is refused.
             steps: The step at which to stop.
             labels: The class of each sample, if `fit` was given labels. Default: None.
             checkpoint: A file that is written regularly, at the end, and on Ctrl-C or SIGTERM.
@@ -370,18 +331,10 @@ class Trainer:
         every = _checks.count("checkpoint_every", checkpoint_every)
         if self.batch_size % (ranks := _distributed.rank_and_size()[1]):
             raise ValueError(f"batch_size must be a multiple of the {ranks} ranks.")
-        like = next(self.generator.parameters()) if self._units is None else self._units.centre
-        # Each layer holds its outputs before and after the activation.
-        layers = [
-            w for net in (self.generator, self.objective) for w in net.parameters() if w.ndim > 1
-        ]
-        check_batch_size(self.batch_size, 2 * sum(map(len, layers)), like.device)
-        source, sample, places = self._prepared(data, labels)
-        reviewed = None if sample is None else review.reviewed_rows(sample)
-        batches = batches_of(source, places, self.batch_size, self._position, self._seed, like)
-        if _compat.mixes_samples(self.generator) or _compat.mixes_samples(self.objective):
-            batches = in_twos_at_least(batches)
-        unit = 1.0 if self._units is None else self._units.scale.item()
+        if not isinstance(rows := data, TrainingSet):
+            rows = self._encoder.prepare(data, labels, self._seed)
+        reviewed = None if rows.sample is None else measured_rows(rows.sample)
+        batches, unit = self._batches(rows), self._encoder.scale
         self.generator.train()
         self.objective.train()
         shown, left_out = progress and self._rank == 0, None
@@ -399,20 +352,34 @@ class Trainer:
                 last = stop or self.step == steps
                 due = checkpoint is not None and not self.step % every
                 if reviewed is not None and (last or due):
-                    left_out = review.review(self._judge(), reviewed)
+                    self._history.read()  # It raises if the training has diverged.
+                    left_out = self._model.coverage(self.objective).review(reviewed)
                 if checkpoint is not None and (last or due or self.step == 1):
                     self.save(checkpoint)
         self._history.read()
-        if self._profile is not None and reviewed is not None and left_out is not None:
-            review.report(self._profile, reviewed, left_out)
+        if reviewed is not None and left_out is not None:
+            report(self._encoder, reviewed, left_out)
         return self
 
-    def _prepared(self, data: Any, labels: Any) -> Prepared:
-        if isinstance(data, Prepared):
-            return data
-        if self._profile is None:
-            return Prepared(Schema().source(data, labels))
-        return self._profile.prepare(data, labels, self._seed)
+    def _batches(self, rows: TrainingSet) -> Iterator[Tensor]:
+        units = self._encoder.units
+        like = next(self.generator.parameters()) if units is None else units.centre
+        weights = [*self.generator.parameters(), *self.objective.parameters()]
+        # Each layer holds its outputs before and after the activation.
+        activations = 2 * sum(len(weight) for weight in weights if weight.ndim > 1)
+        check_batch_size(self.batch_size, activations, like.device)
+        batches = batches_of(
+            rows.source, rows.places, self.batch_size, self._position, self._seed, like
+        )
+        if _compat.mixes_samples(self.generator) or _compat.mixes_samples(self.objective):
+            batches = in_twos_at_least(batches)
+        self._recent.clear()
+        return batches if rows.sample is not None else map(self._remembered, batches)
+
+    def _remembered(self, batch: Tensor) -> Tensor:
+        count = max(math.ceil(_RECENT_ROWS / max(len(batch), 1)), 2)
+        self._recent = [*self._recent, batch.detach()][-count:]
+        return batch
 
     def _modules(self) -> dict[str, nn.Module]:
         modules = {
@@ -420,10 +387,14 @@ class Trainer:
             "averaged": self._averaged,
             "objective": self.objective,
         }
-        return modules if self._units is None else {**modules, "units": self._units}
+        units = self._encoder.units
+        return modules if units is None else modules | {"units": units}
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint holds."""
+        self._review_recent_batches()
+        profile = self._encoder.state_dict()
+        del profile["units"]  # They are among the modules.
         return {
             "modules": {name: module.state_dict() for name, module in self._modules().items()},
             "phases": {name: phase.state_dict() for name, phase in self._phases.items()},
@@ -434,7 +405,8 @@ class Trainer:
             "random": self._stream.state,
             "position": self._position,
             "recipe": self._recipe,
-            "profile": None if self._profile is None else self._profile.stored(),
+            "profile": profile,
+            "precision": self._phases["generator"].precision,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -449,7 +421,16 @@ class Trainer:
         self.history = {name: state["history"][name].tolist() for name in NAMES}
         self.objective.lam, self._seed = state["lam"], state["seed"]
         self._stream.state, self._position = state["random"], state["position"]
-        self._adopt(None if state.get("profile") is None else Profile.from_stored(state["profile"]))
+        encoder = Encoder.from_state_dict(state["profile"])
+        encoder.units = self._encoder.units
+        self._encoder = encoder.to(self.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._review_recent_batches()
+        return pickles.pickled_form(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.attributes_from(state))
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint to `path`. All ranks must call this, and rank 0 writes."""
@@ -474,7 +455,7 @@ class Trainer:
         """Restore the `state` from `state_dict`, as `load` does. Errors call it `origin`."""
         before = copy.deepcopy(self.state_dict())
         try:
-            self._restore(state)
+            self._restore(files.upgraded(state))
         except (KeyError, RuntimeError, ValueError) as error:
             self._restore(before)
             raise CheckpointError(f"{origin} does not fit this trainer: {error}") from error

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot import _compat, _default_lam, _distributed, _pair_costs, _samples
+from torch_robot import _compat, _distributed, _robust
 from torch_robot._devices import widest_float
 from torch_robot.nn.screening_lam import screening_lam
 from torch_robot.transport.checks.numbers import explain_points
@@ -71,13 +71,11 @@ def _lam_of_cloud(points: Tensor, batch: Batch) -> float:
     """For `points` (N, D). It is NaN if they have no scale."""
     if len(points) < _FEWEST_POINTS or (points == points[0]).all():
         return math.nan
-    sample = _samples.subsample(points)
+    sample = _robust.subsample(points)
     if batch.screens:
         return screening_lam(sample)
-    cost = _pair_costs.on_subsamples(batch.cost, points)
-    return _default_lam.suitable_lam(
-        sample, _CONTAMINATION, len(points), cost, batch.p, keep_tail=True
-    )
+    cost = _robust.on_subsamples(batch.cost, points)
+    return _robust.suitable_lam(sample, _CONTAMINATION, len(points), cost, batch.p, keep_tail=True)
 
 
 @torch.no_grad()
@@ -171,6 +169,6 @@ def typical_distances(batch: Batch) -> list[float] | None:
     if len(points) < _FEWEST_FOR_SCALE:
         return None
     points = points[:: math.ceil(len(points) / _MOST_FOR_SCALE)]
-    costs = _pair_costs.pair_costs(points, points, batch.cost).cpu().flatten()
+    costs = _robust.pair_costs(points, points, batch.cost).cpu().flatten()
     ordered = costs[_distinct_pairs(len(points))].sort().values
     return [ordered[int(level * len(ordered))].item() for level in _SCALE_LEVELS]

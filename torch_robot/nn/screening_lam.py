@@ -7,8 +7,8 @@ since outliers such as the negatives of images lie only twice as far out.
 
 from torch import Tensor
 
-from torch_robot._default_lam import reach_of_tail
-from torch_robot._spreads import bulk_radius, distances_to
+from torch_robot._robust.default_lam import reach_of_tail
+from torch_robot._robust.spreads import bulk_radius, distances_to
 
 _MANY_DIMENSIONS = 64
 _CLIPPINGS = 3

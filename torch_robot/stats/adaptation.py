@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _pair_costs, _samples, _spreads
+from torch_robot import _checks, _robust
 from torch_robot._types import Array
 from torch_robot.stats import learners, wrapper
 from torch_robot.transport import solve_cost
@@ -28,12 +28,12 @@ _FARTHEST = 3
 
 def _centre_and_radius(points: Tensor) -> tuple[Tensor, float]:
     """Nearly the mean, since the median of two clusters can lie anywhere between them."""
-    sample = _samples.subsample(points)
-    median = _spreads.geometric_median(sample)
-    radii = _spreads.distances_to(sample, median)
-    reach = _FARTHEST * _spreads.bulk_radius(radii, 0.75)
+    sample = _robust.subsample(points)
+    median = _robust.geometric_median(sample)
+    radii = _robust.distances_to(sample, median)
+    reach = _FARTHEST * _robust.bulk_radius(radii, 0.75)
     centre = median + (reach / radii).nan_to_num().clamp(max=1) @ (sample - median) / len(sample)
-    return centre, _spreads.bulk_radius(_spreads.distances_to(sample, centre), 0.5) or 1.0
+    return centre, _robust.bulk_radius(_robust.distances_to(sample, centre), 0.5) or 1.0
 
 
 class _JointCost(NamedTuple):
@@ -62,7 +62,7 @@ def _parts(n: int, m: int) -> list[tuple[Tensor, Tensor]]:
 
 def _some_distances(source: Tensor, target: Tensor) -> Tensor:
     rows, columns = _parts(len(source), len(target))[0]
-    return _pair_costs.pair_costs(source[rows], target[columns])
+    return _robust.pair_costs(source[rows], target[columns])
 
 
 def _free_of_units(x: Array, new: Array, spread: float, lam: float | None) -> _JointCost:
@@ -84,10 +84,8 @@ def _transported(cost: _JointCost, labels: Tensor, guesses: Tensor) -> tuple[Arr
     sums = labels.new_zeros(len(guesses), carried.shape[1])
     rejected = labels.new_zeros(2, len(labels))
     for rows, columns in _parts(len(labels), len(guesses)):
-        matrix = _pair_costs.pair_costs(cost.source[rows], cost.target[columns]).pow_(cost.power)
-        matrix += (
-            _pair_costs.pair_costs(labels[rows], guesses[columns]).div_(cost.label_unit).square_()
-        )
+        matrix = _robust.pair_costs(cost.source[rows], cost.target[columns]).pow_(cost.power)
+        matrix += _robust.pair_costs(labels[rows], guesses[columns]).div_(cost.label_unit).square_()
         result = solve_cost(matrix, cost.lam, solver="exact")
         sums[columns] += result.apply_plan(carried[rows], transpose=True, kept=True)
         rejected[0, rows] += result.rejected_x
@@ -249,9 +247,7 @@ class DomainAdapter(wrapper.Wrapper):
         labels, tol = torch.from_numpy(y).reshape(len(y), -1), _checks.positive("tol", self.tol)
         spread = 1.0
         if classes is None:
-            spread = _spreads.bulk_radius(
-                _spreads.distances_to(labels, labels.median(0).values), 0.5
-            )
+            spread = _robust.bulk_radius(_robust.distances_to(labels, labels.median(0).values), 0.5)
             spread = spread or 1.0
         cost, model = self._cost(x, new, spread), self._fresh_estimator(learners.KernelRidge())
         own, classifies = model, classes is not None and _is_classifier(model)

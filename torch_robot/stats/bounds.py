@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_robot import _checks, _samples
+from torch_robot import _checks, _robust
 
 _PAIRED_POINTS = 2048
 
@@ -89,7 +89,7 @@ def capped_spread(x: Any, lam: float) -> float:
         2.0
     """
     cap = 2 * _checks.positive("lam", lam, infinite=True)
-    points = _samples.subsample(_samples.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
+    points = _robust.subsample(_robust.checked_sample("x", x, least=2))[:_PAIRED_POINTS]
     return torch.pdist(points).clamp(max=cap).square().mean().sqrt().item()
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 from torch_robot._repr import Brief
-from torch_robot._samples import checked_sample
+from torch_robot._robust.samples import checked_sample
 from torch_robot.transport import solve
 from torch_robot.transport.checks.arguments import common_device
 from torch_robot.transport.checks.column_order import column_names, in_order_of

@@ -15,7 +15,7 @@ from torch_robot import _checks, _memory
 from torch_robot._copies import own_copy
 from torch_robot._devices import in_double, widest_float
 from torch_robot._repr import Brief
-from torch_robot._samples import checked_sample
+from torch_robot._robust.samples import checked_sample
 from torch_robot._types import Array
 from torch_robot.stats import objectives
 from torch_robot.stats.models import Model, Portable, Quantiles, Simulated, Simulator, suppressing

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _random, _samples, _spreads
+from torch_robot import _random, _robust
 from torch_robot._types import Array
 
 _RIDGE, _LANDMARKS, _ROWS_AT_ONCE = 1e-3, 1000, 8192
@@ -22,14 +22,14 @@ class Regressor(Protocol):
 
 def has_mixed_units(sample: Tensor) -> bool:
     """Whether the columns of a `subsample` seem to be a table's, and not like pixels."""
-    return sample.shape[1] <= _NARROW_TABLE or _spreads.dominant_column(sample) is not None
+    return sample.shape[1] <= _NARROW_TABLE or _robust.dominant_column(sample) is not None
 
 
 def column_units(features: Array) -> Array:
     """What to divide each column by: its spread in a table, and one where they are like pixels."""
-    sample = _samples.subsample(torch.from_numpy(features))
+    sample = _robust.subsample(torch.from_numpy(features))
     mixed = has_mixed_units(sample)
-    return _spreads.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
+    return _robust.column_spreads(sample).numpy() if mixed else np.ones(sample.shape[1])
 
 
 def predictions(estimator: Regressor, features: Array, like: Array) -> Array:
@@ -69,10 +69,10 @@ class KernelRidge:
 
     def fit(self, features: Array, targets: Array) -> None:
         self._units, self._level = column_units(features), targets.mean(0)
-        sample = _samples.subsample(points := self._points(features))[:_LANDMARKS]
+        sample = _robust.subsample(points := self._points(features))[:_LANDMARKS]
         self._centre = sample.mean(0)
         self._landmarks = sample - self._centre
-        self._width = _spreads.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
+        self._width = _robust.bulk_radius(torch.pdist(self._landmarks), 0.5) or 1.0
         system = _RIDGE * len(points) * self._kernel(sample)
         wanted = torch.from_numpy(targets - self._level)
         system.diagonal().add_(1e-10 * len(points))

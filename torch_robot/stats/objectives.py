@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_robot import _pair_costs, _random
+from torch_robot import _random, _robust
 from torch_robot._devices import in_double
 from torch_robot.transport import solve
 
@@ -58,6 +58,6 @@ def out_of_reach(points: Tensor, data: Tensor, lam: float, most: float = 0.5) ->
     """
     points = points.flatten(0, 1)
     points = points[_random.order(len(points), points.device)[:_REACHING_POINTS]]
-    gaps = _pair_costs.least_costs(in_double(data), in_double(points))[:, 0]
+    gaps = _robust.least_costs(in_double(data), in_double(points))[:, 0]
     places = gaps.argsort(descending=True, stable=True).argsort()
     return (gaps > 2 * lam) & (places < most * len(data))

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _frames, _samples
+from torch_robot import _robust
+from torch_robot.data import frames
+from torch_robot.data.columns import Column, describe, is_frame, text_columns
 from torch_robot.nn.features import evaluate
 from torch_robot.transport.checks.arguments import common_device
 from torch_robot.transport.checks.column_order import column_names, in_order_of
@@ -16,26 +18,37 @@ Features = Callable[[Tensor], Any]
 _FEATURE_BATCH = 256
 
 
-def from_frames(x: Any, reference: Any) -> tuple[Any, Any, list[_frames.Column]]:
-    """Both as numbers and their columns, if all that are given are DataFrames. Else no columns."""
+def from_frames(
+    x: Any, reference: Any, kinds: Any = None, gaps: bool = False
+) -> tuple[Any, Any, list[Column]]:
+    """Encode `x` and `reference` alike, if all that are given are DataFrames, and list the columns.
+
+    Anything else comes back with no columns. If `gaps` are allowed, they are filled from the
+    reference, or from `x` if there is none.
+    """
     x = in_order_of("x", x, "reference", column_names(reference))
-    if not _frames.is_frame(x) or not (reference is None or _frames.is_frame(reference)):
+    if not is_frame(x) or not (reference is None or is_frame(reference)):
         return x, reference, []
     if reference is None:
-        columns = _frames.describe("x", x)
-    elif list(x.columns) == list(reference.columns):
-        columns = _frames.describe("x", sys.modules["pandas"].concat([x, reference]))
-        reference = _frames.encode("reference", reference, columns)
-    else:  # They share no names, and are compared by position.
+        columns = describe("x", x, kinds)
+        return frames.completed("x", frames.encode("x", x, columns, gaps), columns), None, columns
+    if list(x.columns) != list(reference.columns):  # They share no names, so places count.
         return x, reference, []
-    return _frames.encode("x", x, columns), reference, columns
+    columns = describe("x", _stacked(x, reference), kinds)
+    x, reference = (
+        frames.encode("x", x, columns, gaps),
+        frames.encode("reference", reference, columns, gaps),
+    )
+    complete = frames.completed("reference", reference, columns)
+    return frames.completed("x", x, columns, reference), complete, columns
 
 
-def text_columns(columns: list[_frames.Column]) -> list[int]:
-    return [k for k, column in enumerate(columns) if column.levels is not None]
+def _stacked(x: Any, reference: Any) -> Any:
+    """The rows of both DataFrames. A column that is empty in `x` takes its type from the other."""
+    return sys.modules["pandas"].concat([x.dropna(axis=1, how="all"), reference])[reference.columns]
 
 
-def one_hot(codes: Tensor, columns: list[_frames.Column]) -> Tensor:
+def one_hot(codes: Tensor, columns: list[Column]) -> Tensor:
     """The categories (N, L) of a table's `codes` (N, D). Two different ones are one apart."""
     parts = [
         codes[:, [k]] == torch.arange(len(columns[k].levels or ()), device=codes.device)
@@ -48,9 +61,9 @@ def checked_pair(x: Any, reference: Any, scaled: bool, least: int = 1) -> tuple[
     """`x`, and the reference or else `x` again, in one type. `scaled` data must have a scale."""
     device = common_device({"x": x, "reference": reference})
     if reference is None:
-        return (x := _samples.checked_sample("x", x, 4, True, device)), x
-    x = _samples.checked_sample("x", x, least, device=device)
-    reference = _samples.checked_sample(
+        return (x := _robust.checked_sample("x", x, 4, True, device)), x
+    x = _robust.checked_sample("x", x, least, device=device)
+    reference = _robust.checked_sample(
         "reference", reference, max(4 * scaled, least), scaled, device
     )
     if x[0].numel() != reference[0].numel():

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torch_robot import _checks, _spreads
+from torch_robot import _checks, _robust
 from torch_robot._types import Array
 from torch_robot.stats import learners, wrapper
 from torch_robot.stats.trimmed import resistant_residuals
@@ -102,7 +102,7 @@ class Cleaning:
         """A robust deviation. A fit takes up a part of the noise, which this allows for."""
         free = max(1 - self.width / len(residuals), 0.5)
         deviations = abs(residuals - np.median(residuals))
-        return max(_spreads.MAD_TO_DEVIATION * float(np.median(deviations)) / free**0.5, self.floor)
+        return max(_robust.MAD_TO_DEVIATION * float(np.median(deviations)) / free**0.5, self.floor)
 
     def run(self, kept: Mask, lam: float | None, max_iter: int, tol: float) -> _Round:
         model, history = self.fresh(), list[_Round]()
@@ -131,7 +131,7 @@ class Cleaning:
         for residuals in resistant_residuals(self.x, self.y.ravel()):
             # The best half of a few rows fits better than the noise allows.
             allowance = 1 + 5 / (len(residuals) - self.width)
-            spread = allowance * _spreads.MAD_TO_DEVIATION * np.median(abs(residuals))
+            spread = allowance * _robust.MAD_TO_DEVIATION * np.median(abs(residuals))
             yield abs(residuals) <= _START_WITHIN * max(spread, self.floor)
 
     def is_better(self, new: _Round, old: _Round) -> bool:

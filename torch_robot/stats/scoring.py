@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _frames, _samples, _spreads
+from torch_robot import _checks, _robust
 from torch_robot._repr import Brief
+from torch_robot.data.columns import Column, text_columns
 from torch_robot.nn.features import frozen
 from torch_robot.stats import pairs
 from torch_robot.stats.outliers.far import far_outliers
-from torch_robot.stats.outliers.points import within_categories
+from torch_robot.stats.outliers.points import Declared, within_categories
 from torch_robot.stats.splits import split_divergence
 
 _FEWEST = 8
@@ -36,20 +37,20 @@ class Divergence(Brief):
 
 
 def _table_points(
-    x: Tensor, reference: Tensor, columns: list[_frames.Column]
+    x: Tensor, reference: Tensor, columns: list[Column]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Both tables as points, and the points by which the reference's outliers are judged."""
-    text = pairs.text_columns(columns)
+    text = text_columns(columns)
     numbers = [k for k in range(len(columns)) if k not in text]
-    units = _spreads.column_spreads(_samples.subsample(reference)).to(reference)[numbers]
+    units = _robust.column_spreads(_robust.subsample(reference)).to(reference)[numbers]
     x_points, reference_points = (
         torch.cat([side[:, numbers] / units, pairs.one_hot(side, columns)], 1)
         for side in (x, reference)
     )
-    _, judged, only_categories = within_categories(reference, reference, text)
+    _, judged, only_categories = within_categories(reference, reference, Declared(text))
     if only_categories:  # A category is no outlier, however rare it is.
         return x_points, reference_points, torch.zeros_like(judged[:, :1])
-    units = _spreads.column_spreads(_samples.subsample(judged)).to(judged)
+    units = _robust.column_spreads(_robust.subsample(judged)).to(judged)
     return x_points, reference_points, judged / units
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _spreads
+from torch_robot import _robust
 from torch_robot._devices import in_double
 from torch_robot._types import Array
 from torch_robot.stats import objectives
@@ -55,7 +55,7 @@ class Search:
     def _bulk(points: Tensor) -> tuple[Tensor, float]:
         points = points.detach().cpu().double()
         centre = points.median(0).values
-        return centre, _spreads.bulk_radius(_spreads.distances_to(points, centre), 0.5)
+        return centre, _robust.bulk_radius(_robust.distances_to(points, centre), 0.5)
 
     def _tensor(self, theta: Array) -> Tensor:
         return self._like.new_tensor(theta).view_as(self._like)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _default_lam, _pair_costs, _samples, _spreads
+from torch_robot import _checks, _robust
 from torch_robot._repr import Brief
 from torch_robot.stats.bounds import deviation
 from torch_robot.transport.cost.pair import check_cost
@@ -60,12 +60,12 @@ def concentration_curves(
         >>> concentration_curves(torch.linspace(0, 1, 100)).q.shape
         torch.Size([1000])
     """
-    points = _samples.checked_sample("x", x, least=4, varied=True)
+    points = _robust.checked_sample("x", x, least=4, varied=True)
     contamination = _checks.positive("contamination", _checks.share("contamination", contamination))
     t, tolerance = _checks.positive("t", t), _checks.positive("tolerance", tolerance)
-    sample = _samples.subsample(points)
-    radii = _spreads.distances_to(sample, _spreads.geometric_median(sample))
-    radius = _spreads.bulk_radius(radii, 0.5) or 1.0
+    sample = _robust.subsample(points)
+    radii = _robust.distances_to(sample, _robust.geometric_median(sample))
+    radius = _robust.bulk_radius(radii, 0.5) or 1.0
     # Q stays between 0 and 1, so its slope has died down long before the end of this grid.
     ends = min(radius, 1 / tolerance) / 100, 10 * max(radius, 1 / tolerance)
     lam = torch.from_numpy(np.geomspace(*ends, _GRID + 1))
@@ -87,8 +87,8 @@ def concentration_curves(
 
 def lam_with_tail(points: Tensor) -> float:
     """The default of `select_lambda`, or up to five times more for a heavy tail."""
-    _spreads.warn_if_dominated(points, "Divide each column by its spread first.")
-    return _default_lam.suitable_lam(_samples.subsample(points), 0.1, _BATCH, keep_tail=True)
+    _robust.warn_if_dominated(points, "Divide each column by its spread first.")
+    return _robust.suitable_lam(_robust.subsample(points), 0.1, _BATCH, keep_tail=True)
 
 
 def select_lambda(
@@ -97,7 +97,7 @@ def select_lambda(
     method: str = "bulk",
     *,
     batch_size: int | None = None,
-    cost: _pair_costs.Cost = "euclidean",
+    cost: _robust.Cost = "euclidean",
     p: float = 1,
 ) -> float:
     """Choose lam from one sample, which may be contaminated.
@@ -124,12 +124,12 @@ def select_lambda(
     """
     cost, p = check_cost(cost), _checks.positive("p", p)
     if _checks.one_of("method", method, ("bulk", "concentration")) == "bulk":
-        points = _samples.checked_sample("x", x, least=4, varied=True)
+        points = _robust.checked_sample("x", x, least=4, varied=True)
         if not callable(cost):
-            _spreads.warn_if_dominated(points, "Divide each column by its spread first.")
+            _robust.warn_if_dominated(points, "Divide each column by its spread first.")
         size = _BATCH if batch_size is None else batch_size
-        cost = _pair_costs.on_subsamples(cost, points)
-        return _default_lam.suitable_lam(_samples.subsample(points), contamination, size, cost, p)
+        cost = _robust.on_subsamples(cost, points)
+        return _robust.suitable_lam(_robust.subsample(points), contamination, size, cost, p)
     if (batch_size, cost, p) != (None, "euclidean", 1):
         raise ValueError(
             "batch_size, cost and p have no meaning for method='concentration'. Leave them out."

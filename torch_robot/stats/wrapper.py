@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _checks, _frames, _memory, _samples
+from torch_robot import _checks, _memory, _robust
 from torch_robot._types import Array
+from torch_robot.data.columns import is_frame
 from torch_robot.nn.features import copy_of
 from torch_robot.stats.learners import ModuleRegressor, Regressor, predictions
 
@@ -80,7 +81,7 @@ def as_scikit_learn_takes(name: str, values: Any) -> Any:
 
 def checked_features(name: str, values: Any, least: int = 1) -> Array:
     points = (
-        _samples.checked_sample(name, dense(name, values), least).cpu().double().numpy(force=True)
+        _robust.checked_sample(name, dense(name, values), least).cpu().double().numpy(force=True)
     )
     return points[:, None] if points.ndim == 1 else points
 
@@ -118,7 +119,7 @@ def checked_targets(name: str, values: Any, size: int, to_fit: bool = True) -> A
         raise ValueError(
             f"{name} is missing: this requires y to be passed, but the target y is None."
         )
-    targets = _samples.checked_sample(name, values, least=4 if to_fit else 1)
+    targets = _robust.checked_sample(name, values, least=4 if to_fit else 1)
     if len(targets) != size or targets.ndim > 2:
         raise ValueError(
             f"{name} must have shape ({size},) or ({size}, K), a row for each row of features; "
@@ -186,7 +187,7 @@ class Wrapper(Estimator):
 
     def _needs_names(self, features: Any, x: Array, y: Array) -> bool:
         """Whether `features` is a DataFrame, and the estimator refuses its numbers `x` alone."""
-        if not (self._takes_tables and _frames.is_frame(features)):
+        if not (self._takes_tables and is_frame(features)):
             return False
         some = slice(None, None, len(x) // _TRIED_ROWS + 1)
         try:

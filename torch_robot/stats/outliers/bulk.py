@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _default_lam, _pair_costs, _samples
-from torch_robot._pair_costs import Cost
+from torch_robot import _robust
+from torch_robot._robust.costs import Cost
 from torch_robot._types import Array
 
 _NEIGHBOURS = 10
@@ -17,23 +17,21 @@ _SPARSE = 2  # In such a sample, points whose neighbours are this many times far
 
 def core(x: Tensor, contamination: float, cost: Cost) -> Tensor:
     """The points of a sample of `x` that are nearest to its centre."""
-    sample = _samples.subsample(x)
-    radii = _pair_costs.costs_to_centre(sample, _pair_costs.on_subsamples(cost, x))
+    sample = _robust.subsample(x)
+    radii = _robust.costs_to_centre(sample, _robust.on_subsamples(cost, x))
     return (
-        sample[radii <= radii.quantile(_default_lam.bulk_share(contamination))]
-        .to(x.dtype)
-        .to(x.device)
+        sample[radii <= radii.quantile(_robust.bulk_share(contamination))].to(x.dtype).to(x.device)
     )
 
 
 def radii_of(x: Tensor, cost: Cost) -> Tensor:
-    radii = _pair_costs.costs_to_centre(x.cpu().double(), _pair_costs.on_subsamples(cost, x))
+    radii = _robust.costs_to_centre(x.cpu().double(), _robust.on_subsamples(cost, x))
     return radii.to(x.dtype).to(x.device)
 
 
 def off_constant(x: Tensor) -> Tensor | None:
     """The few points that differ, if nearly all of `x` (N, D) are one point. They set no scale."""
-    differs = (x != _samples.subsample(x).median(0).values.to(x)).any(1)
+    differs = (x != _robust.subsample(x).median(0).values.to(x)).any(1)
     return differs if differs.sum() <= max(_FEW_OFF_CONSTANT * len(x), 1) else None
 
 
@@ -55,7 +53,7 @@ def _shape(x: Tensor, central: Array, cost: Cost) -> Array | None:
 
     A ring or a long arm is as dense in its outer points as in the central ones, and linked to them.
     """
-    nearest = _pair_costs.pair_costs(x, x, cost).topk(min(3 * _NEIGHBOURS, len(x)), 1, False)
+    nearest = _robust.pair_costs(x, x, cost).topk(min(3 * _NEIGHBOURS, len(x)), 1, False)
     widths = nearest.values[:, : _NEIGHBOURS + 1].mean(1).cpu().numpy()
     neighbours, dense = nearest.indices.cpu().numpy(), np.quantile(widths[central], _DENSE)
     continuing = _linked(central, widths <= dense, neighbours) & ~central
@@ -67,9 +65,9 @@ def _shape(x: Tensor, central: Array, cost: Cost) -> Array | None:
 def isolation(x: Tensor, contamination: float, cost: Cost) -> tuple[Tensor, bool]:
     """The mean cost from each point to the nearest others of the bulk, and if that has a centre."""
     radii = radii_of(x, cost)
-    bulk = radii <= radii.cpu().quantile(_default_lam.bulk_share(contamination))
+    bulk = radii <= radii.cpu().quantile(_robust.bulk_share(contamination))
     if (shape := _shape(x, bulk.cpu().numpy(), cost)) is not None:
         bulk = torch.from_numpy(shape).to(x.device)
-    nearest = _pair_costs.least_costs(x, x[bulk], cost, _NEIGHBOURS + 1)
+    nearest = _robust.least_costs(x, x[bulk], cost, _NEIGHBOURS + 1)
     means = torch.where(bulk, nearest[:, 1:].mean(1), nearest[:, :-1].mean(1))
     return means.clamp(min=0), shape is None

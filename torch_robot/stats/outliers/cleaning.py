@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from torch_robot import _pair_costs, _spreads
-from torch_robot._pair_costs import Cost
+from torch_robot import _robust
+from torch_robot._robust.costs import Cost
 from torch_robot.stats.outliers.bulk import core, isolation, off_constant, radii_of
 from torch_robot.stats.outliers.parts import AT_ONCE, LAM_BATCH, batches, rejoined
 from torch_robot.stats.outliers.rejection import by_rejection, chosen_lam
@@ -20,7 +20,7 @@ _MOST_ROUNDS = 30  # Of following a tail.
 
 def _spacing(x: Tensor, cost: Cost) -> float:
     """The usual cost to the nearest point that differs. For counts, that is a step of one."""
-    costs = _pair_costs.pair_costs(x[:LAM_BATCH], x[:LAM_BATCH], cost).fill_diagonal_(0)
+    costs = _robust.pair_costs(x[:LAM_BATCH], x[:LAM_BATCH], cost).fill_diagonal_(0)
     return costs.where(costs > 0, math.inf).amin(1).median().nan_to_num(posinf=0).item()
 
 
@@ -37,11 +37,11 @@ def _with_tail(x: Tensor, kept: Tensor, cap: float, cost: Cost) -> Tensor:
         if kept.all():
             break
         linked = kept.clone()
-        linked[~kept] = _pair_costs.least_costs(x[~kept], x[kept], cost)[:, 0] <= steps[~kept]
+        linked[~kept] = _robust.least_costs(x[~kept], x[kept], cost)[:, 0] <= steps[~kept]
         # The kept points may end abruptly, so the tail is measured on some beyond them too.
-        edge = _spreads.bulk_radius(radii[kept], 0.9)
+        edge = _robust.bulk_radius(radii[kept], 0.9)
         near = radii <= edge + (1 + _FEW_FOR_TAIL / len(x)) * max(edge, shortest)
-        end = _spreads.end_of_tail(radii[kept | linked & near], _BEYOND_TAIL, spacing)
+        end = _robust.end_of_tail(radii[kept | linked & near], _BEYOND_TAIL, spacing)
         joining = linked & ~kept & (radii <= end)
         if not joining.any():
             break

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _frames, _pair_costs, _samples, _spreads
-from torch_robot._categories import Categories
+from torch_robot import _checks, _robust
+from torch_robot._robust.categories import Categories
 from torch_robot._types import Array
+from torch_robot.data import frames
+from torch_robot.data.columns import Column, describe, is_frame, text_columns
 from torch_robot.nn.features import frozen
 from torch_robot.stats import learners, pairs, wrapper
 from torch_robot.stats.outliers.far import far_outliers
@@ -67,13 +69,11 @@ class OutlierDetector(wrapper.Estimator):
 
     def _numbers(self, name: str, rows: Any) -> Tensor:
         """The user's `rows` as a tensor, with codes for categories."""
-        if self._columns and _frames.is_frame(rows):
-            rows = _frames.encode(
-                name, rows, [_frames.Column._make(column) for column in self._columns]
-            )
+        if self._columns and is_frame(rows):
+            rows = frames.encode(name, rows, [Column._make(column) for column in self._columns])
         elif self._text:
             raise TypeError(f"{name} must be a DataFrame, since the reference had categories.")
-        return _samples.checked_sample(name, wrapper.as_scikit_learn_takes(name, rows))
+        return _robust.checked_sample(name, wrapper.as_scikit_learn_takes(name, rows))
 
     def _flat(self, samples: Tensor) -> Tensor:
         if self.features is not None:
@@ -101,19 +101,19 @@ class OutlierDetector(wrapper.Estimator):
             numbers, codes = self._split(rows)
             fitted = Categories.of(numbers if numbers.numel() else codes[:, :1], codes)
             self._categories = dict(fitted.state_dict())
-        sample = _samples.subsample(self._points(rows))
+        sample = _robust.subsample(self._points(rows))
         self._centre = sample.median(0).values
         by_default = self.standardize is None and is_table and learners.has_mixed_units(sample)
         if self.standardize or by_default:
             # The median deviation alone is tiny where nearly half of a column are one value.
             wider = (sample - self._centre).abs().quantile(_WIDER_QUANTILE, 0)
-            self._units = _spreads.column_spreads(sample).maximum(wider)
+            self._units = _robust.column_spreads(sample).maximum(wider)
 
     def _costs(self, rows: Tensor) -> Array:
         count, costs = max(round(_NEAREST_SHARE * len(self._anchors)), _NEIGHBOURS), []
         for part in rows.split(_ROWS_AT_ONCE):
             points = self._points(part).clamp(-1e150, 1e150)
-            nearest = _pair_costs.least_costs(points, self._anchors, count=count + 1)
+            nearest = _robust.least_costs(points, self._anchors, count=count + 1)
             # A row of the reference is judged by the others, as a new row would be.
             is_anchor = nearest[:, :1] <= _ROUNDING * nearest[:, -1:]
             nearest = torch.where(is_anchor, nearest[:, 1:], nearest[:, :-1])
@@ -138,8 +138,8 @@ class OutlierDetector(wrapper.Estimator):
         if self.standardize is not None:
             _checks.flag("standardize", self.standardize)
         self.__dict__.pop("offset_", None)  # A fit that fails must not pass for the one before.
-        columns = _frames.describe("reference", reference) if _frames.is_frame(reference) else []
-        self._columns, self._text = list(map(tuple, columns)), pairs.text_columns(columns)
+        columns = describe("reference", reference) if is_frame(reference) else []
+        self._columns, self._text = list(map(tuple, columns)), text_columns(columns)
         samples = self._numbers("reference", reference)
         if len(samples) < _FEWEST_ANCHORS:
             raise ValueError(f"reference has {len(samples)} samples, and needs {_FEWEST_ANCHORS}.")

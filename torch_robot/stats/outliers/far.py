@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _pair_costs, _samples, _spreads
+from torch_robot import _robust
 from torch_robot.nn.screening_lam import screening_lam
 from torch_robot.stats.outliers.bulk import off_constant, radii_of
 from torch_robot.stats.outliers.parts import batches, rejoined
@@ -45,10 +45,10 @@ def _end_of_tail(radii: Tensor, middle: float, edge: float) -> float:
 
 def _beyond_any_tail(x: Tensor, inner: Tensor, radii: Tensor) -> Tensor:
     """The points of `x` that continue no tail of the `inner` ones, and are well apart from them."""
-    middle, edge = (_spreads.bulk_radius(radii[inner], level) for level in (0.5, 0.9))
+    middle, edge = (_robust.bulk_radius(radii[inner], level) for level in (0.5, 0.9))
     if not edge:
         return ~inner
-    gaps = _pair_costs.least_costs(x, x[inner])[:, 0]
+    gaps = _robust.least_costs(x, x[inner])[:, 0]
     return (gaps > _WELL_APART * edge) & (radii > _end_of_tail(radii, middle, edge))
 
 
@@ -61,7 +61,7 @@ def far_outliers(x: Tensor, lam: float | None) -> tuple[Tensor, float]:
         return torch.zeros_like(x[:, 0], dtype=torch.bool), lam
     if lam is None and (differs := off_constant(x)) is not None:
         return differs, 0.0
-    chosen, flags = lam or screening_lam(_samples.subsample(x)), []
+    chosen, flags = lam or screening_lam(_robust.subsample(x)), []
     for batch in batches(x):
         radii = radii_of(part := x[batch], "euclidean")
         inner = radii <= max(2 * chosen, radii.median().item())

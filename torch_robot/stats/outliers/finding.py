@@ -1,12 +1,13 @@
 """Finding the points of a sample that a reference, or the sample's own bulk, cannot account for."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torch_robot import _checks
-from torch_robot._pair_costs import Cost
+from torch_robot._robust.costs import Cost
 from torch_robot.stats.outliers import points
 from torch_robot.stats.outliers.cleaning import cleaned
 from torch_robot.stats.outliers.ranking import calibrated, known_share
@@ -27,6 +28,7 @@ def find_outliers(
     cost: Cost = "euclidean",
     standardize: bool | None = None,
     features: Features | None = None,
+    kinds: Mapping[Any, str] | None = None,
 ) -> Outliers:
     """Flag the points of a sample that do not belong with a clean reference, or with the rest.
 
@@ -38,7 +40,8 @@ def find_outliers(
     flagged. The score then grows with the mean distance to the ten nearest points of the bulk.
 
     In a table, text and yes/no columns are categories. A row is judged by its other columns within
-    its categories, so being rare does not make it an outlier.
+    its categories, so being rare does not make it an outlier. Nor does a gap in a DataFrame: it is
+    filled from similar rows, so that the row is judged by the values that it has.
 
     Args:
         x: The sample (N, ...): a tensor, an array or a DataFrame. Identifiers and dates in a
@@ -53,12 +56,15 @@ def find_outliers(
             Default: not done, with a warning if one column dominates the distance.
         features: A function or a module from a batch of points to features (B, K). Points are then
             compared by their values and their features together. Default: None.
+        kinds: `"number"`, `"category"` or `"skip"` for any of a table's columns, by name or, in an
+            array, by index. Default: guessed from the values.
 
     Returns:
         `Outliers`.
 
     Raises:
-        ValueError: If a point is not finite, or the reference is too small for `false_alarms`.
+        ValueError: If a point is infinite, a tensor or an array has NaN, or the reference is too
+            small for `false_alarms`.
 
     Example:
         >>> find_outliers([0.1, 0.3, 0.2, 0.0, 9.0, 0.4, 0.2, 0.1]).flags.nonzero().tolist()
@@ -70,7 +76,10 @@ def find_outliers(
             "contamination. Give a reference, or use contamination alone."
         )
     lam, cost = None if lam is None else _checks.positive("lam", lam), check_cost(cost)
-    x, basis, only_categories = points.prepare(x, reference, lam, cost, standardize, features)
+    x, reference, declared = points.from_tables(x, reference, kinds)
+    x, basis, only_categories = points.prepare(
+        x, reference, lam, cost, standardize, features, declared
+    )
     if false_alarms is not None:
         rate = _checks.positive("false_alarms", _checks.share("false_alarms", false_alarms))
         return calibrated(x, basis, rate, lam, cost)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_robot import _pair_costs, _samples, _spreads
-from torch_robot._pair_costs import Cost
+from torch_robot import _robust
+from torch_robot._robust.costs import Cost
 from torch_robot.stats.outliers.bulk import core, isolation
 from torch_robot.stats.outliers.parts import AT_ONCE, batches, filling, held_out, order, rejoined
 from torch_robot.stats.outliers.result import Outliers
@@ -27,11 +27,11 @@ def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost, ba
     weight, which frees their clean neighbours' partners. The prices of both solves are added.
     """
     shuffle = order(points, seed=2)
-    points, reference = points[shuffle], reference[order(reference)[: _samples.MOST_POINTS]]
-    costs = _pair_costs.pair_costs(points, reference, cost)
+    points, reference = points[shuffle], reference[order(reference)[: _robust.MOST_POINTS]]
+    costs = _robust.pair_costs(points, reference, cost)
     some = costs[:: len(costs) // 64 + 1].flatten().cpu().double()
-    lam = lam or _LOOSE_CAP * (_spreads.bulk_radius(some[some.isfinite()].abs(), 0.5) or 1) / 2
-    near = _pair_costs.pair_costs(points, points, cost).topk(
+    lam = lam or _LOOSE_CAP * (_robust.bulk_radius(some[some.isfinite()].abs(), 0.5) or 1) / 2
+    near = _robust.pair_costs(points, points, cost).topk(
         min(_NEIGHBOURS + 1, len(points)), 1, False
     )
 
@@ -52,7 +52,7 @@ def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost, ba
 def _squashed(prices: Tensor, reference: Tensor, cost: Cost) -> Tensor:
     """`prices` as rising numbers from 0 to 1, on a scale that only the reference sets."""
     some = reference[order(reference)[:_SCALE_POINTS]]
-    typical = _spreads.bulk_radius(_pair_costs.pair_costs(some, some, cost).flatten().abs(), 0.5)
+    typical = _robust.bulk_radius(_robust.pair_costs(some, some, cost).flatten().abs(), 0.5)
     return 0.5 + (prices / (typical or 1)).atan() / math.pi
 
 
@@ -139,6 +139,6 @@ def estimated_share(x: Tensor, reference: Tensor) -> float:
         held = torch.arange(len(reference), device=x.device) % _FOLDS == fold
         prices = _prices(torch.cat([x, reference[held]]), reference[~held], None, "euclidean", 0)
         p_values.append((prices[len(x) :] >= prices[: len(x), None]).float().mean(1))
-    usual = _pair_costs.least_costs(reference, reference, "euclidean", 2)[:, 1]
-    by_distance = (usual >= _pair_costs.least_costs(x, reference, "euclidean")).float().mean(1)
+    usual = _robust.least_costs(reference, reference, "euclidean", 2)[:, 1]
+    by_distance = (usual >= _robust.least_costs(x, reference, "euclidean")).float().mean(1)
     return max(_excess(torch.cat(p_values), (0.02, 0.05, 0.1)), _excess(by_distance, (0.01,)), 0)

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from torch_robot import _default_lam, _pair_costs, _samples
-from torch_robot._pair_costs import Cost
+from torch_robot import _robust
+from torch_robot._robust.costs import Cost
 from torch_robot.stats.outliers.parts import LAM_BATCH, filling, held_out
 from torch_robot.stats.outliers.result import Outliers
 from torch_robot.transport import solve
 
 
 def chosen_lam(points: Tensor, contamination: float, size: int, cost: Cost) -> float:
-    sample, cost = _samples.subsample(points), _pair_costs.on_subsamples(cost, points)
-    return _default_lam.suitable_lam(sample, contamination, min(size, LAM_BATCH), cost)
+    sample, cost = _robust.subsample(points), _robust.on_subsamples(cost, points)
+    return _robust.suitable_lam(sample, contamination, min(size, LAM_BATCH), cost)
 
 
 def by_rejection(x: Tensor, reference: Tensor, lam: float, cost: Cost) -> Outliers:

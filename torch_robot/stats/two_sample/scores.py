@@ -10,7 +10,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _pair_costs, _spreads
+from torch_robot import _checks, _robust
 from torch_robot.transport import solve_cost
 
 # The share of the test's level that each score gets. The columns get the rest.
@@ -57,7 +57,7 @@ def _cluster(across: Tensor, within: Tensor) -> Tensor:
 
 
 def _of_part(pool: Tensor, anchors: Tensor) -> Tensor:
-    across, within = (_pair_costs.pair_costs(pool, side) for side in (anchors, pool))
+    across, within = (_robust.pair_costs(pool, side) for side in (anchors, pool))
     wider = solve_cost(across, _CAP / 2, solver="exact").potentials[0]
     found = _shift(pool, anchors), _shape(across, within), wider, -wider, _cluster(across, within)
     scores = torch.stack(found).cpu().double()
@@ -67,7 +67,7 @@ def _of_part(pool: Tensor, anchors: Tensor) -> Tensor:
 def scores_of(pool: Tensor, anchors: Tensor) -> Tensor:
     """A row (N,) for each of the `SHARES`, on the CPU. Both are centred, and in random order."""
     anchors = anchors[:_AT_ONCE]
-    some = _pair_costs.pair_costs(anchors[:256], anchors[:256]).flatten()
-    unit = _spreads.bulk_radius(some, 0.5) or 1.0
+    some = _robust.pair_costs(anchors[:256], anchors[:256]).flatten()
+    unit = _robust.bulk_radius(some, 0.5) or 1.0
     parts = pool.tensor_split(math.ceil(len(pool) / _AT_ONCE))
     return torch.cat([_of_part(part / unit, anchors / unit) for part in parts], 1)

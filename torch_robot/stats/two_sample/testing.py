@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_robot import _checks, _frames, _samples, _spreads
+from torch_robot import _checks, _robust
 from torch_robot._repr import Brief
+from torch_robot.data import frames
+from torch_robot.data.columns import Column, text_columns
 from torch_robot.nn.features import frozen
 from torch_robot.stats import pairs
 from torch_robot.stats.two_sample import ranks
@@ -69,17 +71,17 @@ def _without_shared_rows(x: Tensor, reference: Tensor, junk: Junk) -> Tensor:
     return reference[~is_shared[groups[len(x) :]].to(reference.device)]
 
 
-def _points(rows: Tensor, columns: list[_frames.Column], is_table: bool) -> Tensor:
+def _points(rows: Tensor, columns: list[Column], is_table: bool) -> Tensor:
     """The `rows` (N, D) of both samples, centred and in robust units, with categories one-hot."""
-    text = pairs.text_columns(columns)
+    text = text_columns(columns)
     numbers = rows[:, [k for k in range(rows.shape[1]) if k not in text]] if text else rows
     if numbers.shape[1]:
-        sample = _samples.subsample(numbers)
+        sample = _robust.subsample(numbers)
         centre = sample.median(0).values
         if is_table and numbers.shape[1] <= _WIDEST_TABLE:
-            units = _spreads.column_spreads(sample)
+            units = _robust.column_spreads(sample)
         else:
-            units = sample.new_tensor(_spreads.bulk_radius((sample - centre).norm(dim=1), 0.5) or 1)
+            units = sample.new_tensor(_robust.bulk_radius((sample - centre).norm(dim=1), 0.5) or 1)
         numbers = ((numbers - centre.to(rows)) / units.to(rows)).clamp(-_FARTHEST, _FARTHEST)
     categories = pairs.one_hot(rows, columns)
     return torch.cat([numbers, 2 * (categories - categories.mean(0))], 1).float()
@@ -118,9 +120,9 @@ def _of_columns(
     return torch.from_numpy(np.minimum(len(found) * np.array(found), 1))
 
 
-def _in_given_order(p_values: Tensor, columns: list[_frames.Column], frame: Any) -> Tensor:
+def _in_given_order(p_values: Tensor, columns: list[Column], frame: Any) -> Tensor:
     by_name = {column.name: p for column, p in zip(columns, p_values.tolist(), strict=True)}
-    return p_values.new_tensor([by_name.get(_frames.plain(name), 1) for name in frame.columns])
+    return p_values.new_tensor([by_name.get(frames.plain(name), 1) for name in frame.columns])
 
 
 @torch.no_grad()
@@ -182,7 +184,7 @@ def two_sample_test(
         by_rows, row_scores, adjusted = 1.0, x.new_full((n,), 0.5), x.new_ones(rows.shape[1])
     else:
         by_rows, row_scores = _of_rows(_points(rows, columns, x.ndim <= 2), n, junk, random)
-        adjusted = _of_columns(rows, pairs.text_columns(columns), n, junk, random)
+        adjusted = _of_columns(rows, text_columns(columns), n, junk, random)
     by_columns = adjusted.min().item() / (1 - sum(SHARES.values()))
     p_value = min(min(by_rows, by_columns) + (_UNLUCKY if junk.reference else 0), 1.0)
     if columns:

@@ -1,13 +1,11 @@
 """Results that versions 1 and 2 pickled. Those held the solvers' own objects, by their names.
 
-A name that is gone from its module gets a stand-in there, which only holds the pickled data. A
+For a name that is gone, `_released.py` supplies a stand-in that only holds the pickled data. A
 class that still exists is unpickled as itself, so the readers call none of its methods, and read
 named tuples by position.
 """
 
 import math
-import sys
-import types
 from typing import Any
 
 import numpy as np
@@ -31,61 +29,11 @@ from torch_robot.transport.reductions import partial, unbalanced
 from torch_robot.transport.reductions.blend import Part
 from torch_robot.transport.stored.form import Contents, Restored, StoredEntries, problem_from
 
-# For each module under torch_robot.transport, the names that pickles hold. () marks a named tuple.
-_NAMES = {
-    "blend": "Part()",
-    "cap_search": "_proven_bracket",
-    "cost.near_pairs": "NearPairs()",
-    "cost.tiles": "CostTiles",
-    "cost.torch_matrix": "TorchCosts",
-    "dispatch": "_solve_unchecked",
-    "entropic.backends.compiled": "Keops",
-    "entropic.backends.fused": "Fused _Pass()",
-    "entropic.backends.interface": "Moments() Scaling()",
-    "entropic.backends.near": "Near",
-    "entropic.backends.plain": "Plain",
-    "entropic.backends.shared": "Shared",
-    "entropic.fused": "Fused _Pass()",
-    "entropic.near": "Near",
-    "entropic.sinkhorn": "Marginal()",
-    "entropic.soft_plan": "SoftPlan",
-    "entropic.solution": "EntropicSolution",
-    "entropic.streamed": "Keops",
-    "entropic.tiled": "Tiled Moments() Scaling()",
-    "exact.device_plan": "DevicePlan",
-    "exact.on_device": "Assignment",
-    "exact.plans": "Plans()",
-    "exact.solution": "ExactSolution",
-    "exact.sparse_plan": "SparsePlan",
-    "exact.triton_assignment": "TritonAssignment",
-    "neighbours": "NearPairs()",
-    "partial": "Partial",
-    "route": "Limits",
-    "unbalanced": "Unbalanced",
-}
 _PROBLEM_FIELDS = "shape lam a b x y matrix function norm p given mass unbalanced"
 _EARLIER_LIMITS = Limits(looped_pairs=0)
 _OPTION_FIELDS = (
     "solver backend eps debias tol max_iter progress validate gap distributed may_stall"
 )
-
-
-class _Fields(tuple[Any, ...]):
-    def __new__(cls, *fields: Any) -> "_Fields":
-        return super().__new__(cls, fields)
-
-
-def _add_stand_ins() -> None:
-    """Every module that still exists has been imported by now, through `dispatch`."""
-    for place, names in _NAMES.items():
-        path = f"torch_robot.transport.{place}"
-        module = sys.modules.setdefault(path, types.ModuleType(path))
-        for entry in names.split():
-            name, bases = entry.removesuffix("()"), (_Fields,) if entry.endswith("()") else ()
-            vars(module).setdefault(name, type(name, bases, {"__module__": path}))
-
-
-_add_stand_ins()
 
 
 def _problem(fields: tuple[Any, ...]) -> Problem:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_robot._copies import own_copy, to_store
-from torch_robot._frames import plain
+from torch_robot._types import plain
 from torch_robot.transport import coupling, dispatch
 from torch_robot.transport.coupling import Coupling, GibbsTerm, LinearMap, Mixture, Piece
 from torch_robot.transport.entropic.gibbs import GibbsPlan

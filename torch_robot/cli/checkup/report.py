@@ -3,8 +3,8 @@
 import torch
 
 import torch_robot as tr
-from torch_robot._checkup import races, steps, trials
 from torch_robot._devices import CPU, is_cuda
+from torch_robot.cli.checkup import races, steps, trials
 
 # The limits at which a user can choose the other route, by naming a back end.
 _USERS_LIMITS = ("device_batch", "device_points")

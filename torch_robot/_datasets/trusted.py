@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_robot import _samples, _spreads
-from torch_robot.gan import batches
-from torch_robot.gan.schema import Schema
+from torch_robot import _robust
+from torch_robot._datasets import sources
+from torch_robot._datasets.schema import Schema
 from torch_robot.stats.outliers import ranking
-from torch_robot.stats.outliers.points import prepare
+from torch_robot.stats.outliers.points import Declared, prepare
 from torch_robot.stats.pairs import Features
 
 _log = logging.getLogger(__name__)
@@ -29,42 +29,54 @@ def _fixed_generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
-def hashes(samples: Tensor) -> Tensor:
-    """An integer (N,) for each sample, which is the same in single and double precision."""
-    bits = (samples.reshape(len(samples), -1).cpu().float() + 0).view(torch.int32)
+def hashes(samples: Tensor, double: bool = False) -> Tensor:
+    """An integer (N,) for each sample, from its bits in single or in `double` precision."""
+    flat = samples.reshape(len(samples), -1).cpu().to(torch.float64 if double else torch.float32)
+    # Adding zero makes -0 into 0. A gap counts as infinity, whose bits do not vary.
+    bits = (flat + 0).masked_fill(flat.isnan(), torch.inf).contiguous().view(torch.int32)
     factors = torch.randint(2**62, bits.shape[1:], generator=_fixed_generator(), device="cpu")
     return (bits * (2 * factors + 1)).sum(1)
 
 
-class Verdicts(NamedTuple):
-    """Which rows were dropped. It holds only tensors, so that a checkpoint can store it.
+class DroppedRows(NamedTuple):
+    """Which rows the reference spoke against. It holds only what a checkpoint can store.
 
-    A row of the training data is recognised by its hash. Any other row gets the verdict of its
-    nearest neighbour among some of them, in a random projection.
+    A row of the training data is recognised by its hash. Any other row is treated as its nearest
+    neighbour among some of those was, in a random projection.
     """
 
     reference: Tensor  # (): the sum of the reference's hashes.
     hashes: Tensor  # (N,), sorted.
     dropped: Tensor  # (N,), in the same order.
     projection: Tensor  # (D, K)
-    sketch: Tensor  # (M, K): some rows, projected,
-    sketch_dropped: Tensor  # (M,): and their verdicts.
+    sketch: Tensor  # (M, K): some rows, projected.
+    sketch_dropped: Tensor  # (M,): which of those were dropped.
+    # Single precision recognises a row in either type, so it is used unless it would merge rows.
+    double: bool = False
 
-    def of(self, samples: Tensor) -> Tensor:
-        """Whether each of the `samples` is dropped: (N,), on the CPU."""
-        samples = samples.reshape(len(samples), -1).cpu()
-        own = torch.cat([hashes(part) for part in samples.split(_SKETCHED_ROWS)])
+    def includes(self, rows: Tensor, schema: Schema) -> Tensor:
+        """Whether each of the `rows` is dropped: (N,), on the CPU."""
+        parts = rows.split(_SKETCHED_ROWS)
+        own = torch.cat([hashes(schema.observed(part), self.double) for part in parts])
         places = torch.searchsorted(self.hashes, own).clamp(max=len(self.hashes) - 1)
-        dropped = self.dropped[places]
+        dropped, samples = self.dropped[places], schema.samples(rows).reshape(len(rows), -1).cpu()
+        origin = self.sketch.median(0).values  # Distances far from zero would lose their digits.
         for unknown in (self.hashes[places] != own).nonzero()[:, 0].split(_SKETCHED_ROWS):
             points = samples[unknown].double() @ self.projection.double()
-            dropped[unknown] = self.sketch_dropped[torch.cdist(points, self.sketch).argmin(1)]
+            nearest = torch.cdist(points - origin, self.sketch - origin).argmin(1)
+            dropped[unknown] = self.sketch_dropped[nearest]
         return dropped
 
+    def is_from(self, reference: Any, schema: Schema) -> bool:
+        return bool(hashes(_checked(reference, schema), self.double).sum() == self.reference)
 
-def checked_reference(reference: Any, schema: Schema) -> Tensor:
-    source = batches.source_of(schema.encoded("reference", reference), "reference")
-    samples = source if isinstance(source, Tensor) else batches.sample_of(source, 0)[0]
+
+def _checked(reference: Any, schema: Schema) -> Tensor:
+    """The samples of the user's `reference`, on the CPU."""
+    source = schema.unlabelled("reference", reference)
+    samples = source if isinstance(source, Tensor) else sources.sample_of(source, 0)[0]
+    if schema.gaps:
+        samples = schema.samples(samples)
     if len(samples) < _FEWEST_TRUSTED or samples.shape[1:] != schema.shape:
         raise ValueError(
             f"reference must hold at least {_FEWEST_TRUSTED} samples of the data's shape "
@@ -74,14 +86,15 @@ def checked_reference(reference: Any, schema: Schema) -> Tensor:
 
 
 def _projection(samples: Tensor, standardize: bool) -> Tensor:
-    flat = _samples.subsample(samples)
+    flat = _robust.subsample(samples)
     width = flat.shape[1]
-    projection = torch.eye(width, device="cpu") if width <= _SKETCH_WIDTH else None
-    if projection is None:
+    if width <= _SKETCH_WIDTH:
+        projection = torch.eye(width, device="cpu")
+    else:
         projection = torch.randn(width, _SKETCH_WIDTH, generator=_fixed_generator(), device="cpu")
-    return (
-        projection / _spreads.column_spreads(flat).float()[:, None] if standardize else projection
-    )
+    if standardize:
+        return projection / _robust.column_spreads(flat).float()[:, None]
+    return projection
 
 
 def _within_labels(scores: Tensor, codes: Tensor) -> Tensor:
@@ -93,22 +106,23 @@ def _within_labels(scores: Tensor, codes: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def judge(
+def compare(
     source: Any,
     schema: Schema,
-    reference: Tensor,
+    reference: Any,
     features: Features | None,
     contamination: float | None,
     standardize: bool,
-) -> Verdicts:
-    """The verdicts on the rows of an indexed `source`."""
+) -> DroppedRows:
+    """Find the rows of `source` that the user's `reference` accounts for least."""
+    source, reference = sources.indexed(source, "reference"), _checked(reference, schema)
     share = None if contamination is None else _SURPLUS * contamination
     projection, found = _projection(reference, standardize), []
-    sketch = None
-    for _, rows in batches.parts(source):
+    sketch, declared = None, Declared(schema.discrete, schema.declared("number"))
+    for _, rows in sources.parts(source):
         samples = schema.samples(rows := rows.cpu())
         x, basis, only_categories = prepare(
-            samples, reference, None, "euclidean", standardize, features, schema.discrete
+            samples, reference, None, "euclidean", standardize, features, declared
         )
         if share is None:
             share = _SURPLUS * ranking.estimated_share(x, basis)
@@ -116,14 +130,17 @@ def judge(
         scores = ranking.surplus_prices(x, basis, share, None, "euclidean")
         scores = scores if schema.classes is None else _within_labels(scores, rows[:, -1])
         dropped = scores.argsort(descending=True, stable=True).argsort() < round(share * len(x))
-        found.append((hashes(samples), dropped))
+        observed = schema.observed(rows)
+        found.append((hashes(observed), hashes(observed, double=True), dropped))
         sketch = sketch or (samples.reshape(len(x), -1).double() @ projection.double(), dropped)
     assert sketch is not None
-    every, dropped = map(torch.cat, zip(*found, strict=True))
+    singles, doubles, dropped = map(torch.cat, zip(*found, strict=True))
+    double = len(singles.unique()) < len(doubles.unique())
     # Equal rows share one verdict, that of most of them.
-    distinct, places = every.unique(return_inverse=True)
+    distinct, places = (doubles if double else singles).unique(return_inverse=True)
     dropped = torch.bincount(places, 2 * dropped.double() - 1) > 0
     _log.info(
         "By the reference, %.1f%% of the data are dropped.", 100 * dropped[places].float().mean()
     )
-    return Verdicts(hashes(reference).sum(), distinct, dropped, projection, *sketch)
+    mark = hashes(reference, double).sum()
+    return DroppedRows(mark, distinct, dropped, projection, *sketch, double)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot._samples import subsample
+from torch_robot._robust.samples import subsample
 
 MAD_TO_DEVIATION = 1.4826
 _MEDIAN_STEPS = 200
@@ -108,6 +108,17 @@ def column_spreads(points: Tensor) -> Tensor:
     usual_step = size.where(is_code, usual_step)
     spreads = by_median.where(by_median > 1e-3 * mostly_one, usual_step)
     return spreads.where(spreads > 0, _CONSTANT * points[0].abs().clamp(min=1))
+
+
+def observed_spreads(points: Tensor) -> Tensor:
+    """The `column_spreads` of `points` (N, D) that may have gaps. An empty column gets one."""
+    spreads, has_gaps = points.new_ones(points.shape[1]), points.isnan().any(0)
+    if not has_gaps.all():
+        spreads[~has_gaps] = column_spreads(points[:, ~has_gaps])
+    for k in has_gaps.nonzero()[:, 0].tolist():
+        if len(values := points[~points[:, k].isnan(), k]):
+            spreads[k] = column_spreads(values[:, None])[0]
+    return spreads
 
 
 def dominant_column(points: Tensor) -> int | None:

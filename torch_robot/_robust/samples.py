@@ -39,4 +39,4 @@ def checked_sample(
 def subsample(points: Tensor) -> Tensor:
     """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
     order = _random.order(len(points), CPU)[:MOST_POINTS]
-    return points[order].reshape(len(order), -1).cpu().double()
+    return points[order].reshape(len(order), math.prod(points.shape[1:])).cpu().double()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_robot._spreads import distances_to, geometric_median
+from torch_robot._robust.spreads import distances_to, geometric_median
 from torch_robot.transport.checks.arguments import Terms
 from torch_robot.transport.cost.build import from_points
 from torch_robot.transport.cost.tiles import CostTiles

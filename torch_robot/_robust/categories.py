@@ -5,12 +5,13 @@ its yes/no columns, and its label. The numbers are then shifted, and if need be 
 category lies where the whole sample does. Distances between the results ignore the categories.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import torch
 from torch import Tensor, nn
 
-from torch_robot import _samples, _spreads
+from torch_robot._robust.samples import MOST_POINTS, subsample
+from torch_robot._robust.spreads import MAD_TO_DEVIATION, column_spreads, observed_spreads
 
 _FEWEST_FOR_CENTRE = 5  # A smaller category keeps the common centre,
 _FEWEST_FOR_SPREAD = 15  # and a category smaller than this keeps the common spread.
@@ -32,20 +33,27 @@ def _is_flattened_image(numbers: int, low: Tensor, high: Tensor, flags: list[int
     return numbers >= (_FEWEST_PIXELS if same_range else _FEWEST_PIXELS_IN_ANY_RANGE)
 
 
-def discrete_columns(table: Tensor, text: Collection[int] = ()) -> list[int]:
-    """The `text` columns of `table`, and those with just two codes, such as 0 and 1 or 1 and 2."""
+def discrete_columns(
+    table: Tensor, text: Collection[int] = (), numbers: Collection[int] = ()
+) -> list[int]:
+    """The `text` columns of `table`, and those with just two codes, such as 0 and 1 or 1 and 2.
+
+    The columns that are declared to be `numbers` are never among them. Gaps are ignored.
+    """
     if table.ndim != 2:
         return []
+    if (gaps := table.isnan()).any():
+        table = table.where(~gaps, table.nanmedian(0).values.nan_to_num())
     low, high = table.aminmax(dim=0)
     codes = (low % 1 == 0) & (low.abs() <= 1) & ((high - low == 1) | (high == -low) & (high == 1))
     candidates = codes.nonzero()[:, 0]
     values = table[:, candidates]
     flags = candidates[((values == low[candidates]) | (values == high[candidates])).all(0)].tolist()
-    if len(flags) > _MOST_FLAGS and mostly_unique(table[: _samples.MOST_POINTS, flags]):
+    if len(flags) > _MOST_FLAGS and mostly_unique(table[:MOST_POINTS, flags]):
         flags = []
     if flags and not text and _is_flattened_image(table.shape[1] - len(flags), low, high, flags):
         flags = []
-    return sorted({*flags, *text})
+    return sorted({*flags, *text} - set(numbers))
 
 
 def mostly_unique(rows: Tensor) -> bool:
@@ -60,16 +68,16 @@ def fills_in(known: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]) -> Tensor
     its known rows, or near all known rows if it has none. Else they would vouch for themselves.
     """
     (numbers, discrete), (new_numbers, new_discrete) = known, new
-    sample = _samples.subsample(numbers)
-    units, centre = _spreads.column_spreads(sample), sample.median(0).values
+    sample = subsample(numbers)
+    units, centre = column_spreads(sample), sample.median(0).values
     reach = _VOUCHED * ((sample - centre) / units).norm(dim=1).quantile(0.9)
     scarce, unvouched = torch.zeros(2, len(new_numbers), dtype=torch.bool, device=numbers.device)
     for theirs, own in zip(discrete.T, new_discrete.T, strict=True):
         values, counts = theirs.unique(return_counts=True)
         for value in own[~torch.isin(own, values[counts >= _FEWEST_FOR_SPREAD])].unique():
             members, trusted = own == value, numbers[theirs == value]
-            place = _samples.subsample(trusted).median(0).values if len(trusted) else centre
-            offset = _samples.subsample(new_numbers[members]).median(0).values - place
+            place = subsample(trusted).median(0).values if len(trusted) else centre
+            offset = subsample(new_numbers[members]).median(0).values - place
             scarce |= members
             unvouched |= members & bool((offset / units).norm() > reach)
     return scarce & ~unvouched
@@ -84,7 +92,7 @@ def _some(members: Tensor, width: int) -> Tensor:
 def _spread(residuals: Tensor, is_table: bool) -> Tensor:
     """A robust deviation for each column of a table, or a single radius for images."""
     if is_table:
-        return _spreads.MAD_TO_DEVIATION * residuals.abs().median(0).values
+        return MAD_TO_DEVIATION * residuals.abs().nanmedian(0).values
     return torch.linalg.vector_norm(residuals, dim=1).median()
 
 
@@ -106,25 +114,38 @@ class Categories(nn.Module):
             self.register_buffer(name, tensor)
 
     @classmethod
-    def of(cls, numbers: Tensor, discrete: Tensor) -> "Categories":
-        """From `numbers` (N, ...) and `discrete` (N, F)."""
+    def of(cls, numbers: Tensor, discrete: Tensor, neutral: Collection[int] = ()) -> "Categories":
+        """Measure `numbers` (N, ...), which may have gaps, within the `discrete` columns (N, F).
+
+        The levels of the `neutral` columns get no effect.
+        """
         is_table, discrete = numbers.ndim == 2, discrete.cpu()
         levels = [(k, value) for k, own in enumerate(discrete.T) for value in own.unique().tolist()]
         flat = numbers.reshape(len(numbers), -1).cpu()
-        centre, width = _samples.subsample(flat).median(0).values.to(flat.dtype), flat.shape[1]
+        centre, width = subsample(flat).nanmedian(0).values.nan_to_num().to(flat), flat.shape[1]
         residuals = flat - centre
         offsets, log_spreads = flat.new_zeros(2, len(levels), width)
-        for _ in range(_SWEEPS if discrete.shape[1] > 1 else 1):
-            for offset, (k, value) in zip(offsets, levels, strict=True):
-                if (members := discrete[:, k] == value).sum() >= _FEWEST_FOR_CENTRE:
-                    offset += (step := residuals[_some(members, width)].median(0).values)
-                    residuals[members] -= step
-        whole = _samples.subsample(residuals)
-        widest = _WIDER * _spreads.column_spreads(whole) if is_table else _spread(whole, False)
-        for log_spread, (k, value) in zip(log_spreads, levels, strict=True):
-            if (members := discrete[:, k] == value).sum() >= _FEWEST_FOR_SPREAD and widest.all():
-                excess = _spread(residuals[_some(members, width)], is_table) / widest
-                log_spread += excess.clamp(min=1).log()
+
+        def groups(effects: Tensor, fewest: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            """For each level with enough members: its effect, its members and their residuals.
+
+            A column in which they have too few values counts as zero, which has no effect.
+            """
+            for effect, (k, value) in zip(effects, levels, strict=True):
+                if k not in neutral and (members := discrete[:, k] == value).sum() >= fewest:
+                    own = residuals[_some(members, width)]
+                    too_few = (~own.isnan()).sum(0) < min(fewest, len(own)) / 2
+                    yield effect, members, own.masked_fill(too_few, 0)
+
+        for _ in range(_SWEEPS if discrete.shape[1] - len(neutral) > 1 else 1):
+            for offset, members, own in groups(offsets, _FEWEST_FOR_CENTRE):
+                offset += (step := own.nanmedian(0).values)
+                residuals[members] -= step
+        whole = subsample(residuals)
+        widest = _WIDER * observed_spreads(whole) if is_table else _spread(whole, False)
+        for log_spread, members, own in groups(log_spreads, _FEWEST_FOR_SPREAD):
+            if widest.all():
+                log_spread += (_spread(own, is_table) / widest).clamp(min=1).log()
                 residuals[members] /= log_spread.exp()
         return cls(
             column=torch.tensor([k for k, _ in levels], device="cpu"),
@@ -141,9 +162,8 @@ class Categories(nn.Module):
     def _effects(self, discrete: Tensor) -> tuple[Tensor, Tensor]:
         rows = max(_MOST_MEASURED // len(self.value), 1)
         both = torch.cat([self.offsets, self.log_spreads], 1)
-        offsets, logs = torch.cat([self.one_hot(p) @ both for p in discrete.split(rows)]).chunk(
-            2, 1
-        )
+        effects = torch.cat([self.one_hot(part) @ both for part in discrete.split(rows)])
+        offsets, logs = effects.chunk(2, 1)
         return self.centre + offsets, logs.exp()
 
     def remove(self, numbers: Tensor, discrete: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 
 from torch_robot import _checks
-from torch_robot._pair_costs import Cost, costs_to_centre, pair_costs
-from torch_robot._spreads import bulk_radius
+from torch_robot._robust.costs import Cost, costs_to_centre, pair_costs
+from torch_robot._robust.spreads import bulk_radius
 from torch_robot.transport.api import solve_cost
 
 _BULK = 0.8  # The bulk is this share of the points that are believed to be clean.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot._checkup import measuring
 from torch_robot._devices import made_current
+from torch_robot.cli.checkup import measuring
 
 _NO_WAITS = {"backend": "triton", "validate": False}
 _ENTROPIC = partial(tr.RobustWassersteinLoss, solver="sinkhorn")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot._checkup import measuring
+from torch_robot.cli.checkup import measuring
 from torch_robot.transport import route
 from torch_robot.transport.options import check_options
 from torch_robot.transport.problem import Problem

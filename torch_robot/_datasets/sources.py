@@ -1,4 +1,7 @@
-"""An endless supply of real batches, whose position can be saved and restored."""
+"""The forms that the user's data come in, and reading samples from each of them.
+
+A source is a tensor, a Dataset, or an iterable of batches such as a DataLoader.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,24 +21,24 @@ from torch.utils.data import (
     default_collate,
 )
 
-from torch_robot import _distributed, _memory, _random
-from torch_robot._devices import CPU, free_bytes, made_on_cpu, send
-from torch_robot._samples import MOST_POINTS, checked_sample
-from torch_robot.gan.items import samples_in
+from torch_robot import _distributed, _random
+from torch_robot._datasets.items import samples_in
+from torch_robot._devices import CPU, made_on_cpu
+from torch_robot._robust import MOST_POINTS, checked_sample
 from torch_robot.transport.checks.arguments import as_tensor
 
-# The share of a device's free memory that the data may take.
-_ROOM = 0.25
 # Of data that are loaded piece by piece, at most this many numbers are measured.
 _SAMPLED_NUMBERS = 2**25
 _SMALLEST_PART, _LARGEST_PART = 256, 4096
-_NO_BATCH = (
+# A table of at most this many columns is quick to measure, so more of its rows are.
+_NARROW, _MEASURED_TABLE_ROWS = 64, 2**15
+NO_BATCH = (
     "data gave no batch. Pass a tensor, or a loader that can be iterated again and holds at least "
     "one batch (see its drop_last)."
 )
 
 
-def _is_indexed(data: Any) -> bool:
+def is_indexed(data: Any) -> bool:
     return isinstance(data, Dataset) and not isinstance(data, IterableDataset)
 
 
@@ -53,7 +56,7 @@ def _is_plain_loader(source: Any) -> bool:
     """Whether `source` only stacks the items of a Dataset, and all of them."""
     return (
         isinstance(source, DataLoader)
-        and _is_indexed(source.dataset)
+        and is_indexed(source.dataset)
         and source.collate_fn is default_collate
         and source.batch_size is not None
         and type(source.sampler) in (SequentialSampler, RandomSampler, DistributedSampler)
@@ -63,7 +66,7 @@ def _is_plain_loader(source: Any) -> bool:
 def indexed(source: Any, argument: str) -> Any:
     """`source` as a tensor or a Dataset, whose samples have places that `argument` can refer to."""
     source = source_of(source.dataset) if _is_plain_loader(source) else source
-    if not (isinstance(source, Tensor) or _is_indexed(source)):
+    if not (isinstance(source, Tensor) or is_indexed(source)):
         raise TypeError(
             f"With {argument}, data must be a tensor, an array, a DataFrame or a Dataset with a "
             "length, or a DataLoader with the default sampler and collate_fn."
@@ -89,35 +92,12 @@ def take(source: Any, picks: Tensor) -> Tensor:
     return torch.stack(tensors)
 
 
-def check_batch_size(batch_size: int, numbers: int, device: torch.device) -> None:
-    """Refuse batches that cannot fit, if a step holds this many `numbers` for each sample."""
-    _memory.count(
-        "batch_size", batch_size, 4 * numbers / _distributed.rank_and_size()[1], 1, device
-    )
-
-
-def random_batches(data: Any, batch_size: int, places: Tensor | None) -> Iterator[Tensor]:
-    """From a tensor or a Dataset, by the training's random stream, so with no position to keep.
-
-    The samples are drawn from among the `places`, if there are any.
-    """
-    device = data.device if isinstance(data, Tensor) else CPU
-    places = None if places is None else send(places, device)
-    while True:
-        picks = torch.randint(len(data if places is None else places), (batch_size,), device=device)
-        yield take(data, _distributed.shard(picks if places is None else places[picks]))
-
-
-def _samples_of(batch: Any) -> Tensor:
+def samples_of(batch: Any) -> Tensor:
     """The samples of a batch that may come with labels."""
     samples = as_tensor("A batch of data", samples_in(batch, batched=True))
     if samples.ndim == 0:
         raise ValueError("data must yield batches (N, ...), or tuples or dicts that hold one.")
     return samples
-
-
-def fixed_order(count: int) -> Tensor:
-    return torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu")
 
 
 def part_size(numbers: int) -> int:
@@ -127,74 +107,36 @@ def part_size(numbers: int) -> int:
 
 def parts(source: Any) -> Iterator[tuple[Tensor, Tensor]]:
     """All of a tensor or a Dataset in random parts, as places and samples. Every call is alike."""
-    stream, order = _random.Stream(0), fixed_order(len(source))
+    stream, order = _random.Stream(0), _random.order(len(source), CPU)
 
     def loaded(places: Tensor) -> Tensor:
         with stream.active(), made_on_cpu():  # A Dataset may augment its samples at random.
             return take(source, places)
 
     if not len(source):
-        raise ValueError(_NO_BATCH)
+        raise ValueError(NO_BATCH)
     for places in order.tensor_split(math.ceil(len(order) / part_size(loaded(order[:1]).numel()))):
         yield places, loaded(places)
 
 
 def for_each_row(source: Any, measure: Callable[[Tensor], Tensor]) -> Tensor:
     """The results (N,) of `measure` on all of a `source_of`, in the order of its samples."""
-    if not (isinstance(source, Tensor) or _is_indexed(source) or _is_plain_loader(source)):
-        return torch.cat([measure(_samples_of(batch)) for batch in source])
+    if not (isinstance(source, Tensor) or is_indexed(source) or _is_plain_loader(source)):
+        return torch.cat([measure(samples_of(batch)) for batch in source])
     found = [(places, measure(rows)) for places, rows in parts(indexed(source, "data"))]
     places, results = map(torch.cat, zip(*found, strict=True))
     return results[places.argsort()]
 
 
-def _shufflers(loader: Any) -> list[torch.Generator]:
+def shufflers_of(loader: Any) -> list[torch.Generator]:
     owners = (loader, getattr(loader, "sampler", None))
     found = [getattr(owner, "generator", None) for owner in owners]
     return [generator for generator in found if isinstance(generator, torch.Generator)]
 
 
-def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -> Iterator[Tensor]:
-    """Go on from `position`, and keep it up to date.
-
-    Each epoch has its own random stream, so that it can be replayed up to the batch last used.
-    """
-    while True:
-        epoch, skip = position.setdefault("epoch", 0), position.setdefault("batch", 0)
-        shufflers = _shufflers(loader)
-        states = position.setdefault("shufflers", [each.get_state() for each in shufflers])
-        for shuffler, state in zip(shufflers, states, strict=False):
-            shuffler.set_state(state)
-        if hasattr(sampler := getattr(loader, "sampler", None), "set_epoch"):
-            sampler.set_epoch(epoch)  # type: ignore[union-attr]
-        stream = _random.Stream(int(np.random.SeedSequence([seed, epoch]).generate_state(1)[0]))
-        with stream.active(), made_on_cpu():
-            batches, count = iter(loader), 0
-        while True:
-            with stream.active(), made_on_cpu():
-                batch = next(batches, None)
-            if batch is None:
-                break
-            count += 1
-            if count > skip:
-                position["batch"] = count
-                yield _samples_of(batch)
-        if count == 0:
-            raise ValueError(_NO_BATCH)
-        position.clear()
-        position["epoch"] = epoch + 1
-
-
-def beside(like: Tensor, samples: Tensor) -> Tensor:
-    """`samples` in the type and on the device of `like`."""
-    return send(samples.to(like.dtype), like.device) if samples.is_cpu else samples.to(like)
-
-
 def _scattered_batches(loader: Any, seed: int) -> Iterable[Any]:
     """A loader's batches in a random order, if that can be had without loading them all."""
-    if not (
-        isinstance(loader, DataLoader) and _is_indexed(loader.dataset) and loader.batch_sampler
-    ):
+    if not (isinstance(loader, DataLoader) and is_indexed(loader.dataset) and loader.batch_sampler):
         return loader
     chosen = list(loader.batch_sampler)
     chosen = [chosen[k] for k in np.random.default_rng(seed).permutation(len(chosen))]
@@ -204,16 +146,16 @@ def _scattered_batches(loader: Any, seed: int) -> Iterable[Any]:
 def _first_batches(loader: Any, seed: int) -> list[Tensor]:
     if isinstance(loader, Iterator):
         raise TypeError("data can be iterated only once. Pass a tensor, a Dataset or a DataLoader.")
-    states, found, room = [(g, g.get_state()) for g in _shufflers(loader)], [], _SAMPLED_NUMBERS
+    states, found, room = [(g, g.get_state()) for g in shufflers_of(loader)], [], _SAMPLED_NUMBERS
     for batch in _scattered_batches(loader, seed):
-        found.append(_samples_of(batch))
+        found.append(samples_of(batch))
         room -= max(found[-1].numel(), len(found[-1]) * _SAMPLED_NUMBERS // MOST_POINTS)
         if room <= 0:
             break
     for shuffler, state in states:
         shuffler.set_state(state)
     if not found:
-        raise ValueError(_NO_BATCH)
+        raise ValueError(NO_BATCH)
     return found
 
 
@@ -221,7 +163,7 @@ def sample_of(source: Any, seed: int, least: int = 4) -> tuple[Tensor, int | Non
     """Samples that stand for a `source_of`, the same on all ranks, and a loader's batch size."""
     sample, batch_size = source, None
     with _random.seeded(seed), made_on_cpu():
-        if _is_indexed(source):
+        if is_indexed(source):
             size = take(source, torch.zeros(1, dtype=torch.long)).numel() if len(source) else 1
             picks = torch.randperm(len(source))[: min(_SAMPLED_NUMBERS // size, MOST_POINTS)]
             sample = take(source, picks.sort().values) if len(picks) else picks
@@ -233,26 +175,8 @@ def sample_of(source: Any, seed: int, least: int = 4) -> tuple[Tensor, int | Non
     return checked_sample("data", sample, least, varied=least > 1), batch_size
 
 
-def in_twos_at_least(batches: Iterator[Tensor]) -> Iterator[Tensor]:
-    """A batch of one joins the next, because it has no statistics to be normalised by."""
-    for batch in batches:
-        yield batch if len(batch) > 1 else torch.cat([batch, next(batches)])
-
-
-def batches_of(
-    data: Any,
-    places: Tensor | None,
-    batch_size: int,
-    position: dict[str, Any],
-    seed: int,
-    like: Tensor,
-) -> Iterator[Tensor]:
-    """Batches with the type and the device of `like`. A tensor that fits goes there whole."""
-    if isinstance(data := source_of(data), Tensor):
-        fits = data.numel() * like.element_size() <= _ROOM * free_bytes(like.device)
-        data = beside(like, data) if fits and not like.is_cpu else data
-    if isinstance(data, Tensor) or _is_indexed(data):
-        batches = random_batches(data, batch_size, places)
-    else:
-        batches = loader_batches(data, position, seed)
-    return (beside(like, batch) for batch in batches)
+def measured_rows(sample: Tensor) -> Tensor:
+    """As many of the rows in `sample` as are quick to measure, on the CPU."""
+    size = sample[0].numel()
+    count = _MEASURED_TABLE_ROWS if size <= _NARROW else part_size(size)
+    return sample[_random.order(len(sample), sample.device)[:count]].cpu()

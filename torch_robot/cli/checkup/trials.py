@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 import torch_robot as tr
-from torch_robot._checkup.measuring import Verdict, judged, points, relative_error, with_gradient
 from torch_robot._devices import is_cuda, widest_float
+from torch_robot.cli.checkup.measuring import Verdict, judged, points, relative_error, with_gradient
 from torch_robot.kernels import keops
 from torch_robot.kernels.gpu import launch
 from torch_robot.transport import route

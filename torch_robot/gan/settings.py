@@ -10,29 +10,28 @@ import torch
 from torch import nn
 
 from torch_robot import _random
+from torch_robot._datasets import Encoder
 from torch_robot._devices import made_on_cpu
 from torch_robot.gan import networks as nets
 from torch_robot.gan.methods import TABLE, Parts
 from torch_robot.gan.minibatch import FeaturesOfData
 from torch_robot.gan.phase import default_optimizer
-from torch_robot.gan.profile import Profile
 from torch_robot.gan.steering import Steering
 from torch_robot.gan.trainer import Trainer
-from torch_robot.gan.units import Units
 from torch_robot.nn import LambdaSchedule
 from torch_robot.nn.features import Network
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """A checkpoint stores these fields, so a change to them needs a new format version."""
+class Settings:
+    """A checkpoint stores these fields as its recipe, so a change needs a new format version."""
 
     method: str
-    shape: tuple[int, ...]  # Of one sample, without any columns of categories.
-    noise: tuple[int, ...]  # Of the generator's input for one sample.
+    shape: tuple[int, ...]  # The shape of one sample, without any columns of categories.
+    noise: tuple[int, ...]  # The shape of the generator's input for one sample.
     networks: str
-    axes: int  # Of the generator's `Frame`, or zero if it has none,
-    spanned: int  # and the dimensions that the perceptrons are sized for.
+    axes: int  # The number of axes of the generator's `Frame`, or zero if it has none.
+    spanned: int  # The number of dimensions that the perceptrons are sized for.
     own: tuple[str, ...]  # Which of "generator" and "critic" are the user's.
     standardize: bool
     steps: int  # As planned.
@@ -62,11 +61,11 @@ class OwnNetworks(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, net in self._asdict().items() if net is not None)
 
-    def adapted(self, profile: Profile | None) -> "OwnNetworks":
-        """As networks that take a one-hot vector, if the data have categories."""
-        if profile is None or profile.conditions is None:
+    def adapted(self, encoder: Encoder) -> "OwnNetworks":
+        """Wrap the networks so that they take a one-hot vector, if the data have categories."""
+        if not encoder.levels:
             return self
-        classes = len(profile.schema.classes or ())
+        classes = len(encoder.classes or ())
         for role, net in self._asdict().items():
             try:
                 if net is not None and classes:
@@ -79,65 +78,66 @@ class OwnNetworks(NamedTuple):
         return OwnNetworks(*(None if net is None else nets.Own(net, classes) for net in self))
 
 
-def _schedule(recipe: Recipe, trainer: Trainer) -> Callable[[int], float] | None:
-    if recipe.lam is None or recipe.lam == math.inf:
+def _schedule(settings: Settings, trainer: Trainer) -> Callable[[int], float] | None:
+    if settings.lam is None or settings.lam == math.inf:
         return None
-    annealed = LambdaSchedule(max(recipe.first_lam, recipe.lam), recipe.lam, recipe.anneal_steps)
-    return annealed if recipe.rejected is None else Steering(annealed, recipe.rejected, trainer)
+    annealed = LambdaSchedule(
+        max(settings.first_lam, settings.lam), settings.lam, settings.anneal_steps
+    )
+    return annealed if settings.rejected is None else Steering(annealed, settings.rejected, trainer)
 
 
 @made_on_cpu()
 def build(
-    recipe: Recipe,
-    units: Units,
-    profile: Profile | None,
+    settings: Settings,
+    encoder: Encoder,
     own: OwnNetworks,
     device: torch.device,
     precision: str,
     features: Network | None,
 ) -> Trainer:
     def for_objective(critic: nn.Module) -> nn.Module:
-        return nets.Detaching(critic, recipe.shape) if levels else critic
+        return nets.Detaching(critic, settings.shape) if levels else critic
 
     def new_critic() -> nn.Module:
-        return for_objective(nets.critic(layout).to(like.dtype))
+        return for_objective(nets.critic(architecture).to(like.dtype))
 
-    own, conditions = own.adapted(profile), None if profile is None else profile.conditions
-    levels = 0 if conditions is None else conditions.levels
-    layout = nets.Layout(recipe.shape, recipe.networks, recipe.axes, recipe.spanned, levels)
+    own, levels = own.adapted(encoder), encoder.levels
+    architecture = nets.Architecture(
+        settings.shape, settings.networks, settings.axes, settings.spanned, levels
+    )
     given = [parameter for net in own if net is not None for parameter in net.parameters()]
     like = given[0] if given else torch.empty(0)
     parts = Parts(
         lambda: new_critic() if own.critic is None else for_objective(own.critic),
         new_critic,
-        (recipe.lam or 1) / units.scale.item(),
-        recipe.screen,
-        recipe.contamination,
-        recipe.anneal_steps // 3,
-        recipe.penalty,
-        FeaturesOfData(features, units, conditions) if recipe.has_features else None,
-        recipe.repulsion,
+        (settings.lam or 1) / encoder.scale,
+        settings.screen,
+        settings.contamination,
+        settings.anneal_steps // 3,
+        settings.penalty,
+        FeaturesOfData(features, encoder) if settings.has_features else None,
+        settings.repulsion,
     )
-    with _random.seeded(recipe.seed):
+    with _random.seeded(settings.seed):
         generator = own.generator
         if generator is None:
-            generator = nets.generator(layout).to(like.dtype)
-        generator, objective = generator.to(device), TABLE[recipe.method].build(parts).to(device)
+            generator = nets.generator(architecture).to(like.dtype)
+        generator, objective = generator.to(device), TABLE[settings.method].build(parts).to(device)
     generating = [*generator.parameters(), *objective.generator_parameters()]
     trainer = Trainer(
         generator,
         objective,
-        recipe.noise if levels or len(recipe.noise) > 1 else recipe.noise[0],
-        generator_optimizer=default_optimizer(generating, recipe.generator_rate),
-        critic_optimizer=default_optimizer(objective.critic_parameters(), recipe.critic_rate),
-        critic_steps=recipe.critic_steps,
-        batch_size=recipe.batch_size,
-        average=recipe.average,
+        settings.noise if levels or len(settings.noise) > 1 else settings.noise[0],
+        generator_optimizer=default_optimizer(generating, settings.generator_rate),
+        critic_optimizer=default_optimizer(objective.critic_parameters(), settings.critic_rate),
+        critic_steps=settings.critic_steps,
+        batch_size=settings.batch_size,
+        average=settings.average,
         precision=precision,
-        seed=recipe.seed,
-        units=units,
-        recipe=asdict(recipe),
-        profile=profile,
+        seed=settings.seed,
+        recipe=asdict(settings),
+        profile=encoder,
     )
-    trainer.schedule = _schedule(recipe, trainer)
+    trainer.schedule = _schedule(settings, trainer)
     return trainer
