@@ -20,6 +20,7 @@ CALLS = {
 }
 _SCRIPT = """
 import time, torch, torch_robot
+torch.manual_seed(0)
 def call(x, y, **options):
     torch_robot.solve(x.requires_grad_(), y, lam=3, **options).value.backward()
 start = time.perf_counter()

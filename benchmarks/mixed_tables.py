@@ -181,8 +181,7 @@ def minibatch(report):
 
 
 def with_gaps(frame, seed):
-    """Each column loses 5% to 30% of its values. The first text column's commonest category loses
-    half as many as the other rows, so that dropping incomplete rows would change the shares."""
+    """Each column loses 5% to 30% of its values, and one common category only half as many."""
     random, text = np.random.default_rng([seed, 1]), next(n for n in frame if is_text(frame[n]))
     odds = np.where(frame[text] == frame[text].mode()[0], 1, 2)
     rates = random.permutation(np.linspace(0.05, 0.3, frame.shape[1]))
@@ -232,7 +231,8 @@ GAP_PARTS = {
         "The same if complete": ("find, if complete: bad", np.mean, ".1%"),
         "Good rows with a gap flagged": ("find: gap", np.mean, ".2%"),
         "The same rows if complete": ("find, if complete: gap", np.mean, ".2%"),
-        "Good rows without a gap": ("find: no gap", np.mean, ".2%"),
+        "Complete good rows flagged": ("find: no gap", np.mean, ".2%"),
+        "The same if no row had gaps": ("find, if complete: no gap", np.mean, ".2%"),
     },
 }
 

@@ -190,6 +190,7 @@ RECIPE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checked", [True, False])
 def test_an_option_added_as_the_manual_says_reaches_the_solver(tmp_path, checked):
     shutil.copytree(PACKAGE, tmp_path / "torch_robot")

@@ -40,7 +40,7 @@ def wraps_a_gradient(tensor: Tensor) -> bool:
 
 
 def is_stand_in(tensor: Tensor) -> bool:
-    """Whether a tracer or a transform may be at work, so that the numbers cannot be read."""
+    """Whether `tensor` may belong to a tracer or a transform, so that it cannot be read."""
     special = type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_meta
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or special or is_transformed()
 
@@ -51,14 +51,17 @@ def is_batch_of_gradients(tensor: Tensor) -> bool:
 
 
 def constant_when_compiled(function: Callable[..., bool]) -> Callable[..., bool]:
-    """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
+    """Do what `torch.compiler.assume_constant_result` does, without its slow import."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 
 
 @constant_when_compiled
 def is_exporting() -> bool:
-    """Torch's answer, asked outside the compiler, which up to version 2.11 always says yes."""
+    """Whether torch is exporting.
+
+    It is asked outside the compiler, because up to version 2.11 the answer inside is always yes.
+    """
     return torch.compiler.is_exporting()
 
 
@@ -93,7 +96,8 @@ def keeps_graph() -> bool:
 
 def in_compiled_backward_with_graph() -> bool:
     """Whether the caller is part of a compiled backward pass that has `create_graph=True`."""
-    if torch.is_grad_enabled():  # As in torch 2.9, if none of the saved tensors needs a gradient.
+    # Torch 2.9 does this if none of the saved tensors needs a gradient.
+    if torch.is_grad_enabled():
         return True
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code.co_name != "_double_backward":
@@ -146,7 +150,7 @@ def allocate(context: Any, builder: Any, array_type: Any, shape_type: Any, shape
 
 
 class _PartLibrary(codegen.JITCodeLibrary):
-    """Code that is only ever linked into a kernel, and is optimised and assembled there.
+    """A library of code that is only ever linked into a kernel, and is optimised there.
 
     Numba does both for each function with all that it calls, so once for every level of calls.
     """
@@ -184,7 +188,7 @@ class PartCompiler(compiler.Compiler):
 
 
 class Store(Protocol):
-    """Bytes under a key. Neither method may raise."""
+    """A store of bytes by key. Neither method may raise."""
 
     def read(self, key: str) -> bytes | None: ...
 

@@ -11,7 +11,7 @@ CHANGED: Mark = -1  # No tensor agrees with this mark.
 
 
 def _without_repeats(tensor: Tensor) -> Tensor:
-    """`tensor` with a size of one along each axis that `expand` has made."""
+    """Shrink each axis that `expand` has made back to a size of one."""
     for axis in range(tensor.ndim):
         if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
@@ -19,13 +19,13 @@ def _without_repeats(tensor: Tensor) -> Tensor:
 
 
 def own_copy(tensor: Tensor) -> Tensor:
-    """A copy without a graph, in the least memory."""
+    """Copy `tensor` without its graph, and without filling out the axes that `expand` has made."""
     copy = _without_repeats(tensor.detach()).clone()
     return copy if copy.shape == tensor.shape else copy.expand(tensor.shape)
 
 
 def to_store(tensor: Tensor) -> Tensor:
-    """`tensor`, or a copy of it if it has a graph or is a slice.
+    """Return `tensor` ready to be saved, which takes a copy if it has a graph or is a slice.
 
     Torch would store a slice together with all the data that it was cut from.
     """
@@ -35,7 +35,10 @@ def to_store(tensor: Tensor) -> Tensor:
 
 
 def mark(tensor: Tensor) -> Mark:
-    """What `has_changed` compares with. Changes are not counted in compiled or inference code."""
+    """Record the state of `tensor`, so that `has_changed` can tell later whether it was changed.
+
+    Torch counts no changes in compiled or inference code, so there the record is a copy.
+    """
     if torch.compiler.is_compiling() or tensor.is_inference():
         return own_copy(tensor)
     return _compat.version(tensor)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 CPU = torch.device("cpu")
-# Torch never frees pinned memory, so larger copies go without.
+# Torch never frees pinned memory, so copies larger than this do not use it.
 _MOST_PINNED_BYTES = 2**26
 
 
@@ -20,7 +20,7 @@ def is_cuda(device: torch.device) -> bool:
 
 
 def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Make a CUDA device the current one, for code that is not torch's and cannot be told."""
+    """Make `device` the current CUDA device, for libraries that cannot be told which to use."""
     if not is_cuda(device):
         return contextlib.nullcontext()
     return torch.get_device_module(device).device(device)
@@ -39,7 +39,7 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 def in_double(tensor: Tensor) -> Tensor:
-    """`tensor` in double precision: where it is, or on the CPU if its device has none."""
+    """Convert `tensor` to double precision, on the CPU if its own device has no doubles."""
     return (tensor if widest_float(tensor.device) == torch.float64 else tensor.cpu()).double()
 
 
@@ -58,7 +58,7 @@ def made_on_cpu() -> Iterator[None]:
 
 
 def as_array(tensor: Tensor) -> NDArray[Any]:
-    """A contiguous array, which is the only layout the kernels are compiled for."""
+    """View or copy `tensor` as a contiguous array, the only layout that the kernels take."""
     if not tensor.is_cpu:
         tensor = send(tensor.detach(), CPU)
     if tensor.requires_grad:
@@ -72,7 +72,7 @@ def pinned_like(tensor: Tensor) -> Tensor:
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor.to(device)`. CUDA's copies go through pinned memory, so that uploads do not block.
+    """Copy `tensor` to `device`. CUDA's copies go through pinned memory, so that they do not block.
 
     That memory is always our own. The caller may refill a pinned tensor before it has arrived.
     """
@@ -92,7 +92,7 @@ def _bytes(tensor: Tensor) -> Tensor:
 
 
 def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> list[Tensor | None]:
-    """`tensors` on `device`. Each copy from a GPU synchronises it, so they travel as one."""
+    """Move `tensors` to `device` in a single copy, since each copy from a GPU synchronises it."""
     moved = list(tensors)
     away = [(k, t) for k, t in enumerate(tensors) if t is not None and t.device != device]
     if not away:
@@ -107,19 +107,19 @@ def move_together(tensors: Sequence[Tensor | None], device: torch.device) -> lis
 
 
 def upload(arrays: Sequence[NDArray[Any]], like: Tensor) -> list[Tensor]:
-    """`arrays` on the device of `like`, in one copy. Floats take its type."""
+    """Move `arrays` to the device of `like` in a single copy. Floats take its type."""
     tensors = [torch.from_numpy(np.ascontiguousarray(array)) for array in arrays]
     tensors = [t.to(like.dtype) if t.is_floating_point() else t for t in tensors]
     return [t for t in move_together(tensors, like.device) if t is not None]
 
 
 def download(tensors: Sequence[Tensor]) -> list[NDArray[Any]]:
-    """`tensors` as arrays, in one copy."""
+    """Turn `tensors` into arrays with a single copy from their device."""
     return [as_array(t) for t in move_together(tensors, CPU) if t is not None]
 
 
 def free_bytes(device: torch.device) -> float:
-    """Blocks that torch has cached count as free, though the driver reports them as used."""
+    """The free memory of a GPU. It includes the blocks that torch has cached but does not use."""
     if is_cuda(device):
         cuda = torch.get_device_module(device)
         cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)

@@ -4,7 +4,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-# By its type, the device that this rank's data were last on. CPU tensors travel by way of it.
+# For each type of device, the one that this rank's data were last on. A CPU tensor is sent through
+# that device if the group cannot send from the CPU.
 _devices_of_data: dict[str, torch.device] = {}
 
 
@@ -24,7 +25,7 @@ def require_group() -> None:
 
 
 def _device_for_exchange(data: torch.device) -> torch.device:
-    """A device that the group can send from, for data on the given one."""
+    """Choose a device that the process group can send from, for data on the device `data`."""
     # A configuration reads "cpu:gloo,cuda:nccl". The back end's name may be just "undefined".
     kinds = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
     if data.type in kinds:
@@ -43,7 +44,7 @@ def _device_for_exchange(data: torch.device) -> torch.device:
 
 
 def _padded_parts(own: Tensor, length: int) -> list[Tensor]:
-    """Each rank's tensor, filled up to `length`."""
+    """Gather each rank's tensor, padded to `length`."""
     device = _device_for_exchange(own.device)
     padded = own.new_zeros(length, *own.shape[1:], device=device)
     padded[: len(own)] = own.detach()
@@ -83,7 +84,10 @@ def own_part(total: int) -> slice:
 
 
 def join(own: Tensor, total: int, axis: int) -> Tensor:
-    """The whole, from each rank's `own_part(total)` along `axis`. No gradient passes."""
+    """Join the ranks' parts along `axis`, where each has its `own_part(total)`.
+
+    No gradient passes.
+    """
     each, extra = divmod(total, rank_and_size()[1])
     parts = _padded_parts(own.movedim(axis, 0), each + (extra > 0))
     whole = [part[: each + (rank < extra)].movedim(0, axis) for rank, part in enumerate(parts)]

@@ -10,12 +10,15 @@ import torch
 from torch_robot import _checks
 from torch_robot._devices import CPU, free_bytes, is_cuda
 
-# Asking how much memory is free would slow small calls down, so these many bytes are never refused.
+# Asking how much memory is free would slow small calls down, so this many bytes are never refused.
 ALWAYS_FITS = 2**27
 
 
 class TooLargeError(MemoryError, ValueError, torch.OutOfMemoryError):
-    """It has the types that NumPy and torch would raise, so that callers' handlers still work."""
+    """A call would not fit in memory.
+
+    It is of the types that NumPy and torch raise for that, so that callers' handlers still work.
+    """
 
 
 def room(device: torch.device = CPU) -> float:
@@ -50,7 +53,7 @@ def refusal(what: str, size: float, way_out: str, device: torch.device = CPU) ->
 
 
 def count(name: str, value: Any, each: float, least: int = 1, device: torch.device = CPU) -> int:
-    """A checked count of things that take `each` bytes apiece."""
+    """Check the argument `name`, which counts things of `each` bytes, and refuse too many."""
     number = _checks.count(name, value, least=least)
     if not fits(number * each, device):
         raise refusal(f"{name}={number:,}", number * each, f"Lower {name}.", device)

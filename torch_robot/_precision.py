@@ -16,7 +16,7 @@ _GRID_BITS = 12  # Half the digits of a float32.
 
 @functools.cache
 def _cpu_rounds(setting: str) -> bool:
-    """Most processors ignore the setting, so it is tried."""
+    """Whether this CPU rounds products under `setting`. Most ignore it, so a product is tried."""
     left = torch.full((128, 128), 1 + 2.0**-16, dtype=torch.float32, device=CPU)
     with no_autocast(CPU):
         return bool((left @ torch.ones_like(left))[0, 0] == 128)
@@ -53,7 +53,7 @@ def on_tensor_cores(like: Tensor) -> bool:
 
 
 def _split(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest TF32 numbers, and what they leave over."""
+    """Split `values` into the nearest TF32 numbers and the remainders."""
     bits = values.detach().view(torch.int32) + (1 << (_DROPPED_BITS - 1))
     leading = (bits & -(1 << _DROPPED_BITS)).view(torch.float32)
     return leading, values - leading
@@ -73,7 +73,10 @@ def exact_factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _on_grid(vectors: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """TF32 multiples of a power of two, about 2 ** -12 of each vector's length, and the rest."""
+    """Split `vectors` into a leading part that TF32 holds exactly, and the remainder.
+
+    The leading part is a multiple of a power of two near 2 ** -12 of each vector's length.
+    """
     length = torch.linalg.vector_norm(vectors, dim=axis, keepdim=True)
     step = (length.log2().ceil() - _GRID_BITS).clamp(min=-126).exp2()
     leading = _split((vectors / step).round_().mul_(step))[0]
@@ -81,7 +84,7 @@ def _on_grid(vectors: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def factors_for_long_sums(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """As `exact_factors`, with an error that does not grow with the length of the sums.
+    """Do as `exact_factors` does, with an error that does not grow with the length of the sums.
 
     The leading parts are whole numbers of steps, and their vectors are at most 2 ** 12 steps long.
     By Cauchy and Schwarz every partial sum of their products then fits in 24 bits, so a tensor core
@@ -118,14 +121,17 @@ class _SplitProduct(torch.autograd.Function):
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, where `right` has at least two axes."""
+    """Compute `left @ right` with all its digits. `right` has at least two axes."""
     if on_tensor_cores(left) and left.ndim > 1 and not _compat.in_forward_mode():
         return _SplitProduct.apply(left, right.to(left.dtype)).to(left.dtype)
     return torch.matmul(*exact_factors(left, right.to(left.dtype))).to(left.dtype)
 
 
 def convolution(images: Tensor, weight: Tensor, padding: int) -> Tensor:
-    """`conv2d`. cuDNN rounds by default, so other devices than the CPU multiply patches."""
+    """Compute `conv2d` with all its digits.
+
+    cuDNN rounds by default, so off the CPU the patches are multiplied as matrices.
+    """
     if images.is_cpu and _cpu_convolves_in_full():
         return torch.nn.functional.conv2d(images, weight, padding=padding)
     # These windows are views. The function `unfold` would launch a kernel for each image.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_robot import _checks
 
-# Torch's generators belong to the whole process, so threads take turns with them.
+# Torch's generators belong to the whole process, so threads take turns to use them.
 _turn: "threading.RLock"
 
 
@@ -21,7 +21,7 @@ def _new_lock() -> None:
 
 
 _new_lock()
-if hasattr(os, "register_at_fork"):  # The thread that holds it does not live on in a child.
+if hasattr(os, "register_at_fork"):  # The thread that holds the lock does not live on in a child.
     os.register_at_fork(after_in_child=_new_lock)
 
 

@@ -12,7 +12,7 @@ _MOST_NUMBERS = 4
 
 
 def brief(value: Any) -> str:
-    """A few numbers in full, and more by their shape. A callable goes by its name."""
+    """Describe `value` briefly: a few numbers in full, more by their shape, a callable by name."""
     if isinstance(value, float):
         return f"{value:g}"
     if isinstance(value, Tensor):

@@ -57,6 +57,11 @@ def test_negative_numbers_of_accountants(numbers, caplog, text, value):
     assert "line 3, column 'a'" in caplog.text
 
 
+def test_grades_with_signs_stay_text(read):
+    grades = ["1", "2-", "2+", "3", "1-", "2+"]
+    assert read("grade,x\n" + "".join(f"{g},1.5\n" for g in grades)).grade.tolist() == grades
+
+
 @pytest.mark.parametrize("units", ["-,-", "kg,-", "---,---", "\u2013,\u2013"])
 def test_a_row_of_units_is_skipped(numbers, caplog, units):
     assert numbers(f"a,b\n{units}\n1.5,2\n4.5,3\n") == [[1.5, 2], [4.5, 3]]

@@ -115,11 +115,11 @@ def test_pixels_without_data_do_not_set_the_scale(tmp_path, caplog, value, tagge
     assert f"{spoilt} of 10 images have pixels without data" in caplog.text
 
 
-def test_one_wild_image_is_clipped_and_named(tmp_path, caplog):
+def test_one_wild_image_does_not_set_the_scale(tmp_path, caplog):
     for k, factor in enumerate([1e6, 1, 1, 1, 0.5]):
         Image.fromarray(factor * RAMP).save(tmp_path / f"{k}.tif")
-    assert tr.data.load(tmp_path).amax((1, 2, 3)).tolist() == [1, 1, 1, 1, 0.5]
-    assert "which are clipped: 0.tif." in caplog.text
+    assert tr.data.load(tmp_path).amax((1, 2, 3)).tolist() == [1e6, 1, 1, 1, 0.5]
+    assert "outside 0 to 1: 0.tif." in caplog.text
 
 
 def test_overviews_of_a_tiff_are_no_samples(tmp_path):

@@ -62,7 +62,7 @@ def test_a_model_without_gaps_judges_rows_with_them_but_does_not_train_on_them()
     model = tr.gan.fit(table := people(300), steps=30, **QUIET)
     rows = table[:2].assign(children=[None, None], wage=[None, 1e5])
     assert model.left_out(rows).tolist() == [False, True]
-    with pytest.raises(ValueError, match="gaps in 'wage', which had none"):
+    with pytest.raises(ValueError, match="missing values in 'wage', which had none"):
         model.train(table.assign(wage=table.wage.shift()), 31, progress=False)
 
 
@@ -85,6 +85,15 @@ def test_features_and_pickles_of_a_table_with_gaps():
         .sample_table(9, seed=0)
         .equals(model.sample_table(9, seed=0))
     )
+
+
+@pytest.mark.parametrize("columns", [["wage", "children"], ["job", "size"], ["wage"]])
+def test_tables_of_one_kind_of_column(columns):
+    table = with_gaps(300)[columns]
+    own = {"generator": nn.Linear(3, 2)} if "children" in columns else {}
+    rows = tr.gan.fit(table, "wgan", steps=2, **own, **QUIET).sample_table(5000, seed=0)
+    assert rows.isna().mean().tolist() == pytest.approx(table.isna().mean().tolist(), rel=0.2)
+    assert tr.stats.find_outliers(table, standardize=True).flags.float().mean() < 0.06
 
 
 def test_an_autoencoder_needs_only_the_encoder():

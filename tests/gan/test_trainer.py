@@ -149,12 +149,23 @@ def test_left_out_gives_the_same_answer_in_any_batch(tmp_path, batch_size):
         return tr.gan.Trainer(generator, tr.gan.RWGAN1(net(50), 3), 50, batch_size=batch_size)
 
     clean, far, path = torch.randn(200, 50), torch.randn(100, 50) + 20, tmp_path / "run.pt"
-    trained = built().train(clean, 10, **QUIET)
+    trained = built().train(clean, 10, **QUIET).train(clean, 10, **QUIET)
     copy = pickle.loads(pickle.dumps(trained))
     trained.save(path)
     for model in (trained, copy, built().load(path)):
         assert [model.left_out(clean[:n]).sum() for n in (1, 49, 50, 200)] == [0] * 4
         assert [model.left_out(far[:n]).sum() for n in (1, 100)] == [1, 100]
+
+
+def test_a_generator_that_returns_a_pair_can_be_saved(tmp_path):
+    class OfOutput(tr.gan.Objective):
+        def generator_loss(self, real, fake):
+            return (fake[0] - real).square().mean()
+
+    tr.gan.Trainer(torch.nn.GRU(3, 2), OfOutput(), 3).train(
+        DATA, 2, checkpoint=tmp_path / "run.pt", **QUIET
+    )
+    assert tr.gan.Trainer(torch.nn.GRU(3, 2), OfOutput(), 3).load(tmp_path / "run.pt").step == 2
 
 
 def test_a_subclass_of_wgan_leaves_nothing_out_unless_it_is_robust():

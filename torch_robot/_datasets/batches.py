@@ -30,9 +30,9 @@ def check_batch_size(batch_size: int, numbers: int, device: torch.device) -> Non
 
 
 def random_batches(data: Any, batch_size: int, places: Tensor | None) -> Iterator[Tensor]:
-    """From a tensor or a Dataset, by the training's random stream, so with no position to keep.
+    """Yield random batches from a tensor or a Dataset, from among `places` if those are given.
 
-    The samples are drawn from among the `places`, if there are any.
+    They are drawn by the training's random stream, so there is no position to keep.
     """
     device = data.device if isinstance(data, Tensor) else CPU
     places = None if places is None else send(places, device)
@@ -42,7 +42,7 @@ def random_batches(data: Any, batch_size: int, places: Tensor | None) -> Iterato
 
 
 def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -> Iterator[Tensor]:
-    """Go on from `position`, and keep it up to date.
+    """Yield a loader's batches without end, starting at `position` and keeping it up to date.
 
     Each epoch has its own random stream, so that it can be replayed up to the batch last used.
     """
@@ -73,12 +73,12 @@ def loader_batches(loader: Iterable[Any], position: dict[str, Any], seed: int) -
 
 
 def beside(like: Tensor, samples: Tensor) -> Tensor:
-    """`samples` in the type and on the device of `like`."""
+    """Give `samples` the type and the device of `like`."""
     return send(samples.to(like.dtype), like.device) if samples.is_cpu else samples.to(like)
 
 
 def in_twos_at_least(batches: Iterator[Tensor]) -> Iterator[Tensor]:
-    """A batch of one joins the next, because it has no statistics to be normalised by."""
+    """Join a batch of one sample to the next, since batch normalisation needs at least two."""
     for batch in batches:
         yield batch if len(batch) > 1 else torch.cat([batch, next(batches)])
 
@@ -91,7 +91,10 @@ def batches_of(
     seed: int,
     like: Tensor,
 ) -> Iterator[Tensor]:
-    """Batches with the type and the device of `like`. A tensor that fits goes there whole."""
+    """Yield batches with the type and the device of `like`.
+
+    A tensor that fits is moved there whole.
+    """
     if isinstance(data := source_of(data), Tensor):
         fits = data.numel() * like.element_size() <= _ROOM * free_bytes(like.device)
         data = beside(like, data) if fits and not like.is_cpu else data

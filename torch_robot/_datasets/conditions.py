@@ -20,8 +20,9 @@ from torch_robot._devices import made_on_cpu
 from torch_robot._robust.categories import Categories, mostly_unique
 
 _log = logging.getLogger(__name__)
-# Rows that differ in all their categories are this far apart for each root of a dimension. That is
-# half the data's radius: enough for transport to prefer a row's own category, and below the cap.
+# Two rows that differ in all their categories are this far apart, times the square root of the
+# dimension. That is half the data's radius, which is enough for transport to prefer a row's own
+# category, and is below the cap.
 _CATEGORY_DISTANCE = 0.14
 _ABSENT = 1e-6  # The count of a combination that only earlier data had.
 
@@ -56,7 +57,7 @@ class Conditions(nn.Module):
     gaps: tuple[int, ...] = ()  # As in `Schema`. Pickles of the third release lack it.
 
     def __init__(self, schema: Schema, tensors: dict[str, Tensor]) -> None:
-        """`tensors` is a state dict."""
+        """Restore the conditions from `tensors`, which is their state dict."""
         super().__init__()
         inner = {n.partition(".")[2]: tensor for n, tensor in tensors.items() if "." in n}
         self.categories = Categories(**inner)
@@ -68,7 +69,10 @@ class Conditions(nn.Module):
     @classmethod
     @made_on_cpu()
     def of(cls, schema: Schema, rows: Tensor, weights: Tensor) -> "Conditions":
-        """From `rows` on the CPU, each of which stands for `weights` (N,) rows of the data."""
+        """Count and measure the categories of `rows` on the CPU.
+
+        Row i stands for `weights[i]` rows of the data.
+        """
         size = math.prod(schema.shape)
         numeric = torch.tensor(sorted(set(range(size)) - set(schema.discrete)), dtype=torch.long)
         discrete = torch.tensor([*schema.discrete, *range(size, math.prod(schema.row_shape))])
@@ -87,12 +91,12 @@ class Conditions(nn.Module):
         return len(self.categories.value)
 
     def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The numbers of `rows` without the effects of their categories, and those (N, F)."""
+        """Split `rows` into numbers without their categories' effects, and categories (N, F)."""
         numbers, values = _split(rows, self.numeric, self.discrete)
         return self.categories.remove(numbers.view(-1, *self.shape), values), values
 
     def join(self, numbers: Tensor, values: Tensor, gaps: bool = True) -> Tensor:
-        """The samples that `split` into these. They have NaN in their gaps if `gaps` is set."""
+        """Undo `split`. The samples have NaN in their gaps if `gaps` is set."""
         numbers = self.categories.restore(numbers, values).reshape(len(values), -1)
         rows = numbers.new_empty(len(values), len(self.numeric) + len(self.discrete))
         rows[:, self.numeric], rows[:, self.discrete] = numbers[:, : len(self.numeric)], values
@@ -101,7 +105,7 @@ class Conditions(nn.Module):
         return rows[:, : math.prod(self.sample_shape)].reshape(-1, *self.sample_shape)
 
     def attach(self, samples: Tensor, one_hot: Tensor) -> Tensor:
-        """What an objective compares: the flattened `samples`, and then their categories."""
+        """Join the flattened `samples` and their categories, for an objective to compare."""
         weight = _CATEGORY_DISTANCE * math.sqrt(math.prod(self.shape) / (2 * len(self.discrete)))
         return torch.cat([samples.reshape(len(samples), -1), weight * one_hot.to(samples)], 1)
 
@@ -117,7 +121,10 @@ class Conditions(nn.Module):
         return values.index_add(1, self.categories.column, levels)
 
     def draw(self, n: int, codes: Tensor | None = None) -> Tensor:
-        """Categories (n, F), as common as among the kept rows. `codes` (n,) fixes their labels."""
+        """Draw categories (n, F) with their shares among the kept rows.
+
+        `codes` (n,) fixes their labels.
+        """
         weights = self.kept + 1e-9 * self.totals  # A class that was left out can still be chosen.
         if codes is None:
             return self.combinations[torch.multinomial(weights, n, replacement=True)]
@@ -129,7 +136,7 @@ class Conditions(nn.Module):
         return drawn
 
     def draw_evenly(self, n: int) -> Tensor:
-        """Categories (n, F), half of which are spread evenly over the levels, however rare."""
+        """Draw categories (n, F), half of them spread evenly over the levels, however rare."""
         rarity = torch.zeros_like(self.totals)
         for values in self.combinations.T:
             places = values.unique(return_inverse=True)[1]

@@ -31,14 +31,14 @@ class TrainingSet(NamedTuple):
     source: Any  # A tensor, a Dataset, or an iterable of batches.
     sample: Tensor | None = None  # Rows that stand for all of it, the dropped ones included.
     places: Tensor | None = None  # The rows to train on, with repeats. By default each one, once.
-    batch_size: int | None = None  # A loader's own.
+    batch_size: int | None = None  # The size of a loader's own batches.
     geometry: Geometry | None = None  # What `Encoder.fit` has measured of the encoded samples.
 
 
 def opened(
     schema: Schema, data: Any, labels: Any, seed: int
 ) -> tuple[TrainingSet, tuple[int, ...]]:
-    """All rows of `data` with a sample of them, and the shape of one sample."""
+    """Open `data` as rows with a sample of them, and also return the shape of one sample."""
     source = schema.unlabelled("data", data)
     sample, batch_size = sources.sample_of(source, seed)
     if sample.ndim > 4:
@@ -62,7 +62,9 @@ def _on_cpu(value: Any) -> Any:
 
 @dataclass(eq=False)
 class Encoder:
-    """It knows the columns, categories, gaps and units of the data, and which rows to train on.
+    """The map between the user's data and the tensors of a network.
+
+    It knows the columns, categories, gaps and units of the data, and which rows to train on.
 
     Until it is fitted, it is the identity. A network sees two tensors: a sample's numbers, in units
     that suit it, and a one-hot vector of the sample's categories, gaps and label. That vector has
@@ -129,7 +131,7 @@ class Encoder:
         return (self.schema or Schema()).source(data, labels, donors)
 
     def prepare(self, data: Any, labels: Any = None, seed: int = 0) -> TrainingSet:
-        """The rows of more `data` to train on. From now on, categories have their shares there."""
+        """Open more `data` to train on. From now on, samples have the shares of its categories."""
         source = self.source(data, labels)
         if self.schema is None or isinstance(source, Iterator):
             return self._with_places(TrainingSet(source))
@@ -200,7 +202,7 @@ class Encoder:
 
     @property
     def scale(self) -> float:
-        """What a length of one between encoded samples is in the units of lam."""
+        """What a distance of one between encoded samples is in the units of lam."""
         return 1.0 if self.units is None else self.units.scale.item()
 
     def numbers(self, rows: Tensor) -> Tensor:
@@ -219,7 +221,7 @@ class Encoder:
         return (numbers if self.units is None else self.units.inverse(numbers)), one_hot
 
     def decode(self, numbers: Tensor, one_hot: Tensor, gaps: bool = True) -> Tensor:
-        """The samples that `encode` to these. They have NaN in their gaps if `gaps` is set."""
+        """Undo `encode`. The samples have NaN in their gaps if `gaps` is set."""
         numbers = numbers if self.units is None else self.units(numbers)
         if self.conditions is None:
             return numbers
@@ -312,7 +314,8 @@ def _refuse_new_gaps(schema: Schema, data: Any) -> None:
     for k, column in enumerate(schema.columns or ()):
         if k not in schema.gaps and column.name in series and series[column.name].isna().any():
             raise ValueError(
-                f"data has gaps in {column.name!r}, which had none in the training. {_FIT_ANEW}"
+                f"data has missing values in {column.name!r}, which had none in the training. "
+                + _FIT_ANEW
             )
 
 

@@ -15,7 +15,10 @@ _NOT_SAMPLES = re.compile(
 
 
 def _is_container(part: Any, batched: bool) -> bool:
-    """A list of numbers may be one sample, and a batch of strings is a list or a tuple."""
+    """Whether `part` is a collection of several parts.
+
+    A list of numbers may be a single sample, and a list of strings a single batch.
+    """
     if not isinstance(part, (tuple, list, Mapping)) or not len(part):
         return False
     if isinstance(part, Mapping):
@@ -33,7 +36,7 @@ def _leaves(item: Any, batched: bool, key: str = "") -> list[tuple[str, Any]]:
 
 
 def _size(part: Any, batched: bool) -> int:
-    """The numbers that `part` has for each sample."""
+    """How many numbers `part` has for each sample."""
     if hasattr(part, "getbands"):  # A PIL image.
         return math.prod(part.size)
     if isinstance(part, (Tensor, np.ndarray, np.number)):

@@ -37,7 +37,7 @@ class Coverage:
 
     @torch.no_grad()
     def distances(self, rows: Tensor) -> Tensor:
-        """From each row to the nearest generated sample: (N,), on the CPU.
+        """The distance (N,) from each row to the nearest generated sample, on the CPU.
 
         It is infinite for a row that the reference spoke against.
         """

@@ -53,11 +53,16 @@ def _quantiles(table: Tensor) -> Tensor:
     return quantiles
 
 
+def _numeric(width: int, discrete: Collection[int]) -> list[int]:
+    return [k for k in range(width) if k not in discrete]
+
+
 def _ranges(table: Tensor, discrete: Collection[int]) -> tuple[Tensor, Tensor]:
-    levels, ranges = [table.new_empty(0, 2)], [table.new_empty(0, 2, table.shape[1])]
+    numbers = table[:, _numeric(table.shape[1], discrete)]
+    levels, ranges = [table.new_empty(0, 2)], [table.new_empty(0, 2, numbers.shape[1])]
     for k in discrete:
-        rows = table[~table[:, k].isnan()]
-        values, places = rows[:, k].unique(return_inverse=True)
+        rows = numbers[known := ~table[:, k].isnan()]
+        values, places = table[known, k].unique(return_inverse=True)
         index, empty = places[:, None].expand_as(rows), rows.new_zeros(len(values), rows.shape[1])
         few = empty.scatter_add(0, index, (~rows.isnan()).to(rows)) < _FEWEST_FOR_RANGE
         ends = []
@@ -75,7 +80,7 @@ class Marginals(NamedTuple):
 
     quantiles: Tensor  # (Q, D). A column with fewer than Q values is padded with NaN.
     levels: Tensor | None = None  # (L, 2): the column and the value of each category.
-    ranges: Tensor | None = None  # (L, 2, D): its least and greatest value in each column.
+    ranges: Tensor | None = None  # (L, 2, C): its range in each of the C columns of numbers.
 
     @classmethod
     @made_on_cpu()
@@ -83,17 +88,15 @@ class Marginals(NamedTuple):
         """Measure a `table` (N, D) on the CPU, which has NaN in its gaps."""
         return cls(_quantiles(table), *_ranges(table, discrete))
 
-    def _bounds(self, table: Array) -> tuple[Array, Array]:
-        """The least and the greatest values (N, D) that all the categories of each row allow."""
-        low, high = np.full_like(table, -np.inf), np.full_like(table, np.inf)
+    def _bounds(self, table: Array, count: int) -> tuple[Array, Array]:
+        """The range (N, count) of each number that all the categories of its row allow."""
+        low, high = np.full((len(table), count), -np.inf), np.full((len(table), count), np.inf)
         if self.levels is None or self.ranges is None:
             return low, high
         for (k, value), ends in zip(self.levels.tolist(), self.ranges.numpy(), strict=True):
             members = table[:, int(k)] == value
-            low[members], high[members] = (
-                low[members].clip(ends[0]),
-                high[members].clip(max=ends[1]),
-            )
+            low[members] = low[members].clip(min=ends[0])
+            high[members] = high[members].clip(max=ends[1])
         return low, high
 
     def matched(self, table: Tensor, typical: Tensor, discrete: Collection[int]) -> Tensor:
@@ -103,13 +106,15 @@ class Marginals(NamedTuple):
         double precision on the CPU.
         """
         result, generated = table.numpy().copy(), typical.sort(0).values.numpy()
-        lows, highs = self._bounds(result)
-        for k, real in enumerate(self.quantiles.double().numpy().T):
+        numeric = _numeric(table.shape[1], discrete)
+        lows, highs = self._bounds(result, len(numeric))
+        for place, k in enumerate(numeric):
+            real = self.quantiles[:, k].double().numpy()
             real, known = real[~np.isnan(real)], generated[~np.isnan(generated[:, k]), k]
-            if k in discrete or not len(real):
+            if not len(real):
                 continue
             present = ~np.isnan(result[:, k])
-            values, low, high = result[present, k], lows[present, k], highs[present, k]
+            values, low, high = result[present, k], lows[present, place], highs[present, place]
             known = known if len(known) else np.zeros(1)  # The column is nearly always a gap.
             ranks = np.interp(values, known, np.linspace(0, 1, len(known)))
             result[present, k] = _at_ranks(_reflected(ranks, real, low, high), real).clip(low, high)

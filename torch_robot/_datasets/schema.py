@@ -151,7 +151,7 @@ class Schema:
         if self.columns is None:
             return f"column {self.discrete[condition]} = {value:g}"
         if flag >= 0:
-            return f"{'a gap' if value else 'a value'} in {self.columns[self.gaps[flag]].name}"
+            return f"{'no value' if value else 'a value'} in {self.columns[self.gaps[flag]].name}"
         column = self.columns[self.discrete[condition]]
         if column.levels is not None:
             return f"{column.name} = {column.levels[int(value)]!r}"

@@ -27,7 +27,7 @@ from torch_robot._devices import CPU, made_on_cpu
 from torch_robot._robust import MOST_POINTS, checked_sample
 from torch_robot.transport.checks.arguments import as_tensor
 
-# Of data that are loaded piece by piece, at most this many numbers are measured.
+# If the data are loaded piece by piece, at most this many of their numbers are measured.
 _SAMPLED_NUMBERS = 2**25
 _SMALLEST_PART, _LARGEST_PART = 256, 4096
 # A table of at most this many columns is quick to measure, so more of its rows are.
@@ -43,7 +43,7 @@ def is_indexed(data: Any) -> bool:
 
 
 def source_of(data: Any, name: str = "data") -> Any:
-    """`data` as a checked tensor, unless it is a Dataset or something that yields batches."""
+    """Turn `data` into a checked tensor, unless it is a Dataset or yields batches."""
     data = samples_in(data.tensors, batched=True) if type(data) is TensorDataset else data
     if isinstance(data, (Dataset, DataLoader, Iterator)):
         return data
@@ -64,7 +64,7 @@ def _is_plain_loader(source: Any) -> bool:
 
 
 def indexed(source: Any, argument: str) -> Any:
-    """`source` as a tensor or a Dataset, whose samples have places that `argument` can refer to."""
+    """Return `source` as a tensor or a Dataset, since `argument` refers to samples by place."""
     source = source_of(source.dataset) if _is_plain_loader(source) else source
     if not (isinstance(source, Tensor) or is_indexed(source)):
         raise TypeError(
@@ -106,7 +106,10 @@ def part_size(numbers: int) -> int:
 
 
 def parts(source: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    """All of a tensor or a Dataset in random parts, as places and samples. Every call is alike."""
+    """Go through a tensor or a Dataset in random parts, and yield their places and samples.
+
+    The parts are the same in every call.
+    """
     stream, order = _random.Stream(0), _random.order(len(source), CPU)
 
     def loaded(places: Tensor) -> Tensor:
@@ -120,7 +123,7 @@ def parts(source: Any) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def for_each_row(source: Any, measure: Callable[[Tensor], Tensor]) -> Tensor:
-    """The results (N,) of `measure` on all of a `source_of`, in the order of its samples."""
+    """Apply `measure` to all rows of `source`, and return its results (N,) in the rows' order."""
     if not (isinstance(source, Tensor) or is_indexed(source) or _is_plain_loader(source)):
         return torch.cat([measure(samples_of(batch)) for batch in source])
     found = [(places, measure(rows)) for places, rows in parts(indexed(source, "data"))]
@@ -160,7 +163,10 @@ def _first_batches(loader: Any, seed: int) -> list[Tensor]:
 
 
 def sample_of(source: Any, seed: int, least: int = 4) -> tuple[Tensor, int | None]:
-    """Samples that stand for a `source_of`, the same on all ranks, and a loader's batch size."""
+    """Draw samples that stand for `source`, the same on all ranks.
+
+    Also returns the batch size if `source` is a loader.
+    """
     sample, batch_size = source, None
     with _random.seeded(seed), made_on_cpu():
         if is_indexed(source):

@@ -98,7 +98,7 @@ def _projection(samples: Tensor, standardize: bool) -> Tensor:
 
 
 def _within_labels(scores: Tensor, codes: Tensor) -> Tensor:
-    """The reference may have few samples of a class or none, which must not count against it."""
+    """Centre the `scores` within each class, to spare a class that the reference lacks."""
     for code in codes.unique():
         members = codes == code
         scores[members] -= scores[members].quantile(0.25)
@@ -136,7 +136,7 @@ def compare(
     assert sketch is not None
     singles, doubles, dropped = map(torch.cat, zip(*found, strict=True))
     double = len(singles.unique()) < len(doubles.unique())
-    # Equal rows share one verdict, that of most of them.
+    # Equal rows have one hash, so all of them are dropped if most of them are.
     distinct, places = (doubles if double else singles).unique(return_inverse=True)
     dropped = torch.bincount(places, 2 * dropped.double() - 1) > 0
     _log.info(

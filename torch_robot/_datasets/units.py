@@ -12,7 +12,7 @@ from torch_robot import _checks, _robust
 _log = logging.getLogger(__name__)
 # The networks see data whose median distance from the centre is this times sqrt(D).
 _SPREAD = 0.3
-# Up to this many such distances, points are near the bulk.
+# A point is near the bulk if it is within this many median distances of the centre.
 _NEAR = 4
 _FLAT = 1 / 4  # A table is flat if it fills at most this share of its dimensions.
 _WIDEST_FLAT = 2048  # Finding out takes D^3 steps, so wider tables are never flat.
@@ -45,11 +45,14 @@ class Units(nn.Module):
         return self.centre + self._steps() * x
 
     def inverse(self, x: Tensor) -> Tensor:
-        # Any outlier is as far as one at this limit, and these do not overflow a network.
+        # Outliers are clamped to this limit, so that they cannot overflow a network.
         return ((x - self.centre) / self._steps()).clamp(-1e4, 1e4)
 
     def differs_from(self, other: "Units") -> bool:
-        """Whether `other` was measured on other data, by more than decoding them anew explains."""
+        """Whether `other` was measured on other data.
+
+        A tolerance allows for decoding images anew.
+        """
         ours, theirs = (
             torch.stack([each.centre, each(torch.ones_like(each.centre))]).cpu().double()
             for each in (self, other)

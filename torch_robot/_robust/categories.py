@@ -13,19 +13,23 @@ from torch import Tensor, nn
 from torch_robot._robust.samples import MOST_POINTS, subsample
 from torch_robot._robust.spreads import MAD_TO_DEVIATION, column_spreads, observed_spreads
 
-_FEWEST_FOR_CENTRE = 5  # A smaller category keeps the common centre,
-_FEWEST_FOR_SPREAD = 15  # and a category smaller than this keeps the common spread.
+_FEWEST_FOR_CENTRE = 5  # A category with fewer rows keeps the common centre.
+_FEWEST_FOR_SPREAD = 15  # A category with fewer rows keeps the common spread.
 _WIDER = 1.25  # A category of a table is shrunk to at most this many times the whole's width.
 _VOUCHED = 1.5  # New rows are near known ones within this many radii of the known data.
-_SWEEPS = 2  # Of backfitting: each column's categories are centred in turn.
+_SWEEPS = 2  # The rounds of backfitting, in which each column's categories are centred in turn.
 _MOST_FLAGS = 64  # More yes/no columns than this, in rows that mostly differ, are a bit pattern.
-_FEWEST_PIXELS = 48  # This many other columns within the range of the yes/no ones are an image,
-_FEWEST_PIXELS_IN_ANY_RANGE = 500  # and this many are one whatever their range.
-_MOST_MEASURED = 2**23  # Numbers, of a single category.
+# With this many other columns in the range of the yes/no ones, the rows are images.
+_FEWEST_PIXELS = 48
+# With this many other columns, the rows are images whatever their range.
+_FEWEST_PIXELS_IN_ANY_RANGE = 500
+_MOST_MEASURED = 2**23  # At most this many numbers of one category are measured.
 
 
 def _is_flattened_image(numbers: int, low: Tensor, high: Tensor, flags: list[int]) -> bool:
-    """Whether `flags` are only pixels at the edge, which are 0 but for the outliers' 1.
+    """Whether the yes/no columns `flags` are really pixels at the edge of an image.
+
+    Such a pixel is 0 in all images but the outliers.
 
     As a category, such a pixel would shield those outliers. `numbers` counts the other columns.
     """
@@ -62,7 +66,7 @@ def mostly_unique(rows: Tensor) -> bool:
 
 
 def fills_in(known: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]) -> Tensor:
-    """Which `new` rows may help to measure a category that is too rare among the `known` rows.
+    """Choose the `new` rows that may help to measure a category that is rare among the `known`.
 
     Each is the numbers (N, D) and the categories (N, F). The new rows of a category must lie near
     its known rows, or near all known rows if it has none. Else they would vouch for themselves.
@@ -102,9 +106,9 @@ class Categories(nn.Module):
     The effects of a sample's levels add up: the `offsets` (L, D), and the `log_spreads` (L, D).
     """
 
-    column: Tensor  # (L,): the discrete column that a level belongs to,
-    value: Tensor  # (L,): and its value there.
-    centre: Tensor  # (D,): of the whole sample.
+    column: Tensor  # (L,): the discrete column that each level belongs to.
+    value: Tensor  # (L,): the level's value in that column.
+    centre: Tensor  # (D,): the centre of the whole sample.
     offsets: Tensor
     log_spreads: Tensor
 
@@ -156,7 +160,7 @@ class Categories(nn.Module):
         ).to(numbers.device)
 
     def one_hot(self, discrete: Tensor) -> Tensor:
-        """Shapes: (N, F) -> (N, L). A value that was never seen sets no level."""
+        """Encode categories (N, F) as one-hot vectors (N, L). An unknown value sets no level."""
         return (discrete[:, self.column] == self.value).to(self.value.dtype)
 
     def _effects(self, discrete: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,7 +171,7 @@ class Categories(nn.Module):
         return self.centre + offsets, logs.exp()
 
     def remove(self, numbers: Tensor, discrete: Tensor) -> Tensor:
-        """`numbers` (N, ...) without the effects of their categories."""
+        """Remove the effects of their categories from `numbers` (N, ...)."""
         centres, spreads = self._effects(discrete)
         flat = numbers.reshape(len(numbers), -1)
         return ((flat - centres) / spreads + self.centre).view(numbers.shape)

@@ -34,14 +34,17 @@ def least_costs(points: Tensor, others: Tensor, cost: Cost = "euclidean", count:
 
 
 def on_subsamples(cost: Cost, like: Tensor) -> Cost:
-    """`cost` for points from `subsample`. A callable still gets the type and device of `like`."""
+    """Adapt `cost` to points from `subsample`.
+
+    A callable still gets the type and the device of `like`.
+    """
     if not callable(cost):
         return cost
     return lambda x, y: cost(x.to(like), y.to(like)).cpu()
 
 
 def costs_to_centre(points: Tensor, cost: Cost) -> Tensor:
-    """From each of the `subsample` `points` (N, D) to a robust centre of them all."""
+    """The cost from each of `points` (N, D), a `subsample`, to a robust centre of them all."""
     if cost == "euclidean":
         return distances_to(points, geometric_median(points))
     if cost == "manhattan":

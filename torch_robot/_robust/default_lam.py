@@ -11,7 +11,8 @@ from torch_robot.transport.api import solve_cost
 
 _BULK = 0.8  # The bulk is this share of the points that are believed to be clean.
 _ROOM = 1.4  # The cap is this many times the bulk's matched costs.
-_TAIL_LEVELS = [k / 64 for k in range(47, 64)] + [0.995]  # The quantiles that a tail passes.
+# The quantiles at which a tail is checked for gaps.
+_TAIL_LEVELS = [k / 64 for k in range(47, 64)] + [0.995]
 _LIGHT_TAIL = 2.0  # A normal distribution's tail reaches about this many times the bulk's radius.
 _MOST_ROOM_FOR_TAIL = 5.0
 _SINGLE_RANGE = 1e30
@@ -22,7 +23,8 @@ def _matched_costs(points: Tensor, batch_size: int, cost: Cost) -> Tensor:
     batches = min(len(points) // (2 * size), max(1024 // size, 1))
     x, y = points[: 2 * batches * size].view(2, batches, size, -1)
     costs = pair_costs(x, y, cost)
-    # Data in single precision are matched in it, so that no solver is compiled for a second type.
+    # Single-precision data are matched in that precision, so that no solver is compiled for a
+    # second type.
     narrow = costs.float()
     fits = bool(
         (points.float() == points).all() and 1 / _SINGLE_RANGE < narrow.abs().max() < _SINGLE_RANGE
@@ -63,7 +65,7 @@ def suitable_lam(
     p: float = 1,
     keep_tail: bool = False,
 ) -> float:
-    """Half the larger of two lengths of the bulk of a `subsample`, to the power `p`.
+    """Choose lam for a `subsample`: half the larger of two lengths of its bulk, to the power `p`.
 
     One is its radius, which dominates in few dimensions, where matched points are very close. The
     other is the cost of matching two batches, which dominates in many, where all points are far

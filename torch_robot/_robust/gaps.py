@@ -18,11 +18,13 @@ from torch_robot._robust.spreads import MAD_TO_DEVIATION, observed_spreads
 
 _MOST_DONORS = 4096
 _NEIGHBOURS = 64  # The donors that are considered for each row.
-# In each column, the nearest neighbours that have a value say what is usual there. Too few of them
-# could be outliers all, and the column's centre is taken instead.
+# In each column, the nearest neighbours that have a value vote on what is usual there. A very few
+# voters could all be outliers, so the column's centre is then taken instead.
 _MOST_VOTERS, _FEWEST_VOTERS = 15, 5
 _USUAL = 1.5  # A usual value is within this many robust deviations of the voters' median.
-_FAR, _SMALLEST_CLUSTER = 5, 7  # In robust deviations, and in rows.
+# Values this many robust deviations from the majority's are outliers, unless this many of the
+# nearest neighbours all have such values.
+_FAR, _SMALLEST_CLUSTER = 5, 7
 _FARTHEST = 1e6  # Coordinates are clamped to this many deviations, so that squares keep digits.
 _NUMBERS_AT_ONCE = 2**22
 

@@ -16,7 +16,9 @@ MOST_POINTS = 8192
 def checked_sample(
     name: str, values: Any, least: int = 1, varied: bool = False, device: torch.device | None = None
 ) -> Tensor:
-    """`values` (N, ...) as floats, if there are `least` finite points, which differ if `varied`.
+    """Return `values` (N, ...) as floats, after checking that there are `least` finite points.
+
+    If `varied` is set, they must not all be equal.
 
     An array or a list is put on `device`.
     """
@@ -37,6 +39,6 @@ def checked_sample(
 
 
 def subsample(points: Tensor) -> Tensor:
-    """At most a few thousand of `points`, in a fixed random order, as (N, D) on the CPU."""
+    """Draw at most a few thousand of `points` in a fixed random order, as (N, D) on the CPU."""
     order = _random.order(len(points), CPU)[:MOST_POINTS]
     return points[order].reshape(len(order), math.prod(points.shape[1:])).cpu().double()

@@ -25,7 +25,7 @@ def geometric_median(points: Tensor) -> Tensor:
         radii = torch.linalg.vector_norm(deviations, dim=1)
         reweighted = torch.where(radii > 0, 1 / radii, 0)
         force = reweighted @ deviations
-        # Points at the centre itself hold it back, with one unit of force each.
+        # Each point that lies on the centre resists its moving, with one unit of force.
         excess = force.norm() - (radii == 0).sum()
         if excess <= 1e-6 * len(points):
             break
@@ -38,7 +38,7 @@ def distances_to(points: Tensor, centre: Tensor) -> Tensor:
 
 
 def _without_jitter(lengths: Tensor, level: float) -> Tensor:
-    """`lengths` (N,) with zeros in place of those that are only noise on a repeated value.
+    """Set those `lengths` (N,) to zero that are only noise on a repeated value.
 
     If most lengths are tiny and the rest are not, the tiny ones could be noise, or they could be
     the data and the rest outliers. They count as noise if they are tiny in the data's own units
@@ -63,7 +63,10 @@ def _without_jitter(lengths: Tensor, level: float) -> Tensor:
 
 
 def bulk_radius(radii: Tensor, level: float) -> float:
-    """A quantile of `radii`. If that many are zero, it is taken among the others."""
+    """The quantile `level` of `radii`.
+
+    If that is zero, a quantile of the positive ones is taken.
+    """
     radii = _without_jitter(radii.cpu(), level)
     radius = radii.quantile(level).item()
     return radius if radius > 0 or not radii.any() else radii[radii > 0].quantile(level / 2).item()
@@ -84,14 +87,17 @@ def end_of_tail(lengths: Tensor, beyond: float, step: float = 0) -> float:
 
 
 def column_spreads(points: Tensor) -> Tensor:
-    """A robust standard deviation (D,) of each column of `points` (N, D). Tiny if constant."""
+    """A robust standard deviation (D,) of each column of `points` (N, D).
+
+    That of a constant column is tiny, but not zero.
+    """
     deviations = (points - points.median(0).values).abs()
     for column in (
         ((middles := deviations.median(0).values) > 0).logical_and(middles < _JITTER).nonzero()
     ):
         deviations[:, column[0]] = _without_jitter(deviations[:, column[0]], 0.5)
-    # A column that is mostly one value has no median gap to speak of. Its unit is then the usual
-    # step away from that value, so that a rare step is no farther than a common one.
+    # In a column that is mostly one value, the median deviation is next to zero. Its unit is then
+    # the usual step away from that value, so that a rare step is no farther than a common one.
     by_median, mostly_one = (
         MAD_TO_DEVIATION * deviations.median(0).values,
         deviations.quantile(0.7, 0),

@@ -26,7 +26,7 @@ _FLAGS = {
     "header=True": "--header",
     "header=False": "--no-header",
     r"image_size=\(height, width\)": "--image-size HEIGHT WIDTH",
-    "kinds overrides": "--kinds overrides",
+    "In fit and find_outliers, kinds": "--kinds",
 }
 
 
@@ -79,9 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--columns", nargs="+", metavar="NAME", help="the columns of a table to use (default: all)"
     )
-    train.add_argument(
-        "--missing", choices=MISSING, help="keep gaps, drop their rows, or stop (default: raise)"
-    )
+    train.add_argument("--missing", choices=MISSING, help="for missing values (default: raise)")
     train.add_argument(
         "--header",
         action=argparse.BooleanOptionalAction,

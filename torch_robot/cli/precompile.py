@@ -91,7 +91,8 @@ def run(dtypes: Sequence[torch.dtype]) -> Iterator[str]:
     """Compile the kernels for points of these types, and yield a line after each stage."""
     cache.require_writable()
     log = logging.getLogger(cache.__name__)
-    was_disabled, log.disabled = log.disabled, True  # The pauses are no news here.
+    # The user has asked to compile, so no pause is announced.
+    was_disabled, log.disabled = log.disabled, True
     try:
         for dtype in dtypes:
             for name, stage in _STAGES.items():

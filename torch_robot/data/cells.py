@@ -30,7 +30,7 @@ class StoredNumber(str):
 
 
 class CellError(ValueError):
-    """The rest of a sentence about one cell."""
+    """An error whose message completes a sentence about one cell, such as "is too large"."""
 
 
 def is_negative_by_custom(cell: str) -> bool:
@@ -63,7 +63,7 @@ def is_word(cell: str) -> bool:
 
 
 def number(cell: str, mark: str) -> float:
-    """The value of `cell`, where `mark` sets off the decimals."""
+    """The value of `cell`, where `mark` is the decimal mark."""
     text = with_plain_sign(cell)
     if cell.lower() in BOOLEANS:
         return BOOLEANS[cell.lower()]

@@ -23,13 +23,14 @@ _TIME_TYPES = ("date", "time", "period")
 
 
 class Column(NamedTuple):
-    """It holds only plain values, so that a checkpoint can store it."""
+    """A column of a DataFrame, in plain values that a checkpoint can store."""
 
     name: Any
     dtype: str
     levels: list[Any] | None = None  # The categories, in the order of their codes.
     ordered: bool = False
-    value_type: str | None = None  # Where `dtype` does not say, as for "category" and "object".
+    # The type of the values, which a `dtype` such as "category" or "object" does not tell.
+    value_type: str | None = None
 
 
 def is_frame(value: Any) -> bool:
@@ -153,14 +154,16 @@ def describe(
     settled = {*kinds, wanted, *(numeric if all_numbers else ())}
     guessed = [name for name in given if name not in settled]
     reasons = {name: why for name in guessed if (why := _why_left_out(name, given[name]))}
-    if len(reasons) == len(numeric) == len(given):  # They are all that there is to model.
+    if len(reasons) == len(numeric) == len(given):  # There would be nothing else to model.
         reasons = {}
     left_out = ", ".join(f"{name!r} ({why})" for name, why in reasons.items())
     if len(reasons) == len(given):
         raise ValueError(f"{argument} has no column of numbers or categories. {left_out}")
     if reasons:
         _log.warning(
-            "These columns of %s are left out: %s. kinds overrides this.", argument, left_out
+            "These columns of %s are left out: %s. In fit and find_outliers, kinds overrides this.",
+            argument,
+            left_out,
         )
     return [column_of(n, series, kinds.get(n)) for n, series in given.items() if n not in reasons]
 

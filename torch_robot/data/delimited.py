@@ -26,7 +26,7 @@ _SPACED_WITH_COMMAS = re.compile(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(?!\S)){2,}
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]  # Without any empty cells at the end.
+    cells: list[str]  # Empty cells at the end are left out.
 
     @property
     def is_comment(self) -> bool:
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 class Sheet(NamedTuple):
     head: list[Row]
-    rows: Iterable[Row]  # All of them, those of the head too.
+    rows: Iterable[Row]  # All rows, including those of the head.
     delimiter: str | None  # None for a single column, and for a spreadsheet.
     length: float  # An estimate of the number of rows.
 
@@ -111,7 +111,7 @@ def _has_decimal_commas(path: Path, rows: list[Row]) -> bool:
 
 
 def _delimiter(path: Path, lines: list[str]) -> str | None:
-    """The one that most lines of data have. None for a single column."""
+    """Find the delimiter that most lines of data have. It is None for a single column."""
     lines = ["" if line.startswith("#") and line[1:2] != "," else line for line in lines]
     filled = [line for line in lines if line.strip()]
     body = [line for line in filled if re.search(r"\d", line)]

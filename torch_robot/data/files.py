@@ -96,7 +96,8 @@ def _read_numbers(path: Path, header: bool | None) -> Tensor:
         columns, empty = [k for k in every if k in used], [k for k in every if k not in used]
         try:
             for line, row in layout.body(sheet.rows):
-                for k in (k for k in empty if row[k]):  # It was not empty, but has gaps.
+                # A column that began empty has gaps, and this raises for the first.
+                for k in (k for k in empty if row[k]):
                     layout.number("", first.line, k)
                 plain = cells.plain_numbers([row[k] for k in columns], layout.mark)
                 values.extend(plain or [layout.number(row[k], line, k) for k in columns])

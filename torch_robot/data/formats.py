@@ -45,5 +45,5 @@ def kind_of(path: Path) -> str:
     if head.startswith(b"PK\x03\x04"):
         return _kind_of_archive(path)
     if head.startswith(b"PAR1") and head.decode("latin-1").isprintable():
-        return "text"  # A column of that name.
+        return "text"  # It is a text file whose first column has such a name.
     return next((kind for mark, kind in _KINDS.items() if head.startswith(mark)), "text")

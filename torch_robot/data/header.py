@@ -13,13 +13,14 @@ from torch_robot.data.cells import is_numeric, is_word
 from torch_robot.data.delimited import Row
 
 _log = logging.getLogger(__name__)
-_FAR_LARGER = 10  # Numbers that are this many times all below them are names, such as wavelengths.
+# Numbers that are this many times larger than all below them are names, such as wavelengths.
+_FAR_LARGER = 10
 _FEWEST_TO_COMPARE = 5
 _DASHES = "-\u2013\u2014"
 
 
 def checked_header(header: Any) -> bool | None:
-    """Numbers are refused, because `header=0` means the opposite of False in pandas."""
+    """Check `header`. Numbers are refused, since in pandas `header=0` means what True does here."""
     if header is not None and not isinstance(header, (bool, np.bool_)):
         raise TypeError(f"header must be True or False, or None to guess; got {header!r}.")
     return None if header is None else bool(header)
@@ -51,7 +52,7 @@ def _has_numbers_as_names(path: Path, row: Row, below: list[list[str]]) -> bool:
         return False
     values = [[_rough_value(cell) for cell in column] for column in columns]
     whole = [cell.isdigit() for column in columns for cell in column]
-    unnamed = row.cells[0] == ""  # As pandas leaves the column of its index.
+    unnamed = row.cells[0] == ""  # Pandas gives the column of its index no name.
     if row.cells[unnamed:] == [str(k) for k in range(len(below) - unnamed)]:
         if unnamed and len(below) > 1:
             return True

@@ -22,7 +22,8 @@ from torch_robot.data.pages import Decoded, Page, Size, UnreadableError, decode,
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE, _MOST_NAMED = 64, 10
 _MUCH_CROPPED = 0.5
-# Up to this share of the images are clipped, if they exceed the others' range this many times over.
+# Up to this share of the images do not set the scale, if their values lie beyond the range of the
+# others by this many times that range.
 _FEW_IMAGES, _FAR_BEYOND = 0.1, 50
 
 
@@ -36,7 +37,7 @@ def checked_size(name: str, size: Any) -> Size | None:
 
 
 def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """All but hidden files, in order. Links are followed, unless they lead back up."""
+    """Yield all files but hidden ones, in order. Links are followed, unless they lead back up."""
     above |= {folder.resolve()}
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
@@ -98,8 +99,8 @@ def _sets_the_scale(lows: Array, highs: Array) -> Array:
 
 
 def _rescale(read: dict[Page, Decoded]) -> list[Page]:
-    """Scale all images of one kind alike into [0, 1]. Returns those that had to be clipped."""
-    clipped: list[Page] = []
+    """Scale all images of one kind alike into [0, 1]. Returns those that lie far outside."""
+    outside: list[Page] = []
     for kind in {image.kind for image in read.values()}:
         pages = [page for page, image in read.items() if image.kind == kind]
         lows, highs = np.array([(read[page].low, read[page].high) for page in pages]).T
@@ -108,12 +109,12 @@ def _rescale(read: dict[Page, Decoded]) -> list[Page]:
         span = high - black if black else _white(kind, high)
         for page in pages:
             pixels = read[page].pixels
-            pixels[:] = ((pixels - black) / (span or 1)).clip(0, 1)
-        clipped += itertools.compress(pages, ~usual)
-    return clipped
+            pixels[:] = (pixels - black) / (span or 1)
+        outside += itertools.compress(pages, ~usual)
+    return outside
 
 
-def _log_changes(folder: Path, read: dict[Page, Decoded], clipped: list[Page]) -> None:
+def _log_changes(folder: Path, read: dict[Page, Decoded], outside: list[Page]) -> None:
     changes = {
         "would be blank on white, so their transparent parts are black": [
             page for page, image in read.items() if image.on_black
@@ -121,7 +122,7 @@ def _log_changes(folder: Path, read: dict[Page, Decoded], clipped: list[Page]) -
         "have pixels without data, which get the least value of their image": [
             page for page, image in read.items() if image.lacks_data
         ],
-        "have values far beyond those of the others, which are clipped": clipped,
+        "have values far beyond those of the others, and so outside 0 to 1": outside,
         "lose over half their area to cropping, which image_size=(height, width) can avoid": [
             page for page, image in read.items() if image.cropped > _MUCH_CROPPED
         ],

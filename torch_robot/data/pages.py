@@ -27,13 +27,13 @@ _NEARLY_WHITE = 250
 class Page(NamedTuple):
     path: Path
     number: int
-    side: int  # The shorter one.
+    side: int  # The length of the shorter side.
     grey: bool
 
 
 class Decoded(NamedTuple):
     pixels: Array  # (C, H, W), in the file's own units.
-    kind: str  # Of those units: "byte", "integer" or "float".
+    kind: str  # The kind of those units: "byte", "integer" or "float".
     low: float
     high: float
     cropped: float  # The share of the image that was cut off.
@@ -47,7 +47,10 @@ class UnreadableError(Exception):
 
 @contextlib.contextmanager
 def _blaming_the_file() -> Iterator[None]:
-    """For calls that parse a file. Pillow reports damage with nearly any kind of exception."""
+    """Blame the file for any error of a call that parses it.
+
+    Pillow reports damage with nearly any kind of exception.
+    """
     too_large = pillow().DecompressionBombError
     try:
         yield
@@ -71,7 +74,11 @@ def pillow(module: str = "Image") -> Any:
 
 
 def pages_of(path: Path) -> list[Page]:
-    """The images in a file, by its headers. Further frames of other formats than TIFF are not."""
+    """List the images in a file from its headers.
+
+    Only a TIFF file can have several, since further frames of other formats are animation or
+    previews.
+    """
     with _blaming_the_file(), pillow().open(path) as image:
         pages: list[Page] = []
         overviews: list[Page] = []
@@ -90,7 +97,10 @@ def _raw_mode(tile: Any) -> str:
 
 
 def _low_bytes(page: Page) -> Array:
-    """Pillow keeps only the high byte of 16-bit colour. In the other byte order that is the low."""
+    """Read the low bytes of 16-bit colour.
+
+    Pillow keeps only the high byte, so the file is decoded again in the other byte order.
+    """
     other = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
     with _opened(page) as image:
         for k, tile in enumerate(image.tile):
@@ -116,7 +126,10 @@ def _upright(pixels: Array, turns: str) -> Array:
 
 
 def _opaque(image: Any) -> tuple[Any, bool]:
-    """Put a transparent image on white, or on black if its shapes are white. Tells if on black."""
+    """Put a transparent image on white, or on black if its shapes are white.
+
+    Also returns whether it is on black.
+    """
     if not (image.mode[-1] in "Aa" or image.mode == "P" or "transparency" in image.info):
         return image, False
     image = image.convert("RGBA")

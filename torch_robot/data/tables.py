@@ -22,8 +22,9 @@ from torch_robot.data.layout import TableLayout, layout_of, log_empty_columns
 from torch_robot.data.writing import unguarded
 
 _log = logging.getLogger(__name__)
-_BYTES_FOR_A_CELL = 80  # While it is a Python string.
-_FEW_VALUES = 20  # So few different values, such as 1, 2, 3 and "4+", may be categories.
+_BYTES_FOR_A_CELL = 80  # The memory that a cell takes while it is a Python string.
+# A column with so few different values, such as 1, 2, 3 and "4+", may hold categories.
+_FEW_VALUES = 20
 _INTEGER = re.compile(r"[-+]?\d+")
 _PADDED_CODE = re.compile(r"0\d+")
 _WITH_UNIT = re.compile(r"[$€£]\s*[-+]?[\d.,]+|[-+]?[\d.,]+(\s*[%$€£]|\s+[^\d\s]{1,5})")
@@ -44,7 +45,7 @@ def _holds_numbers(counts: Counter[str]) -> bool:
     good, bad = (sum(counts[cell] for cell in group) for group in (numbers, others))
     if all(map(cells.is_spoilt_number, others)):
         return True
-    if not all(map(_INTEGER.fullmatch, numbers)) or bad == 1:
+    if not all(_INTEGER.fullmatch(cells.with_plain_sign(cell)) for cell in numbers) or bad == 1:
         return good > bad
     return len(numbers) > _FEW_VALUES and good > 9 * bad
 
@@ -100,7 +101,7 @@ def _is_stored(cell: str) -> bool:
 
 
 def _chosen(path: Path, names: list[Any], columns: Sequence[Any] | None) -> list[Any]:
-    """The `columns` among the `names`. Columns without names go by their places, from 0."""
+    """Find the `columns` among the `names`. Columns without names go by their places, from 0."""
     for name, count in Counter(names).items():
         if count > 1 and (columns is None or name in columns):
             raise ValueError(f"{path} has several columns named {name!r}. Rename them.")
@@ -193,12 +194,12 @@ def _complete(path: Path, frame: Any, missing: str, lines: list[int] | None) -> 
         raise ValueError(
             f"{path}, {place}, column {is_missing.iloc[first].idxmax()!r}: a value is missing. "
             f"In all, {incomplete.sum()} of {len(frame)} rows have missing values: {counts}. "
-            'Keep them as gaps with missing="keep", drop those rows with missing="drop", or pick '
+            'Keep them with missing="keep", drop those rows with missing="drop", or pick '
             "other columns with columns=."
         )
     if incomplete.all():
         raise ValueError(
-            f"Every row of {path} has a missing value: {counts}. Keep them as gaps with "
+            f"Every row of {path} has a missing value: {counts}. Keep them with "
             'missing="keep", or pick other columns with columns=.'
         )
     _log.warning(
@@ -216,7 +217,7 @@ def _without_empty_columns(path: Path, frame: Any) -> Any:
 
 
 def _in_numpy_types(frame: Any) -> Any:
-    """Only integers and booleans that have gaps need pandas' own types."""
+    """Give the columns NumPy's types, except for integers and booleans that have gaps."""
     plain = [name for name in frame if frame[name].dtype.kind == "f" or not frame[name].hasnans]
     dtypes = {name: frame[name].dtype for name in plain}
     return frame.astype({name: getattr(t, "numpy_dtype", t) for name, t in dtypes.items()})
@@ -239,7 +240,7 @@ def read_table(
         columns: The names of the columns to read, in the order wanted. Default: all that are not
             empty.
         missing: `"raise"` for an error at a missing value, `"drop"` to drop its row, or `"keep"` to
-            keep it as a gap, which `fit` and `find_outliers` accept. Default: `"raise"`.
+            keep it, which `fit` and `find_outliers` accept. Default: `"raise"`.
         header: Whether the file has a row with the names of its columns. Without one they are named
             0, 1, 2 and so on. Default: guessed.
 

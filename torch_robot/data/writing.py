@@ -16,7 +16,7 @@ def _guarded(cell: Any) -> Any:
 
 
 def unguarded(cell: str) -> str:
-    """`cell` without the apostrophe that `write_csv` put before it, if it did."""
+    """Remove the apostrophe that `write_csv` has put before `cell`, if it has one."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 

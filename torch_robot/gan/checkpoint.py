@@ -84,7 +84,7 @@ def check_version(origin: PathLike, version: Any) -> None:
 
 
 def profile_from_recipe(recipe: dict[str, Any] | None) -> dict[str, Any]:
-    """Before version 3, `fit` knew nothing of the data but their shape and their units."""
+    """The profile of a run from before version 3, when `fit` knew only the data's shape."""
     return {} if recipe is None else {"schema": {"shape": tuple(recipe["shape"]), "columns": None}}
 
 

@@ -100,7 +100,7 @@ def fit(
         data: Numbers (N,), vectors (N, D), or images (N, H, W) or (N, C, H, W), in any units; a
             Dataset or DataLoader of those; or a DataFrame. Text, boolean and 0/1 columns are
             categories, which are never outliers for being rare. Identifiers and dates are left out.
-            A DataFrame may have gaps, and its samples then have gaps at the same rates.
+            A DataFrame may have missing values, and its samples then lack values as often.
         method: One of `METHODS`. `"minibatch"` needs no critic, and gives the most varied samples.
             Default: `"rwgan-1"`.
         lam: Half the cap, in the data's units. Default: chosen from the data, and logged.

@@ -50,7 +50,10 @@ class History:
         return all_finite
 
     def read(self) -> dict[str, list[float]]:
-        """The series. If a loss was not finite, they end before it, and this raises once."""
+        """Fetch the unread figures, and return the series.
+
+        If a loss was not finite, the series end before it, and this raises once.
+        """
         rows = torch.stack(self._unread).tolist() if self._unread else []
         lams, self._unread, self._lams, self._sound = self._lams, [], [], None
         for (*figures, all_finite), lam in zip(rows, lams, strict=True):

@@ -13,7 +13,7 @@ from torch_robot.nn.features import Network, evaluate, frozen
 
 
 class FeaturesOfData:
-    """Calls the user's network on samples as the data hold them, and not as the networks do.
+    """Calls the user's network on samples that are decoded to the data's own units.
 
     The network is None if a run that had one was loaded without it, which is enough to sample.
     """
@@ -38,7 +38,7 @@ class FeaturesOfData:
 
 
 class Minibatch(Objective):
-    """It compares a real batch with two generated ones, which have the same categories.
+    """The objective that compares a real batch with two generated ones of the same categories.
 
     The Manhattan distance pulls on each pixel or column alike, however small its error is. That
     gives cleaner images and more realistic tables than the Euclidean one.

@@ -86,12 +86,16 @@ class Model(NamedTuple):
     def set_fence(self, objective: Objective, batches: list[Tensor]) -> None:
         """Set the fence from training `batches`.
 
-        An objective of the user's own may take batches that hold NaN, or have another shape than
-        the generated ones. Those are passed over.
+        With an objective of the user's own, they may hold NaN, or the generator may return
+        something unlike them. There is no fence then.
         """
-        coverage, schema = self.coverage(objective), self.encoder.schema
-        shape = coverage.shape if schema is None else schema.row_shape
+        with torch.no_grad(), _random.seeded(0, batches[0].device):
+            fakes = self._fakes(2)
+        if not isinstance(fakes, Tensor):
+            return
+        shape = fakes.shape[1:] if self.encoder.schema is None else self.encoder.schema.row_shape
         if usable := [b for b in batches if b.shape[1:] == shape and b.isfinite().all()]:
+            coverage = self.coverage(objective)
             self.encoder.fence = coverage.fence(coverage.distances(torch.cat(usable)))
 
     def left_out(self, objective: Objective, data: Any, labels: Any) -> Tensor:

@@ -11,9 +11,9 @@ Shape = tuple[int, ...]
 
 
 class Architecture(NamedTuple):
-    shape: Shape  # Of one sample. Those of two or three axes are images.
+    shape: Shape  # The shape of one sample. With two or three axes it is an image.
     kind: str
-    axes: int  # Of the generator's `Frame`, or zero if it has none.
+    axes: int  # The number of axes of the generator's `Frame`, or zero if it has none.
     spanned: int  # The dimensions that the perceptrons are sized for.
     levels: int = 0  # The length of the one-hot vector of categories that the networks are told.
 
@@ -38,7 +38,9 @@ def _hidden(spanned: int) -> list[int]:
 
 
 class Frame(nn.Module):
-    """From coordinates along the data's principal `axes`, each as long as the data are wide.
+    """Maps coordinates along the data's principal `axes` to samples.
+
+    Each axis is as long as the data are wide along it.
 
     The optimiser jolts every output alike. This keeps the jolts out of directions without data.
     """
@@ -54,7 +56,7 @@ class Frame(nn.Module):
 
 
 class _Reshape(nn.Module):
-    """To (N, *shape), after cropping images that were made larger."""
+    """Reshapes to (N, *shape), after cropping images that were generated larger."""
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
@@ -93,7 +95,7 @@ class Confine(nn.Module):
 
 
 def _gain(variance: int) -> float:
-    """A factor for a one-hot vector, so that it counts beside inputs of this total `variance`."""
+    """The factor that lets a one-hot vector count beside other inputs of this total `variance`."""
     return max(math.sqrt(variance) / 2, 1)
 
 
@@ -179,7 +181,7 @@ def _convolutional_generator(shape: Shape, levels: int) -> list[nn.Module]:
 
 
 def generator(architecture: Architecture) -> nn.Module:
-    """From noise to samples. With levels it takes a one-hot vector too."""
+    """Build a network from noise to samples. If there are levels, it takes a one-hot vector too."""
     (shape, kind, axes, spanned, levels), size = architecture, math.prod(architecture.shape)
     if kind == "conv":
         layers = _convolutional_generator(shape, levels)
@@ -201,7 +203,10 @@ def _convolutional_critic(depth: int, height: int, width: int) -> nn.Sequential:
 
 
 def critic(architecture: Architecture) -> nn.Module:
-    """From samples to one number each. With levels it takes a one-hot vector too."""
+    """Build a network from samples to one score each.
+
+    If there are levels, it takes a one-hot vector too.
+    """
     (shape, kind, _, spanned, levels), size = architecture, math.prod(architecture.shape)
     if kind == "mlp":
         body = nn.Sequential(

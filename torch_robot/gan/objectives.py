@@ -120,7 +120,11 @@ class WGAN(Objective):
         return self._whole(f_real), self._whole(f_fake)
 
     def _score_fake(self, real: Tensor, fake: Tensor) -> Tensor:
-        """Normalised among themselves alone, fakes would score the same wherever they were."""
+        """Score the fakes.
+
+        A critic with batch normalisation gets the real samples too, since fakes that are normalised
+        among themselves would score the same wherever they were.
+        """
         together = _compat.mixes_samples(self.critic)
         return self._score_both(real, fake)[1] if together else self._score(fake)
 
@@ -187,12 +191,13 @@ class RWGAN1(WGAN):
 
     @lam.setter
     def lam(self, value: float | None) -> None:
-        if hasattr(self, "critic"):  # `Objective` sets it before there is one.
+        if hasattr(self, "critic"):  # `Objective.__init__` sets lam before there is a critic.
             self.critic.lam = _checks.positive("lam", value, infinite=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.lam = self.__dict__.pop("lam", self.lam)  # Version 0.1 kept one of its own.
+        # The first release stored a lam of its own here.
+        self.lam = self.__dict__.pop("lam", self.lam)
 
     def _raw(self, x: Tensor) -> Tensor:
         return self.critic.unbounded(x)
@@ -201,7 +206,8 @@ class RWGAN1(WGAN):
     def _out_of_reach(self, real: Tensor, fake: Tensor) -> Tensor:
         real, fake = (self._whole(side.reshape(len(side), -1).float()) for side in (real, fake))
         nearest = torch.cdist(real, fake).amin(1)
-        # A higher quantile would be an outlier's in some batches, and those few let them all in.
+        # The median is used because a higher quantile would fall on an outlier in some batches, and
+        # a few such batches are enough to let the outliers in.
         return nearest > (_WELL_FARTHER * middle(nearest, 0)).clamp(min=2 * self.lam)
 
     def _critic_objective(

@@ -15,7 +15,7 @@ from torch_robot.gan.phase import Phase
 
 def pickled_form(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes | {
-        "version": checkpoint.VERSION,
+        "_version": checkpoint.VERSION,
         "_encoder": attributes["_encoder"].state_dict(),
         "_history": attributes["_history"].read(),
         "_stream": attributes["_stream"].state,
@@ -24,7 +24,10 @@ def pickled_form(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _encoder_of_earlier(old: dict[str, Any]) -> Encoder:
-    """The profile and its schema are stand-ins, which hold only the pickled attributes."""
+    """Build the encoder of an earlier trainer.
+
+    Its profile and schema are stand-ins, which hold only the pickled attributes.
+    """
     state = checkpoint.profile_from_recipe(old["_recipe"])
     if (profile := old.pop("_profile", None)) is not None:
         state = vars(profile) | {"schema": vars(profile.schema)}
@@ -45,7 +48,7 @@ def attributes_from(state: dict[str, Any]) -> dict[str, Any]:
         state["_history"], state["_stream"] = state["_history"].read(), state["_stream"].state
         state["_phases"] = {name: phase.parts() for name, phase in state["_phases"].items()}
     else:
-        checkpoint.check_version("The pickled trainer", state.pop("version"))
+        checkpoint.check_version("The pickled trainer", state.pop("_version"))
         encoder = Encoder.from_state_dict(state["_encoder"])
     stream = _random.Stream(state["_seed"], device)
     stream.state = {kind: tensor.cpu() for kind, tensor in state["_stream"].items()}

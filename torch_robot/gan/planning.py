@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 # lam starts at this share of the bulk's radius, so that the cap reaches the bulk from the centre.
 _FIRST_LAM = 0.65
 _LEAST_ACTIVATIONS = 256  # Any pair of networks holds about this many for each sample, or more.
-# It anneals over this share of the steps, but no longer than in a run of the usual length: a
+# lam anneals over this share of the steps, but for no longer than in a run of the usual length. A
 # generator that has had the time to learn the outliers keeps them.
 _ANNEALED_SHARE = 0.3
 # From this many columns on, a trained critic spans only a part of the distances, unless the data
@@ -47,7 +47,7 @@ def with_batch_size(given: dict[str, Any], rows: TrainingSet) -> dict[str, Any]:
 
 
 def _room_for_tails(points: Tensor, contamination: float) -> float:
-    """A factor for lam. Real tables have long tails, which run on from the bulk without a gap."""
+    """The factor by which to widen lam for long tails, which follow the bulk with no gap."""
     radii = _robust.costs_to_centre(points, "euclidean")
     radius = _robust.bulk_radius(radii, _robust.bulk_share(contamination))
     return min(_robust.room_for_tail(radii, radius), _MOST_ROOM_FOR_TAILS)

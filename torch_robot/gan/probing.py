@@ -12,7 +12,7 @@ from torch_robot.nn.features import copy_of
 
 Shape = tuple[int, ...]
 _LAZY_NOISE = 16  # A lazy first layer takes noise of any size.
-# By the names that autograd gives to operations.
+# The ranges of last operations, by the names that autograd gives them.
 _RANGES = {"Sigmoid": (0.0, 1.0), "Tanh": (-1.0, 1.0)}
 _REARRANGING = (
     "View",
@@ -40,7 +40,10 @@ def materialise(module: nn.Module, inputs: Callable[[], Sequence[Tensor]]) -> No
 
 
 def _candidates(generator: nn.Module, size: int | None) -> list[Shape]:
-    """A first layer that convolves may want (z, 1, 1), unless the generator reshapes for it."""
+    """List the shapes of noise that the first layer may take.
+
+    A convolution may want (z, 1, 1), unless the generator reshapes the noise itself.
+    """
     for layer in generator.modules():
         width = getattr(layer, "in_features", getattr(layer, "in_channels", None))
         if width is not None:
@@ -74,7 +77,10 @@ def output_range(generator: nn.Module, noise: Shape) -> tuple[float, float] | No
 def noise_shape(
     generator: nn.Module, latent_dim: int | Sequence[int] | None, sample: Shape | None = None
 ) -> Shape:
-    """The shape for one sample. With a `sample` shape, the generator must make those from it."""
+    """Find the shape of the noise for one sample.
+
+    If a `sample` shape is given, the generator must make samples of that shape from it.
+    """
     latent_dim = getattr(generator, "latent_dim", None) if latent_dim is None else latent_dim
     if isinstance(latent_dim, Sequence):
         shapes = [tuple(_checks.count("latent_dim", size) for size in latent_dim)]

@@ -9,7 +9,10 @@ from typing import Any
 
 @contextlib.contextmanager
 def deferred(wanted: bool) -> Iterator[list[int]]:
-    """Yields a list for the first signal, which takes effect on leaving. A second does at once."""
+    """Hold back the first signal until the block ends, and yield a list that notes it.
+
+    A second signal takes effect at once.
+    """
     caught: list[int] = []
     handlers: dict[int, Any] = {}
 

@@ -28,12 +28,13 @@ from torch_robot.gan.phase import PRECISIONS, Phase, default_optimizer
 from torch_robot.gan.probing import materialise, noise_shape
 from torch_robot.nn.features import copy_of
 
-_RECENT_ROWS = 512  # A trainer holds about this many, if it has no sample of the data.
+# About this many of the latest rows are held, if the trainer has no sample of the data.
+_RECENT_ROWS = 512
 Callback = Callable[["Trainer"], Any]
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a boolean stops the training, since a callback may return anything by accident."""
+    """Whether a callback's `answer` is a true boolean. Any other value may be an accident."""
     boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) in (
         torch.bool,
         np.dtype(bool),
@@ -118,7 +119,7 @@ class Trainer:
         self._recent: list[Tensor] = []
 
     def _materialise(self) -> None:
-        """Lazy layers get their weights before anything is copied or shared between ranks."""
+        """Give lazy layers their weights, before anything is copied or shared between ranks."""
         one_hot = torch.zeros(2, self._encoder.levels, dtype=self._dtype, device=self.device)
 
         def inputs() -> list[Tensor]:
@@ -198,7 +199,7 @@ class Trainer:
 
         Returns:
             A tensor (n, ...) on the trainer's device. Text columns hold the codes of their
-            categories, and a gap is NaN.
+            categories, and a missing value is NaN.
         """
         return self._model.sample(n, labels, seed)
 
@@ -207,7 +208,7 @@ class Trainer:
 
         Each column of numbers is moved to its distribution among the kept rows, by quantiles. So
         integers stay integers, and a value stays within the range that each of its row's categories
-        has there. Gaps are as common as in those rows.
+        has there. Missing values are as common as in those rows.
 
         Args:
             n: The number of rows.
@@ -268,7 +269,11 @@ class Trainer:
 
     @torch.no_grad()
     def _update_average(self, all_finite: Tensor) -> None:
-        """A loss that is not finite may be read only later, so `all_finite` guards the average."""
+        """Update the averaged generator, unless `all_finite` is false.
+
+        A loss that is not finite may be noticed only some steps later, and must not spoil the
+        average until then.
+        """
         # Early on the average is shorter, so that it forgets the untrained generator.
         rate = 1 - min(self._decay, (self.step - 1) / (self.step + 8))
         means, generator = self._averaged, self.generator
@@ -287,7 +292,7 @@ class Trainer:
         self._update_average(self._history.add(critic, generator, self.objective.rejected, lam))
 
     def _call_back(self, callbacks: Sequence[Callback], checkpoint: PathLike | None) -> bool:
-        """Whether a callback asks to stop."""
+        """Run the callbacks, and return whether any of them asks to stop."""
         try:
             return any([_is_true(callback(self)) for callback in callbacks])
         except KeyboardInterrupt:  # The step is whole, so it is worth keeping.
@@ -373,7 +378,6 @@ class Trainer:
         )
         if _compat.mixes_samples(self.generator) or _compat.mixes_samples(self.objective):
             batches = in_twos_at_least(batches)
-        self._recent.clear()
         return batches if rows.sample is not None else map(self._remembered, batches)
 
     def _remembered(self, batch: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ _PARTNERS = 16
 
 @contextlib.contextmanager
 def _on_default_stream(device: torch.device) -> Iterator[None]:
-    """KeOps launches on the default stream, so that must wait for the caller's, and it for that."""
+    """Make the caller's stream and the default one, which KeOps uses, wait for each other."""
     if not _devices.is_cuda(device):
         yield
         return
@@ -37,7 +37,7 @@ def _on_default_stream(device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def quietly(device: torch.device) -> Iterator[None]:
-    """Send what KeOps prints on import and while compiling to the log. It runs on `device`."""
+    """Run KeOps on `device`, and send what it prints on import and while compiling to the log."""
     with contextlib.redirect_stdout(io.StringIO()) as printed, _on_default_stream(device):
         yield
     if printed.getvalue():
@@ -45,7 +45,10 @@ def quietly(device: torch.device) -> Iterator[None]:
 
 
 def check_device(device: torch.device) -> None:
-    """Without a GPU of its own KeOps would run CPU code on device memory, and end the process."""
+    """Raise if KeOps cannot use `device`.
+
+    It would run CPU code on the device's memory, and end the process.
+    """
     with quietly(torch.device("cpu")):
         has_gpu = _checks.require("pykeops.config", "keops").gpu_available
     if device.type != "cpu" and not (device.type == "cuda" and has_gpu):

@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 class Batch(NamedTuple):
     """The side of a call that holds the data, and how to measure it."""
 
-    name: str  # Of the argument, for messages.
+    name: str  # The name of the argument, for messages.
     clouds: Tensor  # (B, N, D), detached.
     weights: Tensor | None
     cost: Any  # A name or a callable.
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
 
 def read(numbers: list[float]) -> tuple[float | None, bool]:
-    """The stored lam, or None if there is none, and whether the training chose it."""
+    """Return the stored lam, or None if there is none, and whether it was chosen in training."""
     product, weight, provisional = numbers
     if weight > _LEAST_WEIGHT and product > 0:
         return product / weight, True
@@ -68,7 +68,7 @@ def _evenly_weighted(batch: Batch, problem: int) -> Tensor:
 
 
 def _lam_of_cloud(points: Tensor, batch: Batch) -> float:
-    """For `points` (N, D). It is NaN if they have no scale."""
+    """Choose lam for `points` (N, D). It is NaN if they have no scale."""
     if len(points) < _FEWEST_POINTS or (points == points[0]).all():
         return math.nan
     sample = _robust.subsample(points)
@@ -122,7 +122,7 @@ def _updated(stored: Tensor, momentum: float, with_all_ranks: bool, batch: Batch
     "Tensor? weights, str cost, float p, bool screens, bool trains, bool needs_lam) -> Tensor",
 )
 def _operator(stored: Tensor, momentum: float, with_all_ranks: bool, *batch: Any) -> Tensor:
-    """For a call that is compiled or mapped."""
+    """Update the stored numbers, as an operator for a call that is compiled or mapped."""
     return _updated(stored, momentum, with_all_ranks, Batch(*batch))
 
 
@@ -133,7 +133,7 @@ def _(stored: Tensor, *others: Any) -> Tensor:
 
 @_operator.register_vmap
 def _(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, None]:
-    """One lam serves all the mapped problems, so their clouds join the batch."""
+    """The rule for vmap. One lam serves all the mapped problems, so their clouds join the batch."""
     joined = [
         value if axis is None else value.movedim(axis, 0).flatten(0, 1)
         for value, axis in zip(args, in_dims, strict=True)

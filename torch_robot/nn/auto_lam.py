@@ -19,11 +19,11 @@ from torch_robot.nn.capped import CappedModule
 from torch_robot.transport.checks.arguments import check_positive
 
 _BUFFER = "auto_lam"
-# Without momentum, the scale of the data is measured once in so many calls: early in the training
-# or after it was seen to change, and otherwise.
+# Without momentum, the scale of the data is measured once in so many calls. The first number holds
+# early in the training and after a change was seen, and the second at other times.
 _STRIDE, _EARLY_CALLS, _LATE_STRIDE = 10, 300, 100
-_MOST_DRIFT = 2.0  # The loss warns if the scale has changed by this factor,
-_PATIENCE = 3  # in this many measurements in a row.
+_MOST_DRIFT = 2.0  # The loss warns if the scale has changed by this factor.
+_PATIENCE = 3  # The change must be seen in this many measurements in a row.
 
 
 def is_auto(lam: Any) -> bool:
@@ -37,7 +37,7 @@ def _checked_momentum(momentum: Any) -> float | None:
 
 
 def _drift(before: list[float], now: list[float]) -> float:
-    """The factor by which all the typical distances have changed at least, or else 1."""
+    """The least factor by which all the typical distances have changed, or 1 if they disagree."""
     ratios = [new / old for old, new in zip(before, now, strict=True) if min(old, new) > 0] or [1]
     return min(max(1, min(ratios)), max(ratios))
 
@@ -46,7 +46,7 @@ class AutoLamModule(CappedModule):
     momentum: float | None
     validate: bool
 
-    # What the buffer was last seen to hold. Compiled code cannot look, so it goes by these.
+    # What the buffer held when it was last read. Compiled code cannot read it, and uses these.
     _has_lam = _is_final = False
     # The last reading of a buffer on a GPU: the tensor, its count of changes, and the numbers.
     _reading: tuple[Tensor, int, list[float]] | None = None
@@ -95,7 +95,10 @@ class AutoLamModule(CappedModule):
         return stored
 
     def _reads_buffer(self) -> bool:
-        """False for a fixed lam, and while a tensor or None stands in for the choice."""
+        """Whether lam comes from the buffer.
+
+        It does not if it is fixed, or if a tensor or None stands in for it.
+        """
         return self._is_automatic and "lam" not in self.__dict__ and "lam" not in self._parameters
 
     def _restart(self, numbers: list[float]) -> None:
@@ -107,14 +110,17 @@ class AutoLamModule(CappedModule):
         self.__dict__.update(_calls=0, _times_drifted=0, _first_distances=None)
 
     def _place(self, stored: Tensor, device: torch.device) -> None:
-        """The buffer always has its numbers, so that a model built on the meta device works."""
+        """Put the buffer's numbers on `device`.
+
+        They always exist, so that a model that was built on the meta device works.
+        """
         device = CPU if device.type == "meta" else device
         with torch.inference_mode(False):
             self.register_buffer(_BUFFER, stored.to(widest_float(device), copy=True).to(device))
         self._numbers()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """The buffer follows the module to a device, but not to a type that would round it."""
+        """Let the buffer follow the module to a device, but not to a type that would round it."""
         if not self._is_automatic:
             return super()._apply(fn, recurse)
         stored = self._stored
@@ -180,7 +186,10 @@ class AutoLamModule(CappedModule):
         super()._load_from_state_dict(state, prefix, *others)
 
     def _is_new_training_call(self) -> bool:
-        """False in validation, and when activation checkpointing repeats a call that counted."""
+        """Whether this call counts as training.
+
+        It does not in validation, or when activation checkpointing repeats a call.
+        """
         if torch.compiler.is_compiling():
             return self.training and torch.is_grad_enabled()
         repeats = self._last_call_had_graph and _compat.in_backward()

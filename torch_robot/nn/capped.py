@@ -16,18 +16,20 @@ def check_reduction(reduction: Any) -> str:
 
 
 def reduced(values: Tensor, reduction: str) -> Tensor:
-    return values if reduction == "none" else values.mean() if reduction == "mean" else values.sum()
+    if reduction == "none":
+        return values
+    return values.mean() if reduction == "mean" else values.sum()
 
 
 def _defaults(kind: type) -> dict[str, Any]:
-    """The keyword arguments of the library's own class, even for a user's subclass."""
+    """The default keyword arguments of the library's own class, even for a user's subclass."""
     own = next(base for base in kind.__mro__ if base.__module__.startswith("torch_robot.nn."))
     parameters = inspect.signature(own).parameters.values()
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
 def _checked_rho(rho: Any) -> Any:
-    """`rho` in a form in which a module finds its Parameters."""
+    """Check `rho`, and return it in a form in which a module finds its Parameters."""
     if rho is None:
         return None
     sides = check_rho(rho)
@@ -40,7 +42,7 @@ def _checked_rho(rho: Any) -> Any:
 
 
 class CappedModule(nn.Module):
-    """Each argument of a subclass is an attribute. `lam`, `mass` and `rho` are checked when set."""
+    """A module whose arguments are attributes. `lam`, `mass` and `rho` are checked when set."""
 
     lam: Any
 

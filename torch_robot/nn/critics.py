@@ -70,7 +70,10 @@ class BoundedCritic(nn.Module):
         return scores(self.net, x) + self.offset
 
     def _lam_for(self, score: Tensor) -> float | Tensor:
-        """The compiler takes a number in a product as an input, but in a clamp as a constant."""
+        """lam in a form that does not recompile when it changes.
+
+        The compiler takes a number in a product as an input, but one in a clamp as a constant.
+        """
         return score.new_ones(()) * self.lam if torch.compiler.is_compiling() else self.lam
 
     def bound(self, score: Tensor) -> Tensor:
@@ -104,7 +107,7 @@ class BoundedCritic(nn.Module):
 
 @contextlib.contextmanager
 def _twice_differentiable() -> Iterator[None]:
-    """Neither fused attention nor compiled code has a second derivative."""
+    """Switch off fused attention and compiled code, since neither has a second derivative."""
     if torch.compiler.is_compiling():
         yield
         return

@@ -82,7 +82,8 @@ def plan_with_dustbins(problem: Problem, options: Options, log: bool) -> Tensor:
     moved = 0.0 if problem.mass is None else (of_x.new_ones(batch) * problem.mass)[:, None]
     spare_x, spare_y = (of_x - moved).clamp(min=0), (of_y - moved).clamp(min=0)
     total = of_x + spare_y
-    nothing = total == 0  # Then the dustbins get a unit of mass, which the total scales to zero.
+    # The dustbins then get a unit of mass, which the total scales back to zero.
+    nothing = total == 0
     a, b = (
         torch.cat([own, other + nothing], 1) / (total + nothing)
         for own, other in ((a, spare_y), (b, spare_x))

@@ -22,7 +22,7 @@ _FLOOR = 1e-12
 
 
 def _order_one(weight: Tensor) -> Tensor:
-    """`weight` in a precision and at a size that keep its squares accurate."""
+    """Rescale `weight` to about one, in a precision that keeps its squares accurate."""
     weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
     largest = weight.detach().abs().max()
     return weight / torch.where(largest > 1e-30, largest, 1)

@@ -21,18 +21,20 @@ from torch_robot.transport.problem import CostFunction, Penalty, Problem, are_al
 from torch_robot.transport.result import rejected_share
 
 _AUTO_FLOOR = 0.5  # The share of the mass that "auto" always moves.
-_TOO_MUCH_REJECTED = 1 / 3  # The loss warns once it has rejected more than this share
-_PATIENCE = 100  # in this many calls in a row.
+_TOO_MUCH_REJECTED = 1 / 3  # The loss warns if it keeps rejecting more than this share.
+_PATIENCE = 100  # It warns after this many such calls in a row.
 
 
 def _lighter_total(problem: Problem) -> Tensor:
     """The lesser (B,) of the two sides' masses, with its gradient in the weights."""
-    fixed = problem.totals(widest_float(problem.like.device))
-    of_x, of_y = (
-        total if weights is None else weights.where(weights > 0, 0).sum(1, dtype=total.dtype)
-        for weights, total in zip((problem.a, problem.b), fixed, strict=True)
-    )
-    return of_x.minimum(of_y)
+
+    def with_graph(weights: Tensor | None, total: Tensor) -> Tensor:
+        if weights is None:
+            return total
+        return weights.where(weights > 0, 0).sum(1, dtype=total.dtype)
+
+    of_x, of_y = problem.totals(widest_float(problem.like.device))
+    return with_graph(problem.a, of_x).minimum(with_graph(problem.b, of_y))
 
 
 class _LastCall(NamedTuple):
@@ -224,7 +226,10 @@ class RobustWassersteinLoss(AutoLamModule):
         return everyone, _distributed.gather(weights, -1) / ranks
 
     def _data_side(self, x: Any, y: Any, a: Any, b: Any) -> Batch:
-        """For `"auto"`: the side that needs no gradient, and y if that is both sides or neither."""
+        """The batch from which `"auto"` chooses lam.
+
+        It is the side that needs no gradient, or y if that is true of both sides or of neither.
+        """
         terms = arguments.Terms(1.0, None, self.unbalanced)
         problem = build.from_points(x, y, terms, a, b, "euclidean", 1, self.flatten)[0]
         tracing = _compat.is_stand_in(problem.like)

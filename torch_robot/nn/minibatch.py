@@ -27,14 +27,17 @@ from torch_robot.transport.options import Options
 
 
 class _Pieces(NamedTuple):
-    """The rows (G, K) of G groups of pieces that have K samples each."""
+    """The row numbers (G, K) of the pieces: G groups, in which each piece has K samples."""
 
-    fake: list[Tensor]  # Two pieces, of the fake batch followed by the other one.
+    fake: list[Tensor]  # Two pieces. They index the fake batch followed by the other one.
     real: list[Tensor]  # Two pieces, or one if there is another fake batch.
 
 
 def _pieces(left_out: Tensor, fakes: int, has_other: bool) -> _Pieces:
-    """Pieces that cover both batches. The places of `left_out` (M,) samples repeat kept ones."""
+    """Cut both batches into pieces.
+
+    The places of the `left_out` (M,) samples are filled by repeating kept ones.
+    """
     reals, device, ways = len(left_out), left_out.device, 1 if has_other else 2
     kept_first, kept = left_out.to(torch.uint8).argsort(stable=True), (~left_out).sum()
     size = min(fakes, reals) // ways
@@ -48,14 +51,20 @@ def _pieces(left_out: Tensor, fakes: int, has_other: bool) -> _Pieces:
 
 
 def _by_position(values: Tensor, is_map: bool) -> Tensor:
-    """As (P, N, C): a cloud for each position of a map (N, C, ...), or else a single cloud."""
+    """Arrange `values` as clouds (P, N, C).
+
+    A map (N, C, ...) gives one for each position, and anything else a single one.
+    """
     if is_map and values.ndim > 2:
         return values.flatten(2).permute(2, 0, 1)
     return values.reshape(1, len(values), -1)
 
 
 def _gathered(clouds: Tensor, pieces: list[Tensor]) -> list[Tensor]:
-    """Shapes: (P, N, C) -> (P, G, K, C) for each piece. It has a quicker backward than indexing."""
+    """Gather each piece (P, G, K, C) from `clouds` (P, N, C).
+
+    This has a quicker backward pass than indexing.
+    """
     rows = torch.stack(pieces)
     return list(clouds.index_select(1, rows.flatten()).unflatten(1, rows.shape).unbind(1))
 
@@ -73,7 +82,10 @@ def _classes(labels: Tensor) -> Tensor:
 
 
 def _binary_codes(classes: Tensor) -> Tensor:
-    """Codes (M, log M) that are at least one apart. One-hot codes would have to count classes."""
+    """Give the classes codes (M, log M) that are at least one apart.
+
+    One-hot codes would need the number of classes, and so a read from the device.
+    """
     digits = torch.arange(len(classes).bit_length(), device=classes.device)
     return (classes[:, None] >> digits) & 1
 
@@ -157,7 +169,7 @@ class MinibatchRobustLoss(AutoLamModule):
             super().__setattr__(name, checks.checked_setting(name, value))
 
     def _energy(self, clouds: list[Tensor], labels: Tensor | None) -> Tensor:
-        """The formula, on average over the pieces (P, G, K, C): two fake, and one or two real."""
+        """The mean of the loss over the pieces (P, G, K, C): two fake, and one or two real."""
         if labels is not None and not labels.is_floating_point():
             # With classes this far apart, no optimal plan moves mass between them.
             labels = labels * (2 * _radii(clouds, checks.NORMS[self.cost]).amax())
@@ -174,7 +186,7 @@ class MinibatchRobustLoss(AutoLamModule):
         return (distances[:2].sum() - self.repulsion * distances[2:].sum()) / 2
 
     def _views(self, generated: Tensor, real: Tensor, pieces: _Pieces) -> list[list[Tensor]]:
-        """The pieces (P, G, K, C) of the samples, and then of each feature at their scale."""
+        """The pieces (P, G, K, C) of the samples, and then of each feature, rescaled to match."""
 
         def cut(fake: Tensor, real: Tensor, is_map: bool) -> list[Tensor]:
             fake, real = (_by_position(side.to(generated.dtype), is_map) for side in (fake, real))

@@ -74,7 +74,7 @@ def checked_labels(labels: Any, batches: dict[str, Tensor]) -> Tensor:
 
 
 def refuse_non_finite(named: dict[str, Tensor]) -> None:
-    """It reads from the device once."""
+    """Raise if any of the `named` tensors is not finite. It reads from the device once."""
     tensors = [tensor.detach() for tensor in named.values()]
     if math.isfinite(sum(tensor.sum() for tensor in tensors)):
         return

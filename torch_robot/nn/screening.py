@@ -25,7 +25,8 @@ from torch_robot.transport.cost.products import lengths, middle
 # A sample is far if its radius is this many times the radius that holds this share of the batch.
 # The share is over a half, so that of two equal clusters neither is far.
 _FAR, _BULK = 1.3, 0.6
-# A partner lies within the cap, and within this many such radii or this share of the cap.
+# A partner must lie within the cap. It must also lie within this many such radii, or within this
+# share of the cap.
 _NEAR, _NEAR_SHARE = 1.5, 0.6
 _MOST_STRAYS = (
     0.2  # If a larger share of the generated batch is far out, it is a mode of the model.
@@ -34,7 +35,10 @@ _FEWEST_OF_A_CLASS = 4  # A class with fewer samples in the batch is judged with
 
 
 def _medians(points: Tensor) -> Tensor:
-    """Shapes: (M, D) -> (1, D). On a CPU, NumPy sorts several times faster than torch."""
+    """The median (1, D) of each column of `points` (M, D).
+
+    On a CPU, NumPy sorts several times faster than torch.
+    """
     if not points.is_cpu or _compat.is_stand_in(points):
         return middle(points, 0)
     return torch.from_numpy(np.sort(as_array(points.T))[None, :, (len(points) - 1) // 2])
@@ -70,7 +74,7 @@ def outliers(
     backend: str,
     validate: bool,
 ) -> Tensor:
-    """Booleans (M,) for `real` (M, D), of which at most half are true, given `fake` (N, D).
+    """Mark the outliers (M,) among `real` (M, D), given `fake` (N, D). At most half are marked.
 
     With `classes` (M,), N is M, and each generated sample has the class of its real one.
     """

@@ -18,13 +18,16 @@ _SMALL_SAMPLE = 12  # A sample of this size gets twice the cap, since its spread
 
 
 def _radius_and_spread(radii: Tensor) -> tuple[float, float]:
-    """Both come from the inner points, so that up to two fifths of the sample may be outliers."""
+    """The typical radius and its spread.
+
+    Both come from the inner points, so that up to two fifths of the sample may be outliers.
+    """
     radius = bulk_radius(radii, 0.55)
     return radius, radius - radii.quantile(0.15).item()
 
 
 def _radii(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """The distances from the centre of the sample's bulk: of all points, and of that bulk."""
+    """The distances from the centre of the sample's bulk, for all points and for the bulk."""
     bulk = sample
     for _ in range(_CLIPPINGS):
         centre = bulk.median(0).values
@@ -38,7 +41,7 @@ def _radii(sample: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def screening_lam(sample: Tensor) -> float:
-    """For a `subsample` (N, D)."""
+    """Choose the lam that picks the outliers of a `subsample` (N, D)."""
     (size, dimension), (radii, of_bulk) = sample.shape, _radii(sample)
     radius, spread = _radius_and_spread(of_bulk)
     few_dimensions = dimension < _MANY_DIMENSIONS

@@ -25,7 +25,7 @@ def _repeated(tensor: Tensor | None, count: int) -> Tensor | None:
 
 
 def _slices(problem: Problem, directions: Tensor) -> Problem:
-    """For each problem in turn, those along each of the `directions` (K, D)."""
+    """Project each problem in turn along all `directions` (K, D), as one batch."""
     (batch, n, m), count = problem.shape, len(directions)
 
     def project(points: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def _checked_projections(given: Any) -> int | Tensor:
 
 
 def _directions(projections: int | Tensor, problem: Problem, validate: bool) -> Tensor:
-    """Unit vectors (K, D) beside the points."""
+    """Unit vectors (K, D) with the type and the device of the points."""
     like, dimension = problem.like, problem.dimension
     if not isinstance(projections, Tensor):
         drawn = torch.randn(projections, dimension, dtype=like.dtype, device=like.device)

@@ -27,7 +27,10 @@ _FARTHEST = 3
 
 
 def _centre_and_radius(points: Tensor) -> tuple[Tensor, float]:
-    """Nearly the mean, since the median of two clusters can lie anywhere between them."""
+    """A centre of `points` and their radius around it.
+
+    The centre is nearly the mean, since the median of two clusters can lie anywhere between them.
+    """
     sample = _robust.subsample(points)
     median = _robust.geometric_median(sample)
     radii = _robust.distances_to(sample, median)
@@ -44,7 +47,7 @@ class _JointCost(NamedTuple):
     power: int
     label_unit: float
     lam: float
-    shift: Array | float  # Takes the target's features to where the source's are.
+    shift: Array | float  # Adding it moves the target's features to where the source's are.
 
 
 def _parts(n: int, m: int) -> list[tuple[Tensor, Tensor]]:
@@ -104,7 +107,7 @@ def _as_array(labels: Any) -> Array:
 
 
 class _Classifying:
-    """Gives a classifier the face of a regressor, whose targets are shares (N, K) of `classes`."""
+    """Makes a classifier work like a regressor, whose targets are shares (N, K) of `classes`."""
 
     def __init__(self, classifier: Any, classes: Array) -> None:
         self.classifier, self._classes = classifier, classes
@@ -137,7 +140,7 @@ class _WithNames:
 
 
 def _warn_if_untransformed(adapter: Any) -> None:
-    """A scikit-learn Pipeline transforms only the source, unless it is told about the target."""
+    """Warn in a scikit-learn Pipeline that transforms only the source, and not the target."""
     pipelines = sys.modules.get("sklearn.pipeline")
     frame = inspect.currentframe() if pipelines else None
     while pipelines and frame is not None:

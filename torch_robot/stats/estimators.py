@@ -42,7 +42,7 @@ class _Task(NamedTuple):
     def search(
         self, start: Tensor, model: Model | None = None, data: Tensor | None = None
     ) -> Search:
-        """A search on the task's own model and data, or on others like them."""
+        """Set up a search on the task's own model and data, or on others like them."""
         model, data = model or self.model.unpacked(), self.points if data is None else data
         return Search(model, data, start, self.limits, self.budget, self.debias)
 
@@ -107,7 +107,7 @@ def _start(init: Any, data: Tensor) -> Tensor:
 
 
 def _plain(values: Any) -> Any:
-    """Nested `values` with lists in place of tensors, which may be on any device."""
+    """Replace the tensors in nested `values` by lists. The tensors may be on any device."""
     if isinstance(values, (tuple, list)):
         return [_plain(value) for value in values]
     return values.tolist() if isinstance(values, Tensor) else values
@@ -137,7 +137,7 @@ def _limits(bounds: Any, start: Tensor) -> Array:
 
 @torch.no_grad()
 def _scattered(task: _Task, start: Tensor, count: int, seed: int) -> list[Tensor]:
-    """Up to `count` starts at which the model runs: over the bounds, or else around `start`."""
+    """Draw up to `count` starts at which the model runs, within the bounds or around `start`."""
     search, (low, high) = task.search(start), task.limits
     spread = np.maximum(_SCATTER * search.steps().lengths, abs(search.theta))
     spread[np.isfinite(high - low)] = math.inf
@@ -264,11 +264,10 @@ def merwe(
     """
     data = checked_sample("data", data, least=4, varied=True, device=common_device({"init": init}))
     start, dim = _start(init, data), data[0].numel()
-    m = (
-        (1000 if dim == 1 else min(len(data), 500))
-        if m is None
-        else _memory.count("m", m, 32 * dim)
-    )
+    if m is None:
+        m = 1000 if dim == 1 else min(len(data), 500)
+    else:
+        m = _memory.count("m", m, 32 * dim)
     debias = dim > 1 if debias is None else _checks.flag("debias", debias)
     replications = _memory.count("replications", replications, 32 * m * dim)
     # The debiased estimator needs a second simulation to compare the first with.

@@ -17,7 +17,8 @@ from torch_robot.stats.models import Model
 from torch_robot.stats.refits import Refits, checked_estimate, enough_replications
 from torch_robot.stats.splits import split_divergence
 
-_PIECE, _SPLITS = 128, 2  # Of the divergence that serves as the statistic in several dimensions.
+# The settings of the divergence that serves as the statistic in several dimensions.
+_PIECE, _SPLITS = 128, 2
 
 
 @dataclass(frozen=True, repr=False)

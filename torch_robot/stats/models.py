@@ -25,7 +25,7 @@ class Model(Protocol):
     def __call__(self, theta: Tensor) -> Tensor: ...
 
     def renewed(self, theta: Tensor, seed: int, most: int) -> "Model":
-        """The model with other random numbers, and at `most` so many simulations."""
+        """Return the model with other random numbers, and with no more than `most` simulations."""
 
     def draw(self, theta: Tensor, count: int, seed: int) -> Tensor:
         """A random sample (count, D)."""

@@ -58,7 +58,10 @@ def one_hot(codes: Tensor, columns: list[Column]) -> Tensor:
 
 
 def checked_pair(x: Any, reference: Any, scaled: bool, least: int = 1) -> tuple[Tensor, Tensor]:
-    """`x`, and the reference or else `x` again, in one type. `scaled` data must have a scale."""
+    """Check `x` and the reference, and give them one type.
+
+    Without a reference, `x` is returned twice. If `scaled` is set, the data must not be constant.
+    """
     device = common_device({"x": x, "reference": reference})
     if reference is None:
         return (x := _robust.checked_sample("x", x, 4, True, device)), x
@@ -76,7 +79,7 @@ def checked_pair(x: Any, reference: Any, scaled: bool, least: int = 1) -> tuple[
 
 
 def features_of(points: Tensor, features: Features) -> Tensor:
-    """Shapes: (N, ...) -> (N, K). A `frozen` module gets the points on its own device."""
+    """The features (N, K) of `points` (N, ...). A `frozen` module gets them on its own device."""
     home = next(features.parameters(), points) if isinstance(features, nn.Module) else points
     parts = []
     for batch in points.split(_FEATURE_BATCH):

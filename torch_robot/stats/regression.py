@@ -16,12 +16,14 @@ from torch_robot.transport import solve
 
 Mask = NDArray[np.bool_]
 _START_WITHIN = 2.5  # A resistant start keeps the rows within this many deviations.
-_CLEARLY_SMALLER = 0.8  # Its result wins if its scale is under this share of the other's,
-_FAR = 6  # or if it drops rows this many deviations away
-_SIGNIFICANCE = 0.01  # that tilt the fit at this significance.
+# The resistant start's result wins if its scale is under this share of the other's.
+_CLEARLY_SMALLER = 0.8
+_FAR = 6  # It also wins if it drops rows that are this many deviations away and tilt the fit.
+_SIGNIFICANCE = 0.01  # The significance level for that tilt.
 # After this many rounds no more rows are dropped, so that those on the border come to rest.
 _DROPPING_ROUNDS = 20
-_MEMORISED = 0.5  # An estimator memorises if seen rows have under this share of others' residuals.
+# An estimator memorises if its residuals on seen rows are under this share of those on others.
+_MEMORISED = 0.5
 _FOLDS = 5
 _MANY_EQUAL = 1 / 3  # If this share of the targets is equal, the residuals' spread gets a floor.
 _MOST_APART = 0.3  # At most this share of targets can be outliers beside a constant.
@@ -29,7 +31,7 @@ _MOST_APART = 0.3  # At most this share of targets can be outliers beside a cons
 
 class _Round(NamedTuple):
     model: learners.Regressor
-    kept: Mask  # The rows that it was fitted to.
+    kept: Mask  # The rows that the model was fitted to.
     residuals: Array
     lam: float
     number: int
@@ -61,7 +63,9 @@ def _least_spread(y: Array) -> float:
 
 
 class Cleaning:
-    """The rounds on one data set. `fresh` makes an estimator that has not been fitted.
+    """The rounds of dropping rows and fitting, on one data set.
+
+    `fresh` makes an estimator that has not been fitted.
 
     The estimator gets the rows of `table` if there is one, and else those of `x`.
     """
@@ -106,7 +110,8 @@ class Cleaning:
 
     def run(self, kept: Mask, lam: float | None, max_iter: int, tol: float) -> _Round:
         model, history = self.fresh(), list[_Round]()
-        afresh = not isinstance(model, learners.ModuleRegressor)  # That one trains on each round.
+        # A torch module goes on training in each round.
+        afresh = not isinstance(model, learners.ModuleRegressor)
         for count in range(1, max_iter + 1):
             residuals = self._residuals(model, kept)
             centred = residuals - np.median(residuals[kept])

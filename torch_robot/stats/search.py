@@ -23,13 +23,14 @@ from torch_robot.stats.steps import Steps, steps_at
 # A unit step of the search moves the model's points by about this share of the data's radius.
 _STEP = 0.3
 _NARROWING = 4
-# Evaluations for finding the floor of a valley.
+# The number of evaluations for finding the floor of a valley.
 _ACROSS = 6
-_CHECKS = (0.05, 0.3, 1.0)  # The search has converged when steps of these lengths
-_GAIN = 1e-4  # gain less than this share of the radius.
+_CHECKS = (0.05, 0.3, 1.0)  # The lengths of the steps that check for convergence.
+_GAIN = 1e-4  # The search has converged when none of them gains this share of the radius.
 _POLISH = 0.03  # The precision of a descent whose steps are standard errors.
 _WIDE_SIMPLEX = 3
-_AS_WELL = 0.5  # Another sign fits about as well if it loses under this share of what zero does.
+# The other sign fits about as well if it loses under this share of what a value of zero loses.
+_AS_WELL = 0.5
 _ROUNDS = 4  # The most times that a debiased search chooses which data to leave out.
 
 
@@ -38,7 +39,10 @@ class OutOfEvaluationsError(Exception):
 
 
 class Search:
-    """From `start`, which is shaped as `model` takes it. `theta` (P,) is the best point so far."""
+    """A search from `start`, which is shaped as `model` takes it.
+
+    `theta` (P,) is the best point so far.
+    """
 
     def __init__(
         self, model: Model, data: Tensor, start: Tensor, bounds: Array, budget: int, debias: bool
@@ -63,7 +67,7 @@ class Search:
     @cached_property
     def differentiable(self) -> bool:
         theta = self._tensor(self.theta).requires_grad_()
-        # It may leave torch, or never use theta's graph.
+        # The simulator may leave torch, or never use theta's graph.
         with suppressing(RuntimeError, TypeError), torch.enable_grad():
             points = self._model(theta)
             weights = torch.linspace(1, 2, points.numel(), device="cpu").to(points).view_as(points)
@@ -76,7 +80,8 @@ class Search:
         with suppressing(ValueError, RuntimeError, ArithmeticError):
             points = self._model(theta)
             return points if points.isfinite().all() else None
-        self._model(self._tensor(self.theta))  # It ran here before. If it fails, theta is no cause.
+        # The model ran at this point before. If it fails here too, theta is not the cause.
+        self._model(self._tensor(self.theta))
         return None
 
     def _evaluate(self, theta: Array, gradient: bool = False) -> tuple[float, Array]:
@@ -110,7 +115,7 @@ class Search:
                 self._evaluate(origin - length * direction)
 
     def _come_back(self, steps: Steps) -> None:
-        """A parameter may have run off to where it has no effect. Try it on the way there."""
+        """Try points on the way back, for a parameter that ran off to where it has no effect."""
         gone = self.theta - self._start
         for k in np.flatnonzero(
             (steps.lengths > abs(gone) / 4) & (abs(gone) > 2 * abs(self._start))
@@ -121,7 +126,10 @@ class Search:
                 self._evaluate(origin)
 
     def _round_the_bend(self, steps: Steps) -> None:
-        """A straight step leaves a curved valley. Take long ones, and look for its floor again."""
+        """Follow a curved valley, which straight steps leave.
+
+        It takes long steps, and looks for the floor again after each.
+        """
         from scipy.optimize import minimize_scalar  # Slow to import.
 
         origin, options = self.theta, {"maxiter": _ACROSS}
@@ -206,7 +214,10 @@ class Search:
         return self.value < 2 * self._lam * (1 - 1e-6)
 
     def settle(self) -> bool:
-        """After `begin`, descend until no probe gains. Tells whether that ended near the data."""
+        """Descend until no probe gains, and return whether that ended near the data.
+
+        Call `begin` first.
+        """
         unit, gradient = self._unit, self.differentiable
         with contextlib.suppress(OutOfEvaluationsError):
             while True:
@@ -253,7 +264,7 @@ class Search:
         return False
 
     def _settle_debiased(self, lam: float) -> bool:
-        """Outliers would widen a debiased fit, so those out of the model's reach are left out.
+        """Settle the debiased fit without the data out of the model's reach, which would widen it.
 
         The first to go are chosen by the plain fit, which is too narrow to explain them as a tail.
         """

@@ -19,14 +19,14 @@ _AT_ONCE = 2**22  # The pieces that are solved together have about this many coo
 
 
 def _rows(length: int, groups: int, size: int, random: np.random.Generator) -> Array:
-    """The rows (groups, 2, size) of one sample. All are used before any is used again."""
+    """Draw the rows (groups, 2, size) of one sample. All rows are used before any is used again."""
     per_turn = length // (2 * size)
     turns = [random.permutation(length)[: per_turn * 2 * size] for _ in range(0, groups, per_turn)]
     return np.concatenate(turns).reshape(-1, 2, size)[:groups]
 
 
 def _solved(x: Tensor, y: Tensor, lam: float) -> tuple[Tensor, Tensor, Tensor]:
-    """For groups of pieces (G, 2, K, D): their values, and what each row of x and of y adds."""
+    """The value of each group of pieces (G, 2, K, D), and what each row of x and y adds to it."""
     left = torch.stack([x[:, 0], x[:, 1], x[:, 0], y[:, 0]])
     right = torch.stack([y[:, 0], y[:, 1], x[:, 1], y[:, 1]])
     result = solve(left.flatten(0, 1), right.flatten(0, 1), lam, solver="exact", validate=False)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_robot._types import Array
 
 _TRIALS, _GROWTH, _DIRECTIONS = 14, 8, 8
-# A valley's step is at most one over this times as long as the steps that it combines.
+# A step along a valley is longer than the steps that it combines by at most one over this.
 _NARROWEST = 0.1
 
 
@@ -25,7 +25,10 @@ class Steps(NamedTuple):
 
 
 def _profile(points: Tensor) -> Array:
-    """Sorted projections of `points` (K, M, D). A shift moves both about as far."""
+    """Project `points` (K, M, D) and sort them.
+
+    A shift moves the result about as far as the points.
+    """
     flat = points.detach().flatten(0, 1).cpu().double().numpy()
     if (dim := flat.shape[1]) > 1:
         flat = flat @ np.random.default_rng(0).normal(size=(dim, _DIRECTIONS))
@@ -49,7 +52,10 @@ def _step(move: Callable[[float], Array], length: float, reach: float) -> tuple[
 def steps_at(
     model: Callable[[Array], Tensor | None], theta: Array, bounds: Array, reach: float
 ) -> Steps:
-    """Steps from `theta` that move the points by about `reach`. `model` is None if undefined."""
+    """Find steps from `theta` that move the points by about `reach`.
+
+    `model` returns None where it is not defined.
+    """
     points = model(theta)
     assert points is not None
     here, lengths, effects = _profile(points), np.empty_like(theta), []

@@ -43,7 +43,10 @@ def _standard(values: Array) -> Array:
 
 
 def _from_densest_half(values: Array) -> Array:
-    """Each column's distances from its shortest half, in lengths of that. No far group moves it."""
+    """Each value's distance from the shortest half of its column, in lengths of that half.
+
+    A far group cannot move that half.
+    """
     ordered, half = np.sort(values, 0), len(values) // 2
     start = (ordered[half:] - ordered[: len(values) - half]).argmin(0)[None]
     low, high = (np.take_along_axis(ordered, end, 0) for end in (start, start + half))
@@ -55,8 +58,8 @@ def _trimmed_fit(design: Array, y: Array, central: Array) -> Array:
     half = (size + width + 1) // 2
     count = int(np.clip(_MOST_WORK / (half * width**2), _FINALISTS, _SUBSETS))
     subsets = random.random((count, size)).argpartition(width, axis=1)[:, :width]
-    # With many columns hardly any random subset is clean. Rows with the targets close together, or
-    # with the features so, may be.
+    # With many columns, hardly any random subset is clean. A subset whose targets, or whose
+    # features, lie close together may be.
     ranks = y.argsort()
     close = np.stack([ranks[:half], ranks[(size - half) // 2 :][:half], ranks[-half:]])
     fits, totals = np.vstack([_fits(design, y, subsets), _fits(design, y, close), central]), y[:0]

@@ -61,7 +61,10 @@ def dense(name: str, values: Any) -> Any:
 
 
 def as_scikit_learn_takes(name: str, values: Any) -> Any:
-    """Dense `values`. What scikit-learn refuses is refused with the words that it checks for."""
+    """Return `values` in dense form.
+
+    What scikit-learn refuses is refused here too, in the words that its checks look for.
+    """
     values = dense(name, values)
     if not isinstance(values, np.ndarray):
         return values
@@ -130,7 +133,7 @@ def checked_targets(name: str, values: Any, size: int, to_fit: bool = True) -> A
 
 @dataclasses.dataclass(eq=False)
 class Estimator:
-    """Settings are fields, and the results of `fit` end in `_`."""
+    """A base whose settings are fields, and whose results of `fit` have names that end in `_`."""
 
     def _remember_columns(self, given: Any, shape: tuple[int, ...]) -> None:
         """Note the names of the `given` table's columns, and the `shape` of its rows."""
@@ -210,7 +213,7 @@ class Wrapper(Estimator):
         return copy.deepcopy(self.estimator)
 
     def _remember(self, given: Any, features: Array, targets: Array, table: Any = None) -> None:
-        """What `predict` must be given, and what it must return."""
+        """Note what `predict` must be given, and what it must return."""
         self._remember_columns(given, features.shape[1:])
         self._like, self._as_given = targets[:0], table is not None
         if table is not None:

@@ -128,7 +128,7 @@ def transport(problem: Problem, batched: bool, options: Options, init: Any = Non
 def between_clouds(
     x: Any, y: Any, terms: Terms, a: Any, b: Any, cost: str | CostFunction, p: float, flatten: bool
 ) -> tuple[Problem, bool]:
-    """`build.from_points`, with a warning for shapes that look like a mistake."""
+    """Call `build.from_points`, and warn of shapes that look like a mistake."""
     problem, batched = build.from_points(x, y, terms, a, b, cost, p, flatten)
     if batched and not flatten and a is b is None and not _compat.is_stand_in(problem.like):
         feedback.warn_of_misread_shape(getattr(x, "shape", ()), getattr(y, "shape", ()))

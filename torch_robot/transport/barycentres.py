@@ -25,8 +25,8 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution, Wanted
 
-_CANDIDATES = 16  # The start is the most central of this many clouds,
-_SAMPLED_POINTS = 64  # judged by this many points of each.
+_CANDIDATES = 16  # The start is the most central of this many clouds.
+_SAMPLED_POINTS = 64  # They are judged by this many points of each.
 # For p other than 2, a centre is found by this many reweighted means.
 _REWEIGHTINGS = 8
 # The result is compared with this many of the most central clouds.
@@ -40,9 +40,9 @@ _ROUGH = 0.02  # The gap of a large solve that only has to tell the outliers, or
 class _Partners(NamedTuple):
     """The kept pairs of all the plans."""
 
-    row: Tensor  # (E,): the point of the barycentre,
-    place: Tensor  # (E, D): where its partner is,
-    mass: Tensor  # (E,): and the mass between them, times the weight of that cloud.
+    row: Tensor  # (E,): the point of the barycentre.
+    place: Tensor  # (E, D): where its partner is.
+    mass: Tensor  # (E,): the mass between them, times the weight of the partner's cloud.
     p: float
 
     def _sums(self, values: Tensor, size: int) -> Tensor:
@@ -61,7 +61,7 @@ class _Partners(NamedTuple):
         return self._sums(self.mass * self._distances(support) ** self.p, len(support))
 
     def centres(self, support: Tensor) -> Tensor:
-        """Each point of `support` at the centre of its partners, if it has any."""
+        """Move each point of `support` to the centre of its partners, if it has any."""
         points = support + self._to_mean(support, self.mass)
         if self.p == 2:
             return points
@@ -87,7 +87,7 @@ class _Cloud(NamedTuple):
         return _Cloud(self.points[chosen], None if self.masses is None else self.masses[chosen])
 
     def resampled(self, size: int) -> Tensor:
-        """`size` of the points, each as often as its mass says."""
+        """Draw `size` of the points, each as often as its mass says."""
         like = self.points.new_empty(0, dtype=widest_float(self.points.device))
         levels = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
         return self.points[at_levels(self.shares()[None].to(like), levels)[0]].detach()
@@ -150,11 +150,12 @@ def _by_centrality(clouds: _Clouds, lam: float) -> list[int]:
 
 @torch.no_grad()
 def _start(clouds: _Clouds, lam: float, size: int) -> Tensor | None:
-    """`size` points, each the centre of partners in clouds that have over half of the weight.
+    """Choose `size` starting points that most of the clouds have.
 
-    It is None if at most half of the most central cloud has such partners.
+    Each is the centre of its partners in clouds that together have over half of the weight. The
+    result is None if at most half of the most central cloud has such partners.
     """
-    # Two points that are both within the cap of a third are within this one of each other.
+    # Two points that are both within the cap of a third are within this cap of each other.
     wide = lam * 2**clouds.p
     central = clouds.each[_by_centrality(clouds, wide)[0]]
     solution = clouds.solve(central, wide, _ROUGH)[0]
@@ -166,7 +167,7 @@ def _start(clouds: _Clouds, lam: float, size: int) -> Tensor | None:
 
 
 def _without_outliers(clouds: _Clouds, support: Tensor, lam: float) -> _Clouds:
-    """The clouds less what `support` rejects.
+    """Remove from the clouds what `support` rejects.
 
     Otherwise the barycentre would have mass to spare, which would settle on single clouds.
     """

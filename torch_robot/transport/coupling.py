@@ -24,13 +24,13 @@ class Piece(NamedTuple):
 
 
 def scaled(share: Tensor, values: Tensor) -> Tensor:
-    """Each problem's `values` (B, ...) times its `share` (B,), which is a double on the CPU."""
+    """Multiply each problem's `values` (B, ...) by its `share` (B,), a double on the CPU."""
     share = send(share.to(values.dtype), values.device)
     return share.view(-1, *[1] * (values.ndim - 1)) * values
 
 
 def log_scaled(share: Tensor, logs: Tensor) -> Tensor:
-    """The same for the logarithms (B, N, M) of the values."""
+    """Do as `scaled` does, for the logarithms (B, N, M) of the values."""
     return send(share.log().to(logs.dtype), logs.device)[:, None, None] + logs
 
 
@@ -126,7 +126,7 @@ def as_sparse(indices: Tensor, masses: Tensor, shape: tuple[int, int, int]) -> T
 
 
 def merged(pieces: Iterable[Piece], shape: tuple[int, int, int]) -> Piece:
-    """Short `pieces` as one, in which no pair is there twice."""
+    """Merge short `pieces` into one, in which no pair occurs twice."""
     plan = as_sparse(*entries_of(pieces), shape).coalesce()
     problems, *pairs = plan.indices()
     counts = problems.bincount(minlength=shape[0]).tolist()
@@ -213,7 +213,7 @@ def _uniform(shape: tuple[int, ...], generator: torch.Generator | None, like: Te
 def draw_pairs(
     pieces: Iterable[Piece], shape: tuple[int, int], generator: torch.Generator | None
 ) -> Tensor:
-    """Rows and columns (2, B, n), in proportion to their mass.
+    """Draw rows and columns (2, B, n), in proportion to their mass.
 
     Each piece takes over each draw with its share of the mass so far, so one pass is enough.
     """

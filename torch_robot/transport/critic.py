@@ -25,7 +25,7 @@ def _costs_to(problem: Problem, partners: Tensor) -> Tensor:
         rows = torch.arange(n, device=device)
         each = enumerate(partners)
         return torch.stack([costs_of_pairs(problem.select(k, k + 1), rows, own) for k, own in each])
-    # The batch becomes one problem, in which a side that is shared stands once.
+    # The batch is joined into one problem, in which a shared side occurs only once.
     x, y = problem.points
     number = torch.arange(batch, device=device)[:, None]
     rows = (number % len(x) * n + torch.arange(n, device=device)).flatten()
@@ -88,7 +88,10 @@ class Critic(nn.Module):
         return (z if is_batch else z.reshape(1, count, dimension)).to(self.y.dtype)
 
     def _minimum(self, problem: Problem) -> Tensor:
-        """The best partners are searched for with no graph, and only their costs get one."""
+        """The least `cost - g` for each point.
+
+        The best partners are found with no graph, and only their costs get one.
+        """
         g = self.g.where(self.weights > 0, -torch.inf)
         with torch.no_grad():
             tiles = CostTiles(problem, stored=False, by_numba=problem.like.is_cpu)

@@ -40,7 +40,7 @@ _CAPTURED = (
 
 
 def _if_low_rank(problem: Problem, options: Options, limits: Limits) -> Solution | None:
-    """The solution, if the points lie in a subspace of few dimensions."""
+    """Solve in a subspace of few dimensions, if the points lie in one. Otherwise return None."""
     flat = low_rank.in_own_coordinates(problem)
     if flat is None or routing.choose(flat, options, limits).solver != "exact":
         return None
@@ -95,7 +95,10 @@ def _follow(
 def _follow_or_turn(
     route: Route, problem: Problem, options: Options, limits: Limits, start: Tensor | None
 ) -> Solution:
-    """A route that turns out to be closed is taken out of the limits, and another is chosen."""
+    """Solve along `route`.
+
+    If it turns out not to apply, rule it out in the limits and choose again.
+    """
     try:
         return _follow(route, problem, options, limits, start)
     except TooManyPairsError:  # The sample missed most of the pairs under the cap.
@@ -169,7 +172,7 @@ def _misses_gap(solution: Solution, gap: float) -> bool:
 def solve_problem(
     problem: Problem, options: Options, start: Tensor | None = None, limits: Limits | None = None
 ) -> Solution:
-    """`start` is a potential (B, M) of y, for Sinkhorn."""
+    """Choose a route, and solve along it. `start` is a potential (B, M) of y, for Sinkhorn."""
     limits = limits or routing.LIMITS
     if problem.mass is not None or problem.unbalanced:
         refuse_debias(options, problem.mass, problem.unbalanced)

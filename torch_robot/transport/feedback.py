@@ -12,12 +12,14 @@ from torch_robot.transport.options import Options, asks_for_sinkhorn
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Solution, Wanted
 
-_TOLERATED_ERROR = 0.05  # Of an entropic value that stands in for the distance unasked.
+# The error that is tolerated in an entropic value, if the user did not ask for Sinkhorn.
+_TOLERATED_ERROR = 0.05
 _SAMPLED_POINTS = 256  # Costs are measured among this many points a side.
 _COVERED_PAIRS = 0.75  # The advised cap lies above this share of them, so outliers do not set it.
-_ROOM = 1.25  # It is this many times their cost.
-_WIDE_DIMENSION = 16  # From here on, a batch with no more points than coordinates is suspect,
-_FEW_POINTS = 32  # if it has at most this many points or is square.
+_ROOM = 1.25  # The advised cap is this many times the cost at that share.
+# From this dimension on, a batch with no more points than coordinates may be a mistake.
+_WIDE_DIMENSION = 16
+_FEW_POINTS = 32  # It is taken for one if it has at most this many points, or is square.
 _WITH_FLOOR = (
     "or add mass=0.5, which moves that much however far the points are. "
     'RobustWassersteinLoss("auto") chooses both from the data'
@@ -50,7 +52,7 @@ def warn_of_unused_options(solution: Solution, options: Options, has_start: bool
 
 
 def warn_of_unasked_sinkhorn(solution: Solution, options: Options, largest_exact: int) -> None:
-    """For an entropic value that nothing but the problem's size has led to."""
+    """Warn of an inaccurate entropic value, if only the problem's size has led to Sinkhorn."""
     if options.solver != "auto" or asks_for_sinkhorn(options):
         return
     how_far = "lies above the distance"
@@ -95,7 +97,7 @@ def _measured_costs(problem: Problem) -> str:
 
 @torch.no_grad()
 def warn_if_stuck(solution: Solution, problem: Problem, other_cure: str = _WITH_FLOOR) -> None:
-    """For a solve whose gradient is wanted, if it keeps no mass."""
+    """Warn if a solve whose gradient is wanted keeps no mass."""
     if not solution.all_rejected():
         return
     k = int(solution.rejected_share().argmax())
@@ -116,7 +118,7 @@ def warn_if_stuck(solution: Solution, problem: Problem, other_cure: str = _WITH_
 
 
 def warn_of_misread_shape(x_shape: tuple[int, ...], y_shape: tuple[int, ...]) -> None:
-    """For unweighted inputs that are read as batches (B, N, D) of clouds."""
+    """Warn if unweighted inputs that are read as batches (B, N, D) look like something else."""
     if len(x_shape) != 3 or x_shape[1:] != y_shape[1:]:
         return
     batch, n, dimension = x_shape

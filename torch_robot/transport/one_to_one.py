@@ -84,7 +84,7 @@ def _matches(matrix: Tensor, limit: float, backend: str = "auto", validate: bool
 
 
 def _define(name: str, *tags: torch.Tag) -> Any:
-    """An operator for torch.compile and vmap."""
+    """Define `match` as an operator, for torch.compile and vmap."""
     operator = torch.library.custom_op(f"torch_robot::{name}", _matches, mutates_args=(), tags=tags)
 
     @operator.register_fake

@@ -15,7 +15,7 @@ _EXACT_BACKENDS = ("auto", "numba", "triton")
 
 
 class Options(NamedTuple):
-    """Exported programs pass these by position, so a new option goes last."""
+    """The options of a solve. Exported programs pass them by position, so a new one goes last."""
 
     solver: str = "auto"
     backend: str = "auto"
@@ -93,7 +93,10 @@ if _unchecked := DEFAULTS.keys() - _CHECKS.keys():
 
 
 def _consistent(options: Options) -> Options:
-    """`options`, if they go together. A back end without an exact solver selects Sinkhorn."""
+    """Check that the `options` go together, and return them.
+
+    A back end without an exact solver selects Sinkhorn.
+    """
     solver, backend = options.solver, options.backend
     entropic = solver == "sinkhorn" or backend == "geomloss" or asks_for_sinkhorn(options)
     if options.gap is not None and entropic:

@@ -88,11 +88,12 @@ class Problem(NamedTuple):
     function: CostFunction | None = None
     norm: int = 2
     p: float = 1.0
-    # A callable sees no padding, so x and y have it replaced. These are the points before that.
+    # A callable must not see padding, so x and y have it replaced. These are the points as they
+    # were given.
     given: tuple[Tensor, Tensor] | None = None
     mass: float | Tensor | None = None  # (B,)
     kind: Kind = Kind.CAPPED  # `dispatch` reduces the others to kinds that the solvers know.
-    # What new points must go through to be compared with y.
+    # The next two say how new points must be prepared, to be compared with y.
     cosine: bool = False  # The points have been put on a sphere.
     columns: list[Any] | None = None  # The names of the coordinates, if they came from a table.
     rho_x: float | Tensor | None = None  # (B,). Infinity fixes the marginal.
@@ -167,11 +168,11 @@ class Problem(NamedTuple):
 
     def support(self) -> tuple[int, int]:
         """The most points with mass that a problem has, in x and in y."""
-        n, m = (
-            size if weights is None else int(weights.count_nonzero(-1).max())
-            for weights, size in zip((self.a, self.b), self.shape[1:], strict=True)
-        )
-        return n, m
+
+        def with_mass(weights: Tensor | None, size: int) -> int:
+            return size if weights is None else int(weights.count_nonzero(-1).max())
+
+        return with_mass(self.a, self.shape[1]), with_mass(self.b, self.shape[2])
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
@@ -204,7 +205,7 @@ class Problem(NamedTuple):
         )
 
     def converted(self, dtype: torch.dtype) -> "Problem":
-        """The problem with its costs in `dtype`. A callable still gets the type that it did."""
+        """Convert the costs to `dtype`. A callable still gets its points in their original type."""
         x, y, matrix = (None if t is None else t.to(dtype) for t in (self.x, self.y, self.matrix))
         converted = self._replace(x=x, y=y, matrix=matrix)
         function = self.function
@@ -313,6 +314,6 @@ def on_cpu(problem: Problem) -> Problem:
 
 
 def with_all_digits(problem: Problem) -> Problem:
-    """`problem` in double precision: where it is, or on the CPU if its device has none."""
+    """Convert `problem` to double precision, on the CPU if its own device has no doubles."""
     wide = widest_float(problem.like.device) == torch.float64
     return (problem if wide else on_cpu(problem)).converted(torch.float64)

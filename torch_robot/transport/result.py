@@ -358,7 +358,7 @@ class Transport:
         return (rows, columns) if self._batched else (rows[0], columns[0])
 
     def _carried(self, values: Any, transpose: bool, tracked: bool) -> tuple[Tensor, torch.Size]:
-        """`values` as (B, M, K), and the shape that each point's had."""
+        """Reshape `values` to (B, M, K), and also return the shape that each point's value had."""
         batch, n, m = self._shape
         size, values = n if transpose else m, as_tensor("values", values, self._value.device)
         may_be_batched = values.ndim == 3 or (values.ndim > 3 and self._batched)

@@ -38,22 +38,33 @@ class Method(str, enum.Enum):
     LISTED_SINKHORN = "Sinkhorn on the pairs under the cap"
 
 
+_SINKHORN = frozenset(
+    (
+        Method.STORED_SINKHORN,
+        Method.STREAMED_SINKHORN,
+        Method.SHARED_SINKHORN,
+        Method.LISTED_SINKHORN,
+    )
+)
+
+
 class Route(NamedTuple):
     method: Method
     backend: str
     why: str
-    gap: float = 0.0  # At which the shortlist or the auction on a device may stop.
+    gap: float = 0.0  # The gap at which the shortlist, or the auction on a device, may stop.
     sharded: bool = False  # Whether each rank takes its own rows.
-    coarse_start: bool = False  # For Sinkhorn.
+    coarse_start: bool = False  # Whether Sinkhorn starts from a coarser problem.
     may_wait: bool = True  # Whether the solver may read from the device.
     moves_mass: bool = False  # Whether one solve moves a given mass, with no search for the cap.
-    stored_share: float = 0.0  # Of the rows of the costs, for Sinkhorn and the device's auction.
+    # The share of the rows of the costs that Sinkhorn or the device's auction stores.
+    stored_share: float = 0.0
     in_one_loop: bool = False  # Whether Sinkhorn first tries its compiled loop.
     narrowed: bool = False  # Whether `match` first keeps only the best partners of the short side.
 
     @property
     def solver(self) -> str:
-        return "sinkhorn" if self.method.startswith("Sinkhorn") else "exact"
+        return "sinkhorn" if self.method in _SINKHORN else "exact"
 
 
 _SORTING = Route(Method.SORTING, "numba", "The points are in 1-D and the cost is convex.")
@@ -64,7 +75,7 @@ _ON_MATRIX = Method.SHORTEST_PATHS, Method.AUCTION, Method.SIMPLEX
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 _PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
 _COLLAPSED_SIDE = 2048  # From this size on, a mass between collapsed clouds skips the matrix.
-LIMITS = Limits()  # What public calls go by.
+LIMITS = Limits()  # The limits that public calls use.
 
 
 @contextlib.contextmanager
@@ -94,7 +105,7 @@ def _has_few_dimensions(problem: Problem, limits: Limits) -> bool:
 
 
 def work_allowed_on_matrix(problem: Problem, limits: Limits) -> float:
-    """After so much work on one problem, a method on the matrix hands it to the shortlist."""
+    """The work on one problem after which a method on the matrix hands it to the shortlist."""
     _, n, m = problem.shape
     by_tree = limits.work_per_point * (n + m)
     by_tiles = limits.work_per_pair * n * m + 3 * by_tree  # It lists three times as many partners.
@@ -251,7 +262,10 @@ class _Chooser:
         return Route(Method.SHORTLIST, "numba", why, gap)
 
     def exact(self, gap: float | None) -> Route:
-        """Without a `gap` the solve is exact, if that is within the limits."""
+        """The route of an exact solver.
+
+        Without a `gap` it solves to the optimum, if that is within the limits.
+        """
         problem, name, on_cpu = self.problem, self.options.backend, self.problem.like.is_cpu
         if self.assigns_on_device():
             why = "These are assignments: many on a GPU, or with Triton asked for."
@@ -273,7 +287,9 @@ class _Chooser:
         if self.all_pairs <= self.limits.fetched_pairs:
             why = "The matrix is small enough to copy to the CPU."
             return Route(Method.FETCHED_MATRIX, "numba", why, sharded=self.sharded)
-        backend = "numba" if on_cpu else self.backend() if problem.is_metric else "torch"
+        backend = "numba"
+        if not on_cpu:
+            backend = self.backend() if problem.is_metric else "torch"
         why = "The matrix is too large to copy to the CPU."
         return Route(Method.SHORTLIST, backend, why, gap or 0.0, self.sharded)
 
@@ -309,7 +325,7 @@ class _Chooser:
         return usual._replace(method=Method.SHORTLIST) if method is Method.FETCHED_MATRIX else usual
 
     def backend(self) -> str:
-        """For passes over all pairs."""
+        """The back end for passes over all pairs."""
         problem, limits, name = self.problem, self.limits, self.options.backend
         if name in ("keops", "geomloss", "triton") and not problem.is_metric:
             raise ValueError(
@@ -424,7 +440,8 @@ def choose(
     _, n, m = problem.shape
     if assignment is None:
         assignment = n == m and problem.a is None and problem.b is None
-    if options is USUAL and limits.is_small(n, m) and problem.like.is_cpu:  # As below, but sooner.
+    # The rules below would choose the same, but take longer.
+    if options is USUAL and limits.is_small(n, m) and problem.like.is_cpu:
         route = _SORTING if problem.is_sortable else on_matrix(problem, limits, assignment)
         if problem.mass is None:
             return route

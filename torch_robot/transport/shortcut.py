@@ -46,12 +46,15 @@ def _suits(x: Any, y: Any) -> bool:
 
 @functools.cache
 def _even_quanta(n: int) -> Array:
-    """No kernel writes to them."""
+    """The quanta of n points of equal mass. They can be shared, since no kernel writes to them."""
     return np.full((1, 2 * n), n)
 
 
 def _costs(x: Array, y: Array, p: float) -> Array | None:
-    """Shapes: (1, N, D) twice -> (1, N, N). None if a coordinate is not finite, or may not be."""
+    """The costs (1, N, N) between two clouds (1, N, D).
+
+    They are None if a coordinate may not be finite.
+    """
     _, n, dim = x.shape
     costs = np.empty((1, n, n), x.dtype)
     if subtracts(n * n, dim):

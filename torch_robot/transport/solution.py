@@ -69,7 +69,7 @@ class Outcome(ABC):
     def coupling(self) -> Coupling: ...
 
     def dense_plan(self, kept: bool) -> Tensor:
-        """The dense plan (B, N, M), for which a solution may know a shorter way."""
+        """The dense plan (B, N, M). A solution may override this with a quicker way."""
         return self.coupling().plan(kept)
 
     def following(self, problem: Problem) -> LinearMap:
@@ -82,7 +82,10 @@ class Solution(Outcome):
 
     @abstractmethod
     def evaluate(self, wanted: Wanted) -> Evaluation:
-        """The gradients in the weights are the potentials, before allowing for normalisation."""
+        """The value and the `wanted` gradients.
+
+        Those in the weights are the potentials, before allowing for normalisation.
+        """
 
     def at_points(self, problem: Problem) -> "Solution | None":
         """Carry a solution over from projected points to those of `problem`, if it holds there."""
@@ -94,7 +97,7 @@ class Solution(Outcome):
 
     @abstractmethod
     def callable_cost(self, problem: Problem) -> Tensor:
-        """A value (B,) with the gradient of ours, through a callable that has no matrix."""
+        """A value (B,) with this solution's gradient, for a callable cost that has no matrix."""
 
     @abstractmethod
     def all_rejected(self) -> bool:

@@ -88,6 +88,7 @@ def test_near_duplicates_in_high_dimension(force, mode):
     assert_near_pot(x, x + 2e-5 * torch.randn(30, 100), 20, 0.5, force(mode))
 
 
+@pytest.mark.slow
 def test_geomloss_multiscale(limits, monkeypatch):
     limits(geomloss_pairs=0)
     monkeypatch.setattr(geomloss, "_CLUSTERS", 50)

@@ -33,7 +33,7 @@ def with_gradient(loss: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, 
 
 
 def relative_error(found: Iterable[Tensor], truths: Iterable[Tensor]) -> float:
-    """The largest among pairs of tensors, on any devices. NaN counts as infinite."""
+    """The largest relative error among pairs of tensors, on any devices. NaN counts as infinite."""
     pairs = [(ours.cpu(), truth.cpu().double()) for ours, truth in zip(found, truths, strict=True)]
     errors = [(ours - truth).norm() / truth.norm() for ours, truth in pairs]
     return max(error.nan_to_num(math.inf).item() for error in errors)
@@ -51,7 +51,7 @@ def verdict_on(error: float, tolerance: float = _TOLERANCE) -> Verdict:
 
 
 def judged(measure_error: Callable[[], float], tolerance: float = _TOLERANCE) -> Verdict:
-    """The verdict on an error, or on the exception that measuring it raises."""
+    """Call `measure_error`, and judge its result or the exception that it raises."""
     try:
         return verdict_on(measure_error(), tolerance)
     except Exception as error:  # Whatever it is, the other checks are still of use.
@@ -59,7 +59,7 @@ def judged(measure_error: Callable[[], float], tolerance: float = _TOLERANCE) ->
 
 
 def median_seconds(call: Callable[[], object], device: torch.device) -> float:
-    """The time of `call` with the work that it queues. The first call does not count."""
+    """Time `call` with the work that it queues on `device`. The first call does not count."""
     times: list[float] = []
     while len(times) < 2 or (len(times) < 20 and sum(times[1:]) < 0.3):
         start = time.perf_counter()

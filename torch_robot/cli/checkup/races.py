@@ -103,9 +103,9 @@ class Race(NamedTuple):
 
     limit: str
     problem: str
-    verdict: measuring.Verdict  # On whether the two values agree.
-    auto: Runner | None = None  # The route that the limit chooses,
-    other: Runner | None = None  # and the one beyond it.
+    verdict: measuring.Verdict  # It says whether the two values agree.
+    auto: Runner | None = None  # The route that the limit chooses.
+    other: Runner | None = None  # The route on the other side of the limit.
 
 
 def _name(chosen: route.Route) -> str:
@@ -131,7 +131,7 @@ def _race(limit: str, case: Case, device: torch.device) -> Race:
 
 
 def races(device: torch.device, limits: Iterable[str] = LIMITS) -> Iterator[Race]:
-    """At half and at twice each of the `limits`, which name fields of `Limits`."""
+    """Yield a race at half and at twice each of the `limits`, which name fields of `Limits`."""
     for limit in limits:
         bound, cases = getattr(route.LIMITS, limit), _cases()[limit]
         for case in [*cases(bound // 2), *cases(2 * bound)]:

@@ -76,7 +76,7 @@ _DIGITS_OF_FLOAT32 = 1e-5
 
 
 def missing(backend: str, device: torch.device) -> str | None:
-    """Why a back end is not to be had, which is no failure."""
+    """Say why a back end is not available, if it is not. That does not count as a failure."""
     try:
         if backend == "triton":
             launch.check_device(device)
@@ -115,7 +115,10 @@ def _error_of_solve(trial: Trial, device: torch.device) -> float:
 
 
 def _error_of_match(shape: tuple[int, ...], device: torch.device) -> float:
-    """The share of the rows whose match is not the CPU's, which is not allowed to take over."""
+    """The share of the rows whose match differs from the CPU's.
+
+    The CPU may not take the solve over.
+    """
     costs = points(shape, 0)
     found = tr.match(costs.to(device), backend="triton", validate=False)
     return (found.cpu() != tr.match(costs)).double().mean().item()

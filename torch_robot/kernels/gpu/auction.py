@@ -31,7 +31,7 @@ class Auctioned(NamedTuple):
     g: Tensor  # (B, M): at most zero.
     gap: Tensor  # (B,): the matching's cost, less the lower bound that f and g prove.
     scale: Tensor  # (B,): the lesser of the kept cost and the whole cost.
-    typical: Tensor  # (B,): the same, but lower if it is mostly due to a few huge costs.
+    typical: Tensor  # Like `scale`, but lower if that is mostly due to a few huge costs.
     least_tolerance: Tensor  # (B,): a gap of about this much for each row cannot be closed.
     steps: Tensor  # (B,)
 
@@ -43,8 +43,8 @@ class _Scaled(NamedTuple):
     caps: Tensor  # (B,)
     unit: Tensor  # (B,): the true size of a cost of one.
     shape: tuple[int, int]  # (N, M)
-    strides: tuple[int, int]  # Within the costs of each side.
-    sizes: tuple[int, int]  # Of the costs of each side.
+    strides: tuple[int, int]  # The strides within the costs of each side.
+    sizes: tuple[int, int]  # The number of entries in the costs of each side.
 
 
 def _padded(size: int) -> int:
@@ -52,13 +52,19 @@ def _padded(size: int) -> int:
 
 
 def _power_of_two(limit: Tensor, dtype: torch.dtype) -> Tensor:
-    """The largest under `limit` that `dtype` can hold. Multiplying by it changes no digit."""
+    """The largest power of two under `limit` that `dtype` can hold.
+
+    Multiplying by it changes no digit.
+    """
     tiny = torch.finfo(dtype).tiny
     return limit.nan_to_num(1).clamp(tiny, 1 / tiny).log2().floor().exp2()
 
 
 def _run(scaled: _Scaled, is_real: Tensor, gap: float, budget: int, **cost: float) -> Auctioned:
-    """`is_real` (B, 2, length) is False for padding, and `cost` holds the kernel's constants."""
+    """Launch the kernel and read its results.
+
+    `is_real` (B, 2, length) is False for padding, and `cost` holds the kernel's constants.
+    """
     costs, caps, unit, (n, m), strides, sizes = scaled
     batch, length = len(caps), is_real.shape[2]
     duals = costs.new_zeros(batch, 2, 2, length)
@@ -91,7 +97,10 @@ def _run(scaled: _Scaled, is_real: Tensor, gap: float, budget: int, **cost: floa
 def between_points(
     x: Tensor, y: Tensor, norm: int, p: float, caps: Tensor, gap: float, budget: int
 ) -> Auctioned:
-    """Shapes: x and y are (B, N, D) for a small D, and `caps` is (B,). No matrix is formed."""
+    """Run the auction between x and y (B, N, D) for a small D, under `caps` (B,).
+
+    No matrix is formed.
+    """
     (batch, n, dim), length = x.shape, _padded(x.shape[1])
     points = x.new_full((batch, 2, dim, length), torch.nan)
     points[:, 0, :, :n], points[:, 1, :, :n] = x.mT, y.mT
@@ -109,7 +118,10 @@ def between_points(
 
 
 def on_matrices(costs: Tensor, caps: Tensor, gap: float, budget: int) -> Auctioned:
-    """Shapes: (B, N, M) and (B,). Each side gets a copy of the matrix, with its points as rows."""
+    """Run the auction on `costs` (B, N, M) under `caps` (B,).
+
+    Each side gets a copy of the matrix, with its points as rows.
+    """
     batch, n, m = costs.shape
     strides = _ALIGNED * triton.cdiv(m, _ALIGNED), _ALIGNED * triton.cdiv(n, _ALIGNED)
     sizes = n * strides[0], m * strides[1]

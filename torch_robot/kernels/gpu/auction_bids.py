@@ -35,7 +35,7 @@ class Side(NamedTuple):
 
 @triton.jit
 def points_from(side: Side, start: tl.tensor, COUNT: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """The next points, which are all safe to read, and which of them the side really has."""
+    """The next `COUNT` points of a side, all safe to read, and a mask of the real ones."""
     lanes = tl.arange(0, COUNT)
     return start + lanes % side.length, start + lanes < side.size
 
@@ -134,7 +134,7 @@ def _is_outbid(choice: tl.tensor, offer: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _per_bidder(values: tl.tensor) -> tl.tensor:
-    """A result of `scan` as a scalar, or laid out for memory, which saves barriers later on."""
+    """Lay a result of `scan` out as a scalar or for memory, which saves barriers later on."""
     K: tl.constexpr = values.shape[0]
     return tl.sum(values) if K == 1 else tl.gather(values, tl.arange(0, K), 0)
 

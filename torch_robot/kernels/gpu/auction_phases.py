@@ -26,9 +26,10 @@ from torch_robot.kernels.gpu.auction_bids import (
     store_duals,
 )
 
-_BIDDERS = tl.constexpr(32)  # The most in one step.
-_FIRST_TOLERANCE = tl.constexpr(1 / 32)  # As a share of the largest dual at the start.
-_REDUCTION = tl.constexpr(6.0)  # It falls by this factor from one phase to the next.
+_BIDDERS = tl.constexpr(32)  # At most this many points bid in one step.
+# The first tolerance, as a share of the largest dual at the start.
+_FIRST_TOLERANCE = tl.constexpr(1 / 32)
+_REDUCTION = tl.constexpr(6.0)  # The tolerance falls by this factor from one phase to the next.
 _LOOSE = tl.constexpr(2.0)  # A new phase breaks up a pair whose slack is over this many tolerances.
 _TURN = tl.constexpr(4)  # A side bids until its queue is this many times shorter.
 _TYPICAL = tl.constexpr(16.0)  # A typical cost is at most this many times the geometric mean.
@@ -81,7 +82,9 @@ def _duality_gap(x: Side, y: Side, slacks: tl.tensor) -> tuple[tl.tensor, tl.ten
 def _cost_scales(
     x: Side, y: Side, cap: tl.tensor, DIM: tl.constexpr, NORM: tl.constexpr, P: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The lesser of the kept cost and the value, and that again if a few costs are not huge.
+    """Two scales for the gap: the lesser of the kept cost and the value, and a typical such cost.
+
+    The second leaves out a few huge costs.
 
     A gap that is small only beside a few huge costs would say nothing about the other pairs.
     """
@@ -105,7 +108,10 @@ def _cost_scales(
 def _break_loose_pairs(
     x: Side, y: Side, slacks: tl.tensor, cap: tl.tensor, tolerance: tl.tensor
 ) -> None:
-    """Pairs with a small slack stay, and their rows give it up to restore the invariant."""
+    """Break up the pairs with a large slack.
+
+    The others stay, and their rows give the slack up to restore the invariant.
+    """
     for start in range(0, x.size, BLOCK):
         rows, inside = points_from(x, start, BLOCK)
         partner, slack = tl.where(inside, tl.load(x.partners + rows), -1), tl.load(slacks + rows)
@@ -163,7 +169,7 @@ def _take_turn(
 
 @triton.jit
 def _side(x: Side, y: Side, index: tl.tensor) -> Side:
-    """`x` for an index of 0, and `y` for 1. So the code for bidding is compiled only once."""
+    """Return `x` for an index of 0 and `y` for 1, so that the bidding is compiled only once."""
     is_y = index == 1
     return Side(
         tl.where(is_y, y.costs, x.costs),
@@ -197,7 +203,7 @@ def auction_kernel(
     NORM: tl.constexpr,
     P: tl.constexpr,
 ) -> None:
-    """It stops at `gap`, after `budget` steps, or at a relative tolerance of `resolution`.
+    """Run the auction until `gap`, `budget` steps, or a relative tolerance of `resolution`.
 
     The costs of the two sides take `x_size` and `y_size` numbers.
     """

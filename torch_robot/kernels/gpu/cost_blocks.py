@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_robot.kernels.gpu import launch
 
 ROWS, COLUMNS = 128, 16  # The rows are as many as the threads of four warps.
-# Enough for eight on each multiprocessor of an H100.
+# This many programs put eight on each multiprocessor of an H100.
 _PROGRAMS = 1024
 _LEAST_SPAN = 2 * COLUMNS
 # Sizes stay out of the compiled code, so the variant that was tested is the one that runs.
@@ -69,7 +69,7 @@ def distances(
     NORM: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> tl.tuple:
-    """The tile from column `left` on."""
+    """The tile of distances from the rows `i` to the columns from `left` on."""
     totals = filled(tl.zeros(i.shape, x.dtype.element_ty), COLUMNS)
     for _ in tl.range(DIM, loop_unroll_factor=DIM if DIM <= 4 else 1):
         own = coordinate(x, i, n)
@@ -113,7 +113,7 @@ class Grid(NamedTuple):
         return cls(row_programs, triton.cdiv(m, span), span)
 
     def run(self, kernel: Any, tensors: list[Tensor], norm: int, p: float, **more: Any) -> None:
-        """The first two `tensors` are the points."""
+        """Launch a streaming `kernel`. The first two `tensors` are the points."""
         (_, dim, n), m = tensors[0].shape, tensors[1].shape[2]
         settings = constants(dim, norm, p) | more | launch.options()
         launch.launch(

@@ -11,7 +11,7 @@ _WIDTH = tl.constexpr(128)
 
 @triton.jit
 def _distance(x: tl.tensor, y: tl.tensor, dim: tl.int32) -> tl.tensor:
-    """Between two points. No square overflows or underflows."""
+    """The distance between two points, computed so that no square overflows or underflows."""
     largest, total = tl.zeros([], x.dtype.element_ty), tl.zeros([_WIDTH], x.dtype.element_ty)
     for start in range(0, dim, _WIDTH):
         axes = start + tl.arange(0, _WIDTH)
@@ -51,7 +51,7 @@ def mend_kernel(
 def mend(
     distances: Tensor, x: Tensor, y: Tensor, row_floors: Tensor, column_floors: Tensor
 ) -> Tensor:
-    """`distances` (B, N, M), recomputed where a square is not above its two floors, or overflows.
+    """Recompute those `distances` (B, N, M) whose square overflows or is not above its two floors.
 
     Shapes: the points are (B, N, D) and (B, M, D), and their floors (B, N) and (B, M).
     """

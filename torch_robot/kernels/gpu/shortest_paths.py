@@ -62,7 +62,8 @@ def shortest_paths_kernel(
             else:
                 unseen = unseen & (lanes != column)
                 reduced = _row(matrix, row, lanes, m) - g
-                offset = nearest - _at(reduced, lanes, column)  # That is less f[row].
+                # The offset is short of the row's potential f[row].
+                offset = nearest - _at(reduced, lanes, column)
                 end = tl.where(offset + cap < length, column, end)
                 length = tl.minimum(offset + cap, length)
                 shorter = unseen & (offset + reduced < distance)

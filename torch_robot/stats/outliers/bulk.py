@@ -10,7 +10,8 @@ from torch_robot._types import Array
 
 _NEIGHBOURS = 10
 _FEW_OFF_CONSTANT = 0.02
-_DENSE = 0.99  # A point is dense if its neighbours are as near as this share of central points'.
+# A point is dense if its neighbours are at least as near as this quantile among the central points.
+_DENSE = 0.99
 _CONTINUING = 0.6  # A sample has no centre if this share of its outer points continue its shape.
 _SPARSE = 2  # In such a sample, points whose neighbours are this many times farther are not bulk.
 
@@ -30,13 +31,16 @@ def radii_of(x: Tensor, cost: Cost) -> Tensor:
 
 
 def off_constant(x: Tensor) -> Tensor | None:
-    """The few points that differ, if nearly all of `x` (N, D) are one point. They set no scale."""
+    """Mark the few points that differ, if nearly all of `x` (N, D) are one point.
+
+    Otherwise None.
+    """
     differs = (x != _robust.subsample(x).median(0).values.to(x)).any(1)
     return differs if differs.sum() <= max(_FEW_OFF_CONSTANT * len(x), 1) else None
 
 
 def _linked(seeds: Array, members: Array, neighbours: Array) -> Array:
-    """The `members` (N,) that a chain of members, each a mutual neighbour, links to the `seeds`."""
+    """Mark the `members` (N,) that are linked to the `seeds` by a chain of mutual neighbours."""
     from scipy.sparse import coo_array  # Slow to import.
     from scipy.sparse.csgraph import connected_components
 
@@ -63,7 +67,10 @@ def _shape(x: Tensor, central: Array, cost: Cost) -> Array | None:
 
 
 def isolation(x: Tensor, contamination: float, cost: Cost) -> tuple[Tensor, bool]:
-    """The mean cost from each point to the nearest others of the bulk, and if that has a centre."""
+    """The mean cost from each point to its nearest others in the bulk.
+
+    Also returns whether the bulk has a centre.
+    """
     radii = radii_of(x, cost)
     bulk = radii <= radii.cpu().quantile(_robust.bulk_share(contamination))
     if (shape := _shape(x, bulk.cpu().numpy(), cost)) is not None:

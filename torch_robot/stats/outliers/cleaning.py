@@ -13,9 +13,10 @@ from torch_robot.stats.outliers.result import Outliers
 
 _EXPECTED = 0.1
 _BEYOND_TAIL = 0.002  # The share of an exponential tail that is flagged.
-_STEP_IN_TAIL = 0.5  # In a tail, neighbours may be this share of their way to the centre apart.
+# In a tail, neighbours may be apart by this share of their distance from the centre.
+_STEP_IN_TAIL = 0.5
 _FEW_FOR_TAIL = 100  # A sample of this size shows little of its tail, so twice as much is measured.
-_MOST_ROUNDS = 30  # Of following a tail.
+_MOST_ROUNDS = 30  # A tail is followed for at most this many rounds.
 
 
 def _spacing(x: Tensor, cost: Cost) -> float:
@@ -25,7 +26,7 @@ def _spacing(x: Tensor, cost: Cost) -> float:
 
 
 def _with_tail(x: Tensor, kept: Tensor, cap: float, cost: Cost) -> Tensor:
-    """The mask `kept`, and the points of `x` that only continue the tail of the kept ones.
+    """Add to the mask `kept` the points of `x` that only continue the tail of the kept ones.
 
     Those are linked to them by short steps, and their radii are no larger than that tail leads
     one to expect. The first test stops at a gap, and the second at a trail of outliers.
@@ -50,7 +51,11 @@ def _with_tail(x: Tensor, kept: Tensor, cap: float, cost: Cost) -> Tensor:
 
 
 def cleaned(x: Tensor, given_lam: float | None, cost: Cost) -> Outliers:
-    """Against the core, and then against all that it accounts for, so that tails have their own."""
+    """Flag the outliers of `x` without a reference.
+
+    The points are first compared with their core, and then with all that the core accounts for, so
+    that points in a tail find partners.
+    """
     lam = given_lam or chosen_lam(x, _EXPECTED, len(x), cost)
     first, reference = x[batches(x)[0]], core(x, _EXPECTED, cost)[:AT_ONCE]
     kept = ~by_rejection(first, reference, lam, cost).flags

@@ -20,7 +20,7 @@ from torch_robot.stats.outliers.parts import AT_ONCE, order
 
 _NEIGHBOURS, _NEAREST_SHARE = 5, 0.1
 _FEWEST_ANCHORS = 4
-_WIDER_QUANTILE = 0.7  # Of the deviations. For normal data it is the standard deviation.
+_WIDER_QUANTILE = 0.7  # This quantile of the deviations is the standard deviation of normal data.
 _MOST_HELD = 20_000
 _ROWS_AT_ONCE = 512
 _ROUNDING = 1e-6  # Distances and scores that differ by less than this share count as equal.
@@ -82,9 +82,8 @@ class OutlierDetector(wrapper.Estimator):
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The numbers and the codes of a table's `rows`."""
-        return rows[:, [k for k in range(rows.shape[1]) if k not in self._text]], rows[
-            :, self._text
-        ]
+        numeric = [k for k in range(rows.shape[1]) if k not in self._text]
+        return rows[:, numeric], rows[:, self._text]
 
     def _points(self, rows: Tensor) -> Tensor:
         if self._categories is not None:
@@ -151,7 +150,8 @@ class OutlierDetector(wrapper.Estimator):
         rows = rows[~left_out][order(rows[~left_out])]
         held = max(len(rows) // 3, len(rows) - AT_ONCE, math.ceil(1 / rate - 1e-9) - 1)
         held = held if held <= len(rows) - _FEWEST_ANCHORS else 0
-        self._measure(rows[held:], is_table)  # The held-out rows must be as new rows are.
+        # The held-out rows must not affect the units, just as new rows do not.
+        self._measure(rows[held:], is_table)
         self._anchors = self._points(rows[held:][:AT_ONCE])
         self.outliers_ = left_out.numpy()
         self.offset_ = -self._threshold(rows[: min(held, _MOST_HELD)], rate)

@@ -15,9 +15,13 @@ from torch_robot.nn.screening_lam import screening_lam
 from torch_robot.stats.outliers.bulk import off_constant, radii_of
 from torch_robot.stats.outliers.parts import batches, rejoined
 
-_WELL_APART = 1.1  # In radii that hold nine tenths of the inner points.
-_FALL = 0.8  # But for chance, a shell of a tail has at most this share of the last one's points.
-_TAIL_FALL, _SURPLUS = 0.7, 1.6  # The same for all the points beyond a shell, and a margin.
+# An outlier is this far from all inner points, in radii that hold nine tenths of those.
+_WELL_APART = 1.1
+# Apart from chance, a shell of a tail has at most this share of the points of the shell before it.
+_FALL = 0.8
+# The points beyond a shell thin out by the first factor from shell to shell. The second is the
+# margin by which they may exceed that.
+_TAIL_FALL, _SURPLUS = 0.7, 1.6
 _MOST_SHELLS, _THINNEST_SHELL = 64, 0.02
 
 
@@ -53,7 +57,7 @@ def _beyond_any_tail(x: Tensor, inner: Tensor, radii: Tensor) -> Tensor:
 
 
 def far_outliers(x: Tensor, lam: float | None) -> tuple[Tensor, float]:
-    """Booleans (N,) for the outliers of `x` (N, D), and the lam for that.
+    """Mark the outliers (N,) of `x` (N, D), and return the lam that was used too.
 
     They lie beyond the cap from the centre. A tail is spared only if lam is chosen here.
     """

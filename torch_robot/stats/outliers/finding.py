@@ -40,8 +40,8 @@ def find_outliers(
     flagged. The score then grows with the mean distance to the ten nearest points of the bulk.
 
     In a table, text and yes/no columns are categories. A row is judged by its other columns within
-    its categories, so being rare does not make it an outlier. Nor does a gap in a DataFrame: it is
-    filled from similar rows, so that the row is judged by the values that it has.
+    its categories, so being rare does not make it an outlier. Nor does a missing value in a
+    DataFrame. It is filled from similar rows, so the row is judged by the values that it has.
 
     Args:
         x: The sample (N, ...): a tensor, an array or a DataFrame. Identifiers and dates in a

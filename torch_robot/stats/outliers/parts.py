@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_robot import _random
 
 LAM_BATCH = 1024  # lam suits batches of at most this size.
-AT_ONCE = 4096  # Without a reference, and for ranking points, this many are solved at once.
+# This many points are solved at once, when there is no reference and when points are ranked.
+AT_ONCE = 4096
 _FAR_SMALLER = 8  # A sample this many times smaller than the reference is filled up from it.
 
 
@@ -17,7 +18,7 @@ def order(points: Tensor, seed: int = 0) -> Tensor:
 
 
 def batches(points: Tensor) -> tuple[Tensor, ...]:
-    """Indices of parts that are alike, in whatever order the points came."""
+    """Split the indices of `points` into random parts, which are alike even for sorted points."""
     return order(points).tensor_split(math.ceil(len(points) / AT_ONCE))
 
 
@@ -26,7 +27,7 @@ def rejoined(parts: list[Tensor], points: Tensor) -> Tensor:
 
 
 def held_out(reference: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`count` of its points, and the others."""
+    """Split `reference` at random into `count` points and the others."""
     if count == 0:
         return reference[:0], reference
     shuffled = reference[order(reference, seed=1)]

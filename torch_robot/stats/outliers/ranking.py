@@ -12,16 +12,18 @@ from torch_robot.stats.outliers.parts import AT_ONCE, batches, filling, held_out
 from torch_robot.stats.outliers.result import Outliers
 from torch_robot.transport import solve_cost
 
-_NEIGHBOURS = 3  # A point's potential gains the mean over this many neighbours,
-_SMOOTHINGS = 2  # this many times over.
-# The cap is this many typical costs, which only keeps absurd values from taking others' digits.
+_NEIGHBOURS = 3  # A point's potential is smoothed by adding the mean over this many neighbours.
+_SMOOTHINGS = 2  # That is done this many times.
+# The cap is this many typical costs. It only keeps absurd values from rounding the others away.
 _LOOSE_CAP = 100
 _SCALE_POINTS = 128
 _FOLDS = 3  # For `estimated_share`, each third of the reference is held out in turn.
 
 
 def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost, bad: int) -> Tensor:
-    """What more mass at and around each point would cost. It treats all points alike.
+    """The price of more mass at and around each point, from the potentials.
+
+    All points are treated alike.
 
     If a count of them is known to be `bad`, that many of the most expensive then lose half their
     weight, which frees their clean neighbours' partners. The prices of both solves are added.
@@ -50,7 +52,7 @@ def _prices(points: Tensor, reference: Tensor, lam: float | None, cost: Cost, ba
 
 
 def _squashed(prices: Tensor, reference: Tensor, cost: Cost) -> Tensor:
-    """`prices` as rising numbers from 0 to 1, on a scale that only the reference sets."""
+    """Map `prices` into 0 to 1 in the same order, on a scale that only the reference sets."""
     some = reference[order(reference)[:_SCALE_POINTS]]
     typical = _robust.bulk_radius(_robust.pair_costs(some, some, cost).flatten().abs(), 0.5)
     return 0.5 + (prices / (typical or 1)).atan() / math.pi
@@ -64,7 +66,7 @@ def _ranks(scores: Tensor) -> Tensor:
 def _ranked(
     x: Tensor, reference: Tensor, held: int, lam: float | None, cost: Cost, share: float = 0
 ) -> tuple[Tensor, Tensor]:
-    """Prices above the usual one, and p-values among `held` points of the reference."""
+    """Each point's price above the median, and its p-value among `held` points of the reference."""
     known, rest = held_out(reference, held)
     scores, p_values = [], []
     for batch in batches(x):
@@ -100,7 +102,10 @@ def surplus_prices(
 
 
 def _without_reference(x: Tensor, share: float, lam: float | None, cost: Cost) -> Tensor:
-    """Scores from potentials, which find groups of outliers, and neighbours, for single ones."""
+    """Rank the points by their potentials, which find groups of outliers, and by their neighbours.
+
+    The neighbours find single outliers.
+    """
     lengths, centred = zip(*(isolation(x[batch], share, cost) for batch in batches(x)), strict=True)
     apart = _ranks(rejoined(list(lengths), x))
     if not any(centred):  # The central points could not stand in for a reference.
@@ -129,7 +134,7 @@ def _excess(p_values: Tensor, levels: tuple[float, ...]) -> float:
 
 @torch.no_grad()
 def estimated_share(x: Tensor, reference: Tensor) -> float:
-    """The share of outliers in `x` (N, D), from how many more have small p-values than should.
+    """Estimate the share of outliers in `x` (N, D) from its excess of small p-values.
 
     Potentials see a surplus among the data, and nearest neighbours see a gap, which in few
     dimensions the potentials' noise can hide. The larger of the two estimates counts.

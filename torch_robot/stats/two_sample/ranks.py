@@ -26,20 +26,26 @@ class Junk(NamedTuple):
 
 
 def _without_junk(scores: Array, in_sample: Mask, junk: Junk) -> Mask:
-    """`in_sample` from the highest score down, after the deletions. Ties keep their order."""
+    """Sort `in_sample` from the highest score down, and delete the rows that could be junk.
+
+    Ties keep their order.
+    """
     labels = in_sample[np.argsort(-scores, kind="stable")]
     lowest = np.flatnonzero(~labels)[::-1][: junk.reference]
     return np.delete(labels, np.append(np.flatnonzero(labels)[: junk.sample], lowest))
 
 
 def _cuts(total: int) -> Array:
-    """The numbers of highest rows among which the sample's are counted. Most are small."""
+    """The cuts, each a number of highest rows among which the sample's are counted.
+
+    Most are small.
+    """
     both = np.append(np.geomspace(1, total, _CUTS), np.linspace(1, total, _CUTS))
     return np.unique(both.round().astype(int))
 
 
 def _statistics(counts: Array, cuts: Array) -> Array:
-    """From the sample's `counts` (..., C) above the cuts: a rank sum, and the largest surplus."""
+    """A rank sum and the largest surplus, from the sample's `counts` (..., C) above the cuts."""
     total, tops = cuts[-1], cuts[:-1]
     surplus = counts[..., :-1] - tops * counts[..., -1:] / total
     standardised = (surplus / np.sqrt(tops * (total - tops)))[..., tops <= total / 2]
@@ -47,7 +53,7 @@ def _statistics(counts: Array, cuts: Array) -> Array:
 
 
 def _least_rank(table: Array, statistics: Array) -> Array:
-    """How many sorted draws are as high, in the statistic for which they are fewest."""
+    """Count the draws in `table` that are as high in each statistic, and take the least count."""
     pairs = zip(table, statistics, strict=True)
     return np.min([len(row) - row.searchsorted(s - 1e-9 * (1 + abs(s))) for row, s in pairs], 0)
 

@@ -65,7 +65,10 @@ def _of_part(pool: Tensor, anchors: Tensor) -> Tensor:
 
 
 def scores_of(pool: Tensor, anchors: Tensor) -> Tensor:
-    """A row (N,) for each of the `SHARES`, on the CPU. Both are centred, and in random order."""
+    """Score the `pool` against the `anchors`, with a row (N,) for each of the `SHARES`, on the CPU.
+
+    Both are centred, and in random order.
+    """
     anchors = anchors[:_AT_ONCE]
     some = _robust.pair_costs(anchors[:256], anchors[:256]).flatten()
     unit = _robust.bulk_radius(some, 0.5) or 1.0

@@ -22,7 +22,7 @@ from torch_robot.transport.cost import cells
 _FEWEST = 6
 _WIDEST_TABLE = 200  # More columns than this are pixels or features, which share one unit.
 _FARTHEST = 1e3  # Coordinates are cut off at this many units, so that junk cannot overflow.
-# The held-out rows may have more of the reference's junk than is allowed for, with this chance.
+# The chance that the held-out rows have more of the reference's junk than is allowed for.
 _UNLUCKY = 0.002
 
 

@@ -16,14 +16,14 @@ from torch_robot.transport.checks.refusal import WHEN_COMPILED, first_order_only
 from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 
-# By the name of an input: that input, and each problem's gradient in it.
+# For the name of each input: that input, and each problem's gradient in it.
 Links = dict[str, tuple[Tensor, Tensor]]
 # What was solved, and how: the problem, the options and Sinkhorn's start.
 Origin = Callable[[], tuple[Problem, Options, Tensor | None]]
 
 
 def chain(upstream: Tensor, inputs: Iterable[Tensor], gradients: Iterable[Tensor]) -> list[Tensor]:
-    """The chain rule, from each problem's `gradients` in the `inputs`."""
+    """Apply the chain rule to each problem's `gradients` in the `inputs`."""
     results = []
     for tensor, gradient in zip(inputs, gradients, strict=True):
         scale = upstream.reshape(-1, *[1] * (gradient.ndim - 1)) if upstream.ndim else upstream
@@ -39,17 +39,20 @@ def _halves(saved: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], tuple[Tensor
 
 
 def _with_graph(ctx: Any, inputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Any:
-    """For `_Envelope`. The shortcut's tensors lack the batch axis that those of a problem have."""
+    """Join the `gradients` of `_Envelope` to the graph, for second derivatives.
+
+    The shortcut's tensors lack the batch axis that those of a problem have.
+    """
     names, origin, marks = ctx.source
     problem, options, start = origin()
-    recipe, known = hessian.Recipe(problem, options, start), problem.named_inputs()
-    recipe.is_stale = any(_copies.has_changed(*marked) for marked in marks)
+    deferred, known = hessian.DeferredSolve(problem, options, start), problem.named_inputs()
+    deferred.is_stale = any(_copies.has_changed(*marked) for marked in marks)
     linked = known | {name: t for name, t in zip(names, inputs, strict=True) if name not in known}
     batched = {
         name: gradient if gradient.ndim == linked[name].ndim else gradient[None]
         for name, gradient in zip(names, gradients, strict=True)
     }
-    found = hessian.differentiable(recipe, linked, batched).values()
+    found = hessian.differentiable(deferred, linked, batched).values()
     return [new.view_as(old) for new, old in zip(found, gradients, strict=True)]
 
 
@@ -66,12 +69,12 @@ class _Envelope(torch.autograd.Function):
         if torch.is_grad_enabled():
             gradients = _with_graph(ctx, inputs, gradients)
         if not _compat.keeps_graph():
-            ctx.source = None  # As autograd frees the saved tensors.
+            ctx.source = None  # It is freed when autograd frees the saved tensors.
         return None, *chain(upstream[0], inputs, gradients)
 
 
 class _TransformedEnvelope(torch.autograd.Function):
-    """The same in the form that vmap and torch.func need, which costs more for each call.
+    """`_Envelope` in the form that vmap and torch.func need, which costs more for each call.
 
     It takes the value, then all the problem's inputs, and then the gradients in some of them.
     """
@@ -79,26 +82,29 @@ class _TransformedEnvelope(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(layout: hessian.Layout, value: Tensor, *tensors: Tensor) -> Tensor:
+    def forward(names: hessian.TensorNames, value: Tensor, *tensors: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.layout = inputs[0]
+        ctx.names = inputs[0]
         ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        inputs, gradients = ctx.layout.split(ctx.saved_tensors)
+        inputs, gradients = ctx.names.split(ctx.saved_tensors)
         if torch.is_grad_enabled():
-            gradients = hessian.differentiable(ctx.layout.recipe, inputs, gradients)
+            gradients = hessian.differentiable(ctx.names.deferred, inputs, gradients)
         results = chain(upstream[0], [inputs[name] for name in gradients], gradients.values())
         by_name = dict(zip(gradients, results, strict=True))
         return None, None, *map(by_name.get, inputs), *[None] * len(gradients)
 
 
 class _CompiledEnvelope(torch.autograd.Function):
-    """The same for a transform that is compiled. The compiler has no second derivatives."""
+    """The envelope step for a transform that is compiled.
+
+    The compiler has no second derivatives.
+    """
 
     generate_vmap_rule = True
 
@@ -119,7 +125,10 @@ class _CompiledEnvelope(torch.autograd.Function):
 
 @torch.library.custom_op("torch_robot::envelope", mutates_args=())
 def _operator(value: Tensor, inputs_then_gradients: list[Tensor]) -> Tensor:
-    """The same for other compiled code, where a Function could not tell that a graph is wanted."""
+    """The envelope step for other compiled code.
+
+    There a Function could not tell that a graph is wanted.
+    """
     return value.clone()
 
 
@@ -144,7 +153,10 @@ _operator.register_autograd(_first_order, setup_context=_save_tensors)
 
 
 def attach(value: Tensor, links: Links, origin: Origin, watched: Iterable[Tensor | None]) -> Tensor:
-    """`value` joined to the inputs in `links`. `watched` are all the inputs of the problem."""
+    """Join `value` to the graph of the inputs in `links`.
+
+    `watched` are all the problem's inputs.
+    """
     if not links:
         return value
     inputs, gradients = zip(*links.values(), strict=True)
@@ -153,7 +165,7 @@ def attach(value: Tensor, links: Links, origin: Origin, watched: Iterable[Tensor
 
 
 def attach_traced(value: Tensor, links: Links, problem: Problem, options: Options) -> Tensor:
-    """The same under a tracer or a transform."""
+    """Do as `attach` does, under a tracer or a transform."""
     if not links:
         return value
     gradients = [link[1] for link in links.values()]
@@ -169,5 +181,5 @@ def attach_traced(value: Tensor, links: Links, problem: Problem, options: Option
         name: tensor if name in links else tensor.detach().clone()
         for name, tensor in problem.named_inputs().items()
     }
-    layout = hessian.Layout(hessian.Recipe(problem, options), list(inputs), list(links))
-    return _TransformedEnvelope.apply(layout, value, *inputs.values(), *gradients)
+    names = hessian.TensorNames(hessian.DeferredSolve(problem, options), list(inputs), list(links))
+    return _TransformedEnvelope.apply(names, value, *inputs.values(), *gradients)

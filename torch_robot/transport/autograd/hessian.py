@@ -29,8 +29,8 @@ _IN_WEIGHTS = (
 _THIRD_ORDER = "The robust distance has no third derivative. Detach the second one."
 
 
-class Recipe:
-    """How to solve a problem again, once its tensors are put back. It holds none of them."""
+class DeferredSolve:
+    """A second solve of a problem, run once its tensors are put back. It holds none of them."""
 
     def __init__(self, problem: Problem, options: Options, start: Tensor | None = None) -> None:
         emptied: dict[str, Any] = dict.fromkeys(problem.named_inputs())
@@ -55,11 +55,11 @@ class Recipe:
             return solution.hessian_product(problem, direction)
 
 
-class Layout:
+class TensorNames:
     """The names of the tensors that the functions below take: `inputs`, and then `outputs`."""
 
-    def __init__(self, recipe: Recipe, inputs: list[str], outputs: list[str]) -> None:
-        self.recipe, self.inputs, self.outputs = recipe, inputs, outputs
+    def __init__(self, deferred: DeferredSolve, inputs: list[str], outputs: list[str]) -> None:
+        self.deferred, self.inputs, self.outputs = deferred, inputs, outputs
 
     def split(self, tensors: tuple[Tensor, ...]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         count = len(self.inputs)
@@ -68,18 +68,18 @@ class Layout:
 
 
 def _save_inputs(ctx: Any, arguments: tuple[Any, ...]) -> None:
-    ctx.layout = arguments[0]
-    ctx.save_for_backward(*arguments[1 : 1 + len(ctx.layout.inputs)])
+    ctx.names = arguments[0]
+    ctx.save_for_backward(*arguments[1 : 1 + len(ctx.names.inputs)])
 
 
 class _Product(torch.autograd.Function):
     """Each problem's Hessian times a direction. It is linear in that, and its own adjoint."""
 
     @staticmethod
-    def forward(layout: Layout, *tensors: Tensor) -> tuple[Tensor, ...]:
-        inputs, moves = layout.split(tensors)
+    def forward(names: TensorNames, *tensors: Tensor) -> tuple[Tensor, ...]:
+        inputs, moves = names.split(tensors)
         direction = Direction._make(map(moves.get, Direction._fields))
-        found = layout.recipe.product(inputs, direction)._asdict()
+        found = names.deferred.product(inputs, direction)._asdict()
         return tuple(
             found[name].to(move) if name in found else torch.zeros_like(move)
             for name, move in moves.items()
@@ -92,19 +92,19 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
         inputs = ctx.saved_tensors
-        return None, *[None] * len(inputs), *_Product.apply(ctx.layout, *inputs, *upstream)
+        return None, *[None] * len(inputs), *_Product.apply(ctx.names, *inputs, *upstream)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], layout: Layout, *tensors: Tensor) -> Any:
+    def vmap(info: Any, in_dims: tuple[Any, ...], names: TensorNames, *tensors: Tensor) -> Any:
         axes, results = in_dims[1:], []
-        problems_differ = any(axis is not None for axis in axes[: len(layout.inputs)])
+        problems_differ = any(axis is not None for axis in axes[: len(names.inputs)])
         for k in range(info.batch_size):
-            own = copy.copy(layout)
-            own.recipe = copy.copy(layout.recipe) if problems_differ else layout.recipe
+            own = copy.copy(names)
+            own.deferred = copy.copy(names.deferred) if problems_differ else names.deferred
             pairs = zip(tensors, axes, strict=True)
             parts = (t if axis is None else t.select(axis, k) for t, axis in pairs)
             results.append(_Product.apply(own, *parts))
-        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(layout.outputs)
+        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(names.outputs)
 
 
 class _Gradients(torch.autograd.Function):
@@ -113,8 +113,8 @@ class _Gradients(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(layout: Layout, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(gradient.clone() for gradient in layout.split(tensors)[1].values())
+    def forward(names: TensorNames, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(gradient.clone() for gradient in names.split(tensors)[1].values())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -122,37 +122,38 @@ class _Gradients(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> Any:
-        layout, inputs = ctx.layout, ctx.saved_tensors
+        names, inputs = ctx.names, ctx.saved_tensors
         guarded = [refusing(_THIRD_ORDER, tensor) for tensor in inputs]
-        found = dict(zip(layout.outputs, _Product.apply(layout, *guarded, *upstream), strict=True))
+        found = dict(zip(names.outputs, _Product.apply(names, *guarded, *upstream), strict=True))
         results = [
             found[name].sum_to_size(tensor.shape) if name in found else None
-            for name, tensor in zip(layout.inputs, inputs, strict=True)
+            for name, tensor in zip(names.inputs, inputs, strict=True)
         ]
         return None, *results, *[None] * len(upstream)
 
 
 def differentiable(
-    recipe: Recipe, inputs: Mapping[str, Tensor], gradients: Mapping[str, Tensor]
+    deferred: DeferredSolve, inputs: Mapping[str, Tensor], gradients: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """`gradients` joined to the graph of `inputs`. Both go by the names in `INPUTS`.
+    """Join `gradients` to the graph of `inputs`. Both go by the names in `INPUTS`.
 
     One more name, such as that of a callable's cost, passes through with a product of zero.
     """
-    guarded = [
-        refusing(_IN_WEIGHTS, tensor)
-        if name in _MOVE_THE_PLAN
+
+    def guard(name: str, tensor: Tensor) -> Tensor:
+        if name in _MOVE_THE_PLAN:
+            return refusing(_IN_WEIGHTS, tensor)
         # A constant is copied, so that its owner may change it before the second backward pass.
-        else (tensor if name in gradients else tensor.detach().clone())
-        for name, tensor in inputs.items()
-    ]
+        return tensor if name in gradients else tensor.detach().clone()
+
+    guarded = [guard(name, tensor) for name, tensor in inputs.items()]
     results = {
         name: refusing(_IN_WEIGHTS, gradient, *[inputs[source] for source in gradients])
         for name, gradient in gradients.items()
         if name in _MOVE_THE_PLAN
     }
     if offered := [name for name in gradients if name not in results]:
-        layout = Layout(recipe, list(inputs), offered)
-        joined = _Gradients.apply(layout, *guarded, *[gradients[name] for name in offered])
+        names = TensorNames(deferred, list(inputs), offered)
+        joined = _Gradients.apply(names, *guarded, *[gradients[name] for name in offered])
         results |= zip(offered, joined, strict=True)
     return {name: results[name] for name in gradients}

@@ -19,7 +19,10 @@ from torch_robot.transport.problem import Problem, terms_of
 
 
 def _rescaled(values: Tensor, factor: Tensor, centre: Tensor | float = 0.0) -> Tensor:
-    """`values` stretched about `centre` by a `factor` of one. Infinite values take no part."""
+    """Stretch `values` about `centre` by `factor`, which equals one and only carries a gradient.
+
+    Infinite values take no part.
+    """
     return values + (factor - 1) * (values - centre).nan_to_num(0, 0, 0)
 
 
@@ -41,7 +44,10 @@ def _divided(problem: Problem, ratio: Tensor) -> Problem:
 def with_number_for_eps(
     problem: Problem, options: Options
 ) -> tuple[Problem, Options, Tensor | None]:
-    """The same problem with a number for the user's tensor, and a factor for its value."""
+    """Replace the user's tensor for eps by a number.
+
+    Returns the problem, and a factor for its value.
+    """
     eps = options.eps
     if not isinstance(eps, Tensor) or eps.ndim:
         return problem, options, None

@@ -65,7 +65,7 @@ def _unpacked(
 
 
 def _packed(gradients: Mapping[str, Tensor | None]) -> list[Tensor]:
-    """The gradients that are there, by their names, in the form of the operator's tensors."""
+    """Pack the gradients, which are given by name, into the tensors that the operator returns."""
     found = {name: gradient for name, gradient in gradients.items() if gradient is not None}
     terms = [found.pop(name) for name in INPUTS[5:] if name in found]
     return [*found.values(), *([torch.stack(terms, 1)] if len(terms) > 1 else terms)]
@@ -93,12 +93,18 @@ def _shapes_only(*args: Any, **kind: Any) -> list[Tensor]:
 def _mapped(
     operator: Any, info: Any, in_dims: tuple[Any, ...], *args: Any, **kind: Any
 ) -> tuple[list[Tensor], list[int]]:
-    """The mapped axis joins the batch, so all problems are solved in one call."""
+    """The rule for vmap.
+
+    The mapped axis joins the batch, so all problems are solved in one call.
+    """
     outer = info.batch_size
-    tensors = [
-        None if tensor is None else tensor[None] if axis is None else tensor.movedim(axis, 0)
-        for tensor, axis in zip(args[:6], in_dims, strict=False)
-    ]
+
+    def mapped_first(tensor: Tensor | None, axis: int | None) -> Tensor | None:
+        if tensor is None:
+            return None
+        return tensor[None] if axis is None else tensor.movedim(axis, 0)
+
+    tensors = list(map(mapped_first, args[:6], in_dims))
     inner = max(tensor.shape[1] for tensor in tensors if tensor is not None)
 
     def joined(tensor: Tensor) -> Tensor:
@@ -130,15 +136,18 @@ def _solve_again(transport: Any, ctx: Any, upstream: Tensor) -> tuple[Tensor | N
     gradients = transport(*detached, flags, *ctx.settings, **ctx.kind)[2:]
     if torch.is_grad_enabled():
         problem, options, wanted = _unpacked([*tensors, flags, *ctx.settings], **ctx.kind)
-        recipe, named = hessian.Recipe(problem, options), _by_name(problem, wanted, gradients)
-        gradients = _packed(hessian.differentiable(recipe, problem.named_inputs(), named))
+        deferred, named = (
+            hessian.DeferredSolve(problem, options),
+            _by_name(problem, wanted, gradients),
+        )
+        gradients = _packed(hessian.differentiable(deferred, problem.named_inputs(), named))
     sources = [tensor for tensor, want in zip(tensors, flags, strict=True) if want]
     results, others = envelope.chain(upstream, sources, gradients), ctx.needs_input_grad[6:]
     return *[results.pop(0) if want else None for want in flags], *[None] * len(others)
 
 
 def _define(suffix: str, *tags: torch.Tag) -> tuple[Any, Any]:
-    """The operators `transport`, and `distance`, which gives the value alone to exported programs.
+    """Define two operators: `transport`, and `distance`, which gives exported programs the value.
 
     Those keep no `autograd.Function`, and cannot know which gradients will be asked of them. So
     `distance` has a derivative of its own, which solves again.
@@ -178,7 +187,10 @@ def _last_tensor(problem: Problem) -> Tensor:
 def run(
     problem: Problem, options: Options, wanted: Wanted
 ) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
-    """Through the operator: the value, the rejected share unless exporting, and the gradients."""
+    """Solve through the operator.
+
+    Returns the value, the rejected share unless torch is exporting, and the gradients.
+    """
     if problem.function is not None and problem.matrix is None:
         raise ValueError(
             "Under torch.compile, vmap and torch.func a callable cost needs debias=False and at "

@@ -25,7 +25,7 @@ def _is_masked(value: Any) -> bool:
 
 
 def _numeric_array(value: Any) -> NDArray[Any]:
-    """A copy of `value`, where a table of booleans beside other numbers counts as its floats."""
+    """Copy `value` to an array. A table of booleans beside other numbers becomes floats."""
     array = np.array(value, order="C")
     if array.dtype != object:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -145,7 +145,7 @@ def _weights(name: str, value: Any, size: int, like: Tensor, batches: dict[str, 
 
 
 def check_positive(name: str, value: Any) -> float | Tensor:
-    """`lam`, `mass` or `rho` as a positive number, or as a tensor of at most one axis."""
+    """Check that `lam`, `mass` or `rho` is a positive number, or a tensor of at most one axis."""
     if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         return _checks.positive(name, value, infinite=name != "mass")
     value = as_tensor(name, value)
@@ -176,7 +176,7 @@ class Terms(NamedTuple):
     rho: Any = None
 
     def checked(self) -> tuple[float | Tensor, float | Tensor | None]:
-        """lam, which is infinite if it was not given, and mass."""
+        """Check the terms, and return lam and mass. lam is infinite if it was not given."""
         unbalanced = _checks.flag("unbalanced", self.unbalanced)
         if self.rho is not None:
             check_rho(self.rho)
@@ -205,7 +205,10 @@ class Terms(NamedTuple):
 
 
 def _per_problem(name: str, value: Any, like: Tensor, batches: dict[str, int]) -> Any:
-    """A tensor `value` as (B,) or (1,) beside `like`. Anything else stays as it is."""
+    """Give a tensor `value` the shape (B,) or (1,) and the device of `like`.
+
+    Anything else stays as it is.
+    """
     if not isinstance(value, Tensor):
         return value
     if value.ndim:
@@ -214,7 +217,7 @@ def _per_problem(name: str, value: Any, like: Tensor, batches: dict[str, int]) -
 
 
 def _warn_if_one_for_each_point(batches: dict[str, int], n: int, m: int) -> None:
-    """For a single problem with as many values of lam, mass or rho as it has points."""
+    """Warn if a single problem has as many values of lam, mass or rho as it has points."""
     batch = max(batches.values())
     if batch > 1 and batch in (n, m) and batches.keys() <= {"lam", "mass", "rho"}:
         name = max(batches, key=batches.__getitem__)

@@ -14,8 +14,8 @@ _PADDING_ADVICE = "Remove such points, or give them zero weight."
 UNBALANCED_NEEDS_CAP = "With unbalanced=True, unmoved mass costs lam a unit, so lam must be finite."
 # A mass may exceed the lighter side's by this share, which is taken for rounding.
 _MASS_TOLERANCE = 1e-5
-# Weights may always miss a sum of one by this much, as those of single precision may have done
-# before they were cast to double.
+# Weights may always miss a sum of one by this much, because they may have been normalised in single
+# precision and then cast to double.
 LEAST_SUM_TOLERANCE = 1e-4
 
 
@@ -189,7 +189,10 @@ def _are_shares(weights: Tensor) -> bool:
 
 
 def _is_plainly_valid(problem: Problem) -> bool:
-    """A quicker test for the commonest problems on the CPU. False says nothing."""
+    """A quicker test for the commonest problems on the CPU.
+
+    If it fails, the problem may still be valid.
+    """
     at_hand = problem.is_metric or (problem.function is None and problem.like.is_contiguous())
     if not (at_hand and problem.like.is_cpu) or isinstance(problem.lam, Tensor):
         return False

@@ -25,7 +25,7 @@ class _Refusal(torch.autograd.Function):
 
 
 def refusing(message: str, tensor: Tensor, *sources: Tensor) -> Tensor:
-    """`tensor`, but backward raises `message` on its way to it, or to any of the `sources`.
+    """Return `tensor`, such that a backward pass to it or to the `sources` raises `message`.
 
     Autograd visits only what leads to the inputs that it was asked for, so other derivatives work.
     """
@@ -40,7 +40,7 @@ WHEN_COMPILED = (
 
 @torch.library.custom_op("torch_robot::first_order_only", mutates_args=())
 def first_order_only(tensor: Tensor) -> Tensor:
-    """`refusing`, for a compiled backward pass.
+    """Refuse second derivatives in a compiled backward pass.
 
     The compiler cuts the graph between that pass and its inputs, so that `autograd.grad` would find
     no second derivative and count it as zero. The refusal must therefore come in the first pass.

@@ -24,7 +24,7 @@ class Variant(NamedTuple):
     size: int
 
     def probe(self) -> Problem:
-        """Two problems whose costs are about one, where the cap lies."""
+        """Make two small problems whose costs, and whose cap, are about one."""
         shape = 2, 2, self.size, self.dimension
         waves = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device=CPU)
         points = waves.square().sin().view(shape) / self.dimension ** (1 / self.norm)
@@ -33,19 +33,19 @@ class Variant(NamedTuple):
 
 
 class UntrustedError(Exception):
-    """A back end failed its check, with the error that is this one's cause."""
+    """A back end failed its check. The error that it failed with is this one's cause."""
 
     def __init__(self, backend: str, device: torch.device) -> None:
         super().__init__(backend, device)
         self.backend, self.device = backend, device
 
     def explained(self) -> Exception:
-        """For a back end that was asked for by name."""
+        """The error to raise if the back end was asked for by name."""
         kind = ImportError if isinstance(self.__cause__, ImportError) else RuntimeError
         return kind(f"backend={self.backend!r} cannot run here, but 'auto' can: {self.__cause__}")
 
     def warn(self) -> None:
-        """For one that `auto` chose: say so once, unless it is merely not installed."""
+        """Warn once that `auto` could not use the back end, unless it is merely not installed."""
         if not isinstance(self.__cause__, ImportError):
             _warn_once(
                 f"The {self.backend} back end failed its check on {self.device} and is not used: "

@@ -18,7 +18,10 @@ def label_equal(points: Array) -> Array:
 
 
 def in_tree_order(points: Array) -> tuple[Array, Array]:
-    """`points` (N, D) in double precision, with each aligned block a cell, and their old places."""
+    """Sort `points` (N, D) so that each aligned block is a cell of a k-d tree.
+
+    Returns them in double precision, with their old places.
+    """
     arranged, order = np.array(points, np.float64, order="C"), np.arange(len(points))
     kdtree.arrange(arranged, order)
     return arranged, order
@@ -32,7 +35,7 @@ def centroids(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
 
 
 def order_by_costs(problem: Problem) -> Array:
-    """For any cost and a batch of one: an order of the rows in which like ones form the cells.
+    """Order the rows of a batch of one, under any cost, so that similar rows form the cells.
 
     Rows are alike if their costs to a few columns differ by about a constant.
     """

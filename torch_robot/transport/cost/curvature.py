@@ -25,14 +25,14 @@ class Direction(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """E kept pairs. The last two fields are (E, D), and None for a cost matrix."""
+    """A list of E kept pairs. The last two fields are (E, D), and None for a cost matrix."""
 
     batch: Tensor
     row: Tensor
     column: Tensor
     mass: Tensor
-    cost_change: Tensor  # Less the change of the cap, which moves all pairs alike.
-    gradient: Tensor | None  # Of the cost, in x.
+    cost_change: Tensor  # The change of the cap is subtracted, since it moves all pairs alike.
+    gradient: Tensor | None  # The gradient of the cost in x.
     gradient_change: Tensor | None
 
 
@@ -106,7 +106,10 @@ class PlanCurvature:
         return rows, columns
 
     def product(self, entropic: tuple[Tensor, Tensor, Tensor] | None = None) -> Direction:
-        """For an `entropic` plan, give its eps (B,) and the changes of its potentials f and g."""
+        """Compute the Hessian's product with the direction.
+
+        For an `entropic` plan, give its eps (B,) and the changes of its potentials f and g.
+        """
         sums = {
             name: self._zeros(*change.shape)
             for name, change in self._direction._asdict().items()

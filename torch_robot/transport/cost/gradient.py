@@ -14,7 +14,10 @@ from torch_robot.transport.problem import Problem
 
 
 def gradient_weights(problem: Problem, mass: Tensor, costs: Tensor) -> Tensor:
-    """w such that a pair adds w * (x - y) to the gradient, or w * sign(x - y) in the 1-norm."""
+    """The weight w of each pair in the gradient.
+
+    A pair adds w * (x - y), or w * sign(x - y) in the 1-norm.
+    """
     exponent = 1 - problem.norm / problem.p
     if exponent == 0:
         return problem.p * mass
@@ -34,8 +37,8 @@ def gradient_in_x(problem: Problem, weights: Tensor, may_wait: bool = True) -> T
             for left, right in zip(x.unbind(2), y.unbind(2), strict=True)
         ]
         return torch.stack(sums, dim=2)
-    # Double precision has digits to spare, so no row needs to be looked at. Tensor cores have too
-    # few for the difference below, because they cut their sums.
+    # Double precision has digits to spare, so no row needs to be checked. Tensor cores truncate
+    # their sums, and have too few digits for the difference below.
     widened = not may_wait or (on_tensor_cores(x) and widest_float(x.device) == torch.float64)
     if widened:
         x, y, weights = x.double(), y.double(), weights.double()

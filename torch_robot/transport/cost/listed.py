@@ -14,7 +14,10 @@ from torch_robot.transport.problem import Problem
 
 
 def costs_of_pairs(problem: Problem, rows: Tensor, columns: Tensor) -> Tensor:
-    """For a batch of one, the uncapped costs (E,) on its device. A callable's keep their graph."""
+    """The uncapped costs (E,) of some pairs of a batch of one, on its device.
+
+    Those of a callable keep their graph.
+    """
     if problem.matrix is not None:
         return problem.matrix[0][rows, columns]
     if problem.is_metric:
@@ -31,7 +34,7 @@ def costs_of_pairs(problem: Problem, rows: Tensor, columns: Tensor) -> Tensor:
 
 @torch.no_grad()
 def listed_costs(problem: Problem, rows: Array, columns: Array) -> Array:
-    """The same between arrays, in double precision. The points must have no weights."""
+    """Do as `costs_of_pairs` for arrays, in double precision. The points must have no weights."""
     costs, rows, columns = np.empty(len(rows)), rows.astype(np.int32), columns.astype(np.int32)
     if problem.is_metric and problem.like.is_cpu:
         x, y = (as_array(points[0]) for points in problem.points)

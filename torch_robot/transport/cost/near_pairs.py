@@ -17,8 +17,8 @@ from torch_robot.transport.problem import Problem
 TREE_DIMENSION = 8
 _TILE, _TREE_ROWS = 2048, 2**15
 _SAMPLED_ROWS = 64
-# The first list for a given mass is this many times longer than the least that could do, and each
-# further one grows by the second factor. Without a tree, each takes a pass over all pairs.
+# The first list for a given mass is this many times longer than the shortest that could do. Each
+# further list grows by the second factor. Without a tree, each list takes a pass over all pairs.
 _GROWTH_BY_TREE, _GROWTH_BY_TILES = (4, 2), (8, 8)
 
 
@@ -42,7 +42,10 @@ def _some_rows(problem: Problem) -> Array:
 
 
 def _least_cap(costs: Array, mass: float, total: float) -> float:
-    """A point moves only if its nearest partner is under the cap, and enough have to move."""
+    """A lower bound on the cap at which a mass can move.
+
+    A point moves only if its nearest partner is under the cap.
+    """
     share = min(mass / total, 1) if 0 < mass < np.inf else 1
     return float(np.sort(costs.min(1))[int(share * (len(costs) - 1))])
 

@@ -21,10 +21,13 @@ from torch_robot.transport.cost.products import (
 from torch_robot.transport.cost.torch_matrix import pairwise
 from torch_robot.transport.problem import Problem
 
-_FEW_PAIRS = 48**2  # Up to this many pairs, subtracting is quicker than setting up a product,
-_FEW_PAIRS_DIMENSION = 256  # up to this dimension.
-_TINY_PAIRS = 32**2  # It is quicker than a batch of products that have up to this many pairs,
-_LONG_DIMENSION = 64  # from this dimension on. Manhattan sums then run along each pair too.
+# Up to this many pairs, subtracting points is quicker than setting up a product.
+_FEW_PAIRS = 48**2
+_FEW_PAIRS_DIMENSION = 256  # That holds up to this dimension.
+# Subtracting is also quicker than a batch of products that have up to this many pairs each.
+_TINY_PAIRS = 32**2
+# That holds from this dimension on. Manhattan sums then run along each pair too.
+_LONG_DIMENSION = 64
 _LONGEST_PRODUCT = 2**33  # Ctrl-C gets its chance after this many multiplications.
 _ONEDNN_SIDE = 384  # oneDNN pays for its copies if all three sizes of a product reach this.
 _ONEDNN_STRIP = 2**18  # It fills this many entries at a time, so that its buffers are reused.
@@ -37,7 +40,10 @@ def subtracts(pairs: int, dim: int) -> bool:
 
 @cache
 def _prefers_onednn() -> bool:
-    """`torch.mm` runs on MKL, which leaves AMD's AVX-512 unused and so takes twice as long."""
+    """Whether to multiply with oneDNN.
+
+    `torch.mm` runs on MKL, which leaves AMD's AVX-512 unused and so takes twice as long.
+    """
     info = Path("/proc/cpuinfo")
     wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
     return wide and info.exists() and "AuthenticAMD" in info.read_text()
@@ -93,7 +99,10 @@ def product_costs(x: Array, y: Array, p: float, out: Array) -> bool:
 
 
 def metric_costs(x: Array, y: Array, norm: int, p: float, batch: int = 1) -> Array:
-    """Shapes: (B, N, D), (B, M, D) -> (B, N, M). A side with a batch of one is shared."""
+    """The costs (B, N, M) between x (B, N, D) and y (B, M, D).
+
+    A side with a batch of one is shared.
+    """
     (_, n, dim), m = x.shape, y.shape[1]
     out = np.empty((batch, n, m), x.dtype)
     if norm == 2 and subtracts(out.size, dim):
@@ -138,7 +147,7 @@ def cost_array(problem: Problem) -> Array:
 
 
 def transposed_array(costs: Array) -> Array:
-    """Shapes: (B, N, M) -> (B, M, N), contiguous."""
+    """Transpose `costs` (B, N, M) into a contiguous array (B, M, N)."""
     out = np.empty_like(costs.swapaxes(1, 2), order="C")
     spread(partial(scans.transpose_batch, costs, out), costs.shape[2], costs.size)
     return out

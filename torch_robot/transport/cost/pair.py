@@ -24,7 +24,7 @@ def check_cost(cost: Any) -> str | CostFunction:
 
 
 def without_padding(points: Tensor, weights: Tensor | None, keep_finite: bool = False) -> Tensor:
-    """`points` with the heaviest one in place of those without mass, which may be NaN."""
+    """Replace the points without mass, which may be NaN, by the heaviest point."""
     if weights is None or points.shape[1] == 0:
         return points
     heaviest = torch.take_along_dim(points, weights.argmax(-1)[:, None, None], dim=1).detach()
@@ -34,7 +34,7 @@ def without_padding(points: Tensor, weights: Tensor | None, keep_finite: bool = 
 
 
 def with_finite_padding(problem: Problem) -> Problem:
-    """`problem` with finite costs for its points without mass."""
+    """Give the points of `problem` that have no mass finite costs."""
     if problem.x is not None and problem.y is not None:
         x, y = without_padding(problem.x, problem.a), without_padding(problem.y, problem.b)
         problem = problem._replace(x=x, y=y)
@@ -45,7 +45,7 @@ def with_finite_padding(problem: Problem) -> Problem:
 
 
 def as_given(problem: Problem) -> Problem:
-    """`problem` with its massless points where the user put them, if that is a finite place."""
+    """Put the massless points back where the user put them, if that is a finite place."""
     if problem.given is not None:
         x, y = (points.to(problem.like.device) for points in problem.given)
         return problem._replace(x=x, y=y, matrix=None, given=None)
@@ -59,7 +59,7 @@ def as_given(problem: Problem) -> Problem:
 
 
 def on_sphere(points: Tensor) -> Tensor:
-    """Points whose squared distance is one minus the cosine.
+    """Map `points` to ones whose squared distance is one minus the cosine.
 
     The zero vector gets an axis of its own, so its cosine with any other vector is zero.
     """
@@ -107,7 +107,7 @@ def given_costs(problem: Problem) -> Tensor:
 def with_cost(
     problem: Problem, x: Tensor, y: Tensor, cost: str | CostFunction, p: float
 ) -> Problem:
-    """`problem` with the given cost between `x` (B, N, D) and `y` (B, M, D)."""
+    """Give `problem` this cost between `x` (B, N, D) and `y` (B, M, D)."""
     cost, p = check_cost(cost), _checks.positive("p", p)
     if isinstance(cost, str) and cost != "cosine":
         return problem._replace(x=x, y=y, norm=1 if cost == "manhattan" else 2, p=p)
@@ -121,7 +121,7 @@ def with_cost(
 
 
 def with_small_matrix(problem: Problem, most_pairs: int) -> Problem:
-    """`problem` with its callable cost evaluated, unless the matrix would be large."""
+    """Evaluate the callable cost of `problem` as a matrix, unless that would be large."""
     if problem.function is None or not 0 < problem.shape[1] * problem.shape[2] <= most_pairs:
         return problem
     return problem._replace(matrix=call_cost(problem))

@@ -40,7 +40,9 @@ def _price_rows(problem: Problem, f: Tensor, g: Tensor, priced: Tensor, eps: Ten
 def price_massless(
     problem: Problem, f: Tensor, g: Tensor, eps: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """f (B, N) and g (B, M), with each point that has no mass at the price of adding some there.
+    """Set the potential of each point without mass to the price of adding some mass there.
+
+    The potentials are f (B, N) and g (B, M).
 
     That is the c-transform, or at a temperature `eps` (B,) its soft form. Exact columns are priced
     against the massless rows too, so that the potentials stay feasible for all pairs.

@@ -9,8 +9,9 @@ from torch_robot.transport.problem import Problem
 
 # From this dimension on, a matrix product is quicker than subtracting points.
 PRODUCT_DIMENSION = 16
-# By the size of a float: a squared distance under this share of the two points' squares has lost
-# too many digits. That leaves a relative error near 1e-6 in single precision, and 1e-13 in double.
+# For each size of float, a squared distance under this share of the two points' squared norms has
+# lost too many digits. The others keep a relative error near 1e-6 in single precision, and 1e-13 in
+# double.
 ACCURATE_SHARE = {4: 1 / 16, 8: 1 / 1024}
 # Differences of listed pairs are formed this many numbers at a time.
 _CHUNK_CPU, _CHUNK_GPU = 2**22, 2**25
@@ -39,7 +40,7 @@ def lengths(differences: Tensor, norm: int) -> Tensor:
 
 
 def chunks(pairs: Tensor, dimension: int) -> tuple[Tensor, ...]:
-    """`pairs` (E, ...) in parts whose differences of points are of a fair size."""
+    """Split `pairs` (E, ...) into parts whose differences of points take little memory."""
     return pairs.split(max((_CHUNK_CPU if pairs.is_cpu else _CHUNK_GPU) // dimension, 1))
 
 

@@ -22,7 +22,7 @@ def lowered_to_single(limit: float) -> float:
 
 
 def with_rounded_cap(problem: Problem) -> Problem:
-    """`problem` with a cap that given costs of single precision can equal."""
+    """Round the cap of `problem` down, so that given costs in single precision can equal it."""
     if problem.is_metric or problem.like.dtype != torch.float32:
         return problem
     if not isinstance(lam := problem.lam, Tensor):
@@ -32,6 +32,9 @@ def with_rounded_cap(problem: Problem) -> Problem:
 
 
 def lifted_to_cap(costs: Tensor, cap: Tensor, half_type: torch.dtype) -> Tensor:
-    """`costs` that were widened from `half_type`, which is too coarse to round the cap to."""
+    """Raise to the cap those `costs` that stood for it in `half_type`.
+
+    That type is too coarse for the cap itself to be rounded to it.
+    """
     rounded = cap.to(half_type).to(cap.dtype)
     return costs.where((costs != rounded) | (rounded >= cap), cap)

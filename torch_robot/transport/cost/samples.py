@@ -14,7 +14,7 @@ _GOLDEN = 0.6180339887498949
 
 
 def scattered(count: int, like: Tensor, step: float = _GOLDEN) -> Tensor:
-    """`count` numbers in (0, 1) an irrational `step` apart, which no period lines up with."""
+    """Make `count` numbers in (0, 1) an irrational `step` apart, so that they match no period."""
     return (torch.arange(1, count + 1, dtype=like.dtype, device=like.device) * step).frac()
 
 
@@ -31,7 +31,7 @@ def _spaced(length: int, size: int) -> Array:
 
 
 def evenly(length: int, size: int, device: torch.device = CPU) -> Tensor | slice:
-    """The same for equal weights."""
+    """Choose `size` of `length` points as `at_levels` does for equal weights."""
     if length <= size:
         return slice(None)
     if is_cuda(device):  # A CUDA graph could not replay an upload.

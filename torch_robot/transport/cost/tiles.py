@@ -10,8 +10,8 @@ from torch_robot.transport.cost.numba_matrix import cost_array, transposed_array
 from torch_robot.transport.cost.torch_matrix import TorchCosts, trusted_costs
 from torch_robot.transport.problem import Problem
 
-_STRIP_CPU = 2**20  # Entries in one strip, so that it stays in the last cache,
-_STRIP_GPU = 2**25  # or so that it keeps a GPU busy.
+_STRIP_CPU = 2**20  # A strip on the CPU has this many entries, so that it stays in the last cache.
+_STRIP_GPU = 2**25  # A strip on a GPU has this many, so that it keeps the GPU busy.
 
 
 def strips(problem: Problem) -> list[slice]:
@@ -23,7 +23,9 @@ def strips(problem: Problem) -> list[slice]:
 
 
 class CostTiles:
-    """With `by_numba` the costs come from the CPU kernels, and else from torch on any device.
+    """The costs of a problem in strips.
+
+    With `by_numba` they come from the CPU kernels, and otherwise from torch on any device.
 
     Unless torch `may_wait` for the device, it needs Triton.
     """

@@ -46,7 +46,7 @@ def _by_subtraction(x: Tensor, y: Tensor, norm: int) -> Tensor:
 
 
 def _least_square(like: Tensor) -> float:
-    """Under this, a sum of squares has lost digits to underflow."""
+    """The least sum of squares that has lost no digits to underflow."""
     return torch.finfo(like.dtype).tiny / torch.finfo(like.dtype).eps
 
 
@@ -71,7 +71,7 @@ class TorchCosts:
             self._factorise(problem.like.dtype)
 
     def _factorise(self, dtype: torch.dtype) -> None:
-        """With two more columns, one product gives the squared distances."""
+        """Give each side two more columns, so that one product gives the squared distances."""
         centre = robust_centre(self._problem.points[1])
         x, y = (points.to(dtype) - centre for points in self._problem.points)
         of_x, of_y = (points.square().sum(2, keepdim=True) for points in (x, y))
@@ -156,12 +156,12 @@ def _check_mending(problem: Problem) -> None:
 
 
 def trusted_costs(problem: Problem, may_wait: bool) -> TorchCosts:
-    """`TorchCosts`, once any kernel that they need has passed its test."""
+    """Make `TorchCosts`, after any kernel that they need has passed its test."""
     if not may_wait and problem.is_metric and problem.norm == 2:
         self_test.require("triton", _check_mending, problem)
     return TorchCosts(problem, may_wait)
 
 
 def pairwise(problem: Problem, may_wait: bool = True) -> Tensor:
-    """The whole (B, N, M)."""
+    """The whole cost matrix (B, N, M), not capped."""
     return trusted_costs(problem, may_wait).strip(slice(None))

@@ -7,7 +7,7 @@ from torch_robot.kernels.cpu.sinkhorn.schedule import DAMPING, MEMORY
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. These are tiny, and on a CPU BLAS would wake threads that then spin."""
+    """Multiply tiny matrices without BLAS, which would leave a CPU's threads spinning."""
     return (left[..., None] * right[:, None]).sum(2) if left.is_cpu else left @ right
 
 

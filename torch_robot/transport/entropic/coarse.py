@@ -13,7 +13,7 @@ _FEWEST = 64 * _CELL
 
 
 def _gathered(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Shapes: (B, N, D), (B, N) -> the same with an eighth of the points."""
+    """Replace `points` (B, N, D) and `weights` (B, N) by an eighth as many centroids and masses."""
     if points.shape[1] < _FEWEST:
         return points, weights
     centres, masses = [], []
@@ -28,7 +28,10 @@ def _gathered(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def coarsened(problem: Problem) -> Problem | None:
-    """For a metric problem with finite padding. None if neither side is long enough."""
+    """Make the smaller version of a metric problem with finite padding.
+
+    It is None if neither side is long enough.
+    """
     weights = problem.masses(widest_float(problem.like.device))
     (x, a), (y, b) = map(_gathered, problem.points, weights)
     shape = (problem.shape[0], x.shape[1], y.shape[1])

@@ -14,7 +14,7 @@ def _half(within: Entropic, points: bool, weights: bool, lam: bool, rho: bool) -
     whole = within.evaluate(Wanted(x=points, a=weights, b=weights, lam=lam, rho_x=rho))
     return Evaluation(
         whole.value / 2,
-        x=whole.x,  # The cloud is both arguments, which cancels the half. So it is with rho.
+        x=whole.x,  # The cloud is both arguments, which cancels the half. The same holds for rho.
         a=None if whole.a is None or whole.b is None else (whole.a + whole.b) / 2,
         lam=None if whole.lam is None else whole.lam / 2,
         rho_x=whole.rho_x,
@@ -22,7 +22,7 @@ def _half(within: Entropic, points: bool, weights: bool, lam: bool, rho: bool) -
 
 
 class Divergence(Forwarding):
-    """Its plan and its potentials are those between the two clouds."""
+    """The solution with `debias`. Its plan and its potentials are those between the two clouds."""
 
     def __init__(self, problem: Problem, between: Entropic, within: list[Entropic]) -> None:
         self._problem, self._between, self._within = problem, between, within

@@ -27,7 +27,7 @@ class Forwarding(Entropic):
     @property
     @abstractmethod
     def inner(self) -> Entropic:
-        """The solution with the same plan that answers for this one."""
+        """The solution with the same plan to which other questions are passed on."""
 
     def iterations(self) -> int:
         return self.inner.iterations()

@@ -17,7 +17,7 @@ from torch_robot.transport.problem import Problem
 
 
 class GibbsPlan(Coupling):
-    """The plan with that `scaling`, through back ends that sum over its rows and its columns."""
+    """The plan of a `scaling`, evaluated by back ends that sum over its rows and its columns."""
 
     def __init__(self, by_row: Backend, by_column: Backend, scaling: Scaling) -> None:
         self._backend, self._transposed, self._scaling = by_row, by_column, scaling

@@ -88,7 +88,7 @@ class Marginal(NamedTuple):
         return terms.where(self.weights > 0, 0).sum(1, keepdim=True)
 
     def shapes(self, path: Tensor) -> Tensor:
-        """Potentials (B, K, N) less their centres. Those of points without mass are cut off.
+        """Centre the potentials `path` (B, K, N), and cut off those of points without mass.
 
         A far outlier's potential is huge, and its rounding would hide the changes of all others.
         """
@@ -98,7 +98,7 @@ class Marginal(NamedTuple):
         return (path - torch.linalg.vecdot(shares, path)[..., None]).minimum(MASSLESS / softness)
 
     def uncut(self, potential: Tensor, updated: Tensor) -> Tensor:
-        """`potential`, with the `updated` one for the points that `shapes` may have cut off."""
+        """Restore from `updated` the entries of `potential` that `shapes` may have cut off."""
         if self.softness is None:
             return potential
         is_cut = self.softness * (potential - self.centre(potential)) > MASSLESS - 10
@@ -129,7 +129,7 @@ def dual(rows: Marginal, columns: Marginal, f: Tensor, g: Tensor, eps: Tensor) -
 def translated(
     rows: Marginal, columns: Marginal, f: Tensor, g: Tensor, next_g: Tensor, eps: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """g plus the constant that is best for the dual, with the updates f and `next_g` to match.
+    """Add to g the constant that is best for the dual, and shift f and `next_g` to match.
 
     The constant makes both sides ask for the same mass. Plain updates find it only at the rate
     eps / rho, whereas a potential's shape does not depend on it at all. So this gives the

@@ -52,7 +52,7 @@ def _log_once(message: str) -> None:
 
 
 def in_double(problem: Problem) -> Problem:
-    """`problem` in the widest type of its device, which is said in the log."""
+    """Convert `problem` to the widest type of its device, and say so in the log."""
     if _log.isEnabledFor(logging.INFO):
         _log_once(
             f"Sinkhorn solves problems of shape {problem.shape} on {problem.like.device} in "

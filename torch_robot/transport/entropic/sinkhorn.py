@@ -10,8 +10,8 @@ from torch_robot.kernels.cpu.sinkhorn import schedule
 from torch_robot.transport.entropic.anderson import Anderson
 from torch_robot.transport.entropic.marginal import Marginal, dual, translated
 
-_STRIDE = 5  # On a GPU the temperature is updated once in this many iterations, to save launches,
-_CHECK_EVERY = 10  # and the loop synchronises once in this many.
+_STRIDE = 5  # On a GPU the temperature is updated once in this many iterations, to save launches.
+_CHECK_EVERY = 10  # On a GPU the loop synchronises once in this many iterations.
 
 
 class Goal(NamedTuple):
@@ -38,7 +38,10 @@ class Goal(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """The plan of (f, g) has the exact row masses, and that of (f, next_g) the column masses."""
+    """Potentials.
+
+    The plan of (f, g) has the exact row masses, and that of (f, next_g) the exact column masses.
+    """
 
     f: Tensor
     g: Tensor
@@ -86,7 +89,7 @@ class _Annealing:
             else first_eps.minimum(highest_eps)
         )
         self.eps = goal.eps if from_warm_start else self.first_eps
-        self._age = torch.zeros_like(first_eps)  # Of the present stage, in iterations.
+        self._age = torch.zeros_like(first_eps)  # The number of iterations in the present stage.
         # Whether the expensive mass was in place at the end of the last hot stage.
         self._placed = torch.full_like(first_eps, not from_warm_start, dtype=torch.bool)
 

@@ -75,7 +75,7 @@ class SoftPlan(Entropic):
         return shortfall_of(worst, noise, goal.tol, goal.max_iter)
 
     def balanced_potential(self) -> Tensor:
-        """For a cloud against itself, g with the constant that makes it equal f."""
+        """For a cloud against itself, g plus the constant that makes it equal f."""
         return self.g if self._is_penalised else self.g + self._rows.mean(self._f) / 2
 
     def _totals(self) -> tuple[Tensor, Tensor]:
@@ -198,8 +198,8 @@ class SoftPlan(Entropic):
         df, dg = system.solve(*curvature.marginal_changes())
         if not self._is_penalised or direction.lam is None:
             return curvature.product((self.eps, df, dg))
-        # `curvature` takes the rise of the cap off every cost. Under penalties, putting it back on
-        # shrinks the whole plan. And the mass at the cap also follows the total that moves.
+        # `curvature` subtracts the rise of the cap from every cost. Under penalties, adding it back
+        # shrinks the whole plan. The mass at the cap also follows the total that moves.
         growth = -2 * direction.lam.to(self.eps) / (1 / of_x + 1 / of_y + self.eps)
         found = curvature.product((self.eps, df + (self.eps * growth)[:, None], dg))
         masses = self._rows.log_masses(self._f).exp()

@@ -40,7 +40,7 @@ def _widest_beside(values: Tensor, problem: Problem) -> Tensor:
 
 
 def _temperatures(problem: Problem, eps: float | Tensor | None, may_wait: bool) -> Tensor:
-    """Shape: (B, 1)."""
+    """The temperature (B, 1) of each problem: `eps`, or else the default."""
     if eps is None:
         return default_eps(problem, may_wait)[:, None]
     if isinstance(eps, Tensor):
@@ -50,7 +50,10 @@ def _temperatures(problem: Problem, eps: float | Tensor | None, may_wait: bool) 
 
 
 class _Solver:
-    """Solves a checked problem with finite padding, and those within its clouds, at one eps."""
+    """Solves a checked problem with finite padding at one eps.
+
+    For `debias` it also solves each cloud against itself.
+    """
 
     def __init__(self, problem: Problem, options: Options, route: Route, limits: Limits) -> None:
         self._options = options._replace(solver="sinkhorn", backend=route.backend)
@@ -143,7 +146,10 @@ def _own_copy(problem: Problem) -> Problem:
 
 
 def _with_finite_costs(problem: Problem, route: Route) -> tuple[Problem, Route]:
-    """Problems stop sharing their costs if their own weights decide what replaces the padding."""
+    """Replace the padding by finite points.
+
+    Problems stop sharing their costs if their own weights decide what replaces it.
+    """
     if route.method is not Method.SHARED_SINKHORN:
         return with_finite_padding(problem), route
     costs = problem.points if problem.matrix is None else [problem.matrix]

@@ -20,7 +20,7 @@ from torch_robot.transport.options import Options
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Route, choose
 
-# Where single precision may prove too low, double precision goes on after this many iterations.
+# If single precision may prove too low, the loop switches to double after this many iterations.
 _TRIAL_ITERATIONS = 200
 
 
@@ -51,7 +51,7 @@ class Sides(NamedTuple):
         return torch.maximum(typical / 4, self.highest_cost() / 40)
 
     def penalised(self, problem: Problem) -> "Sides":
-        """These sides under the penalties of `problem`. Costs that no mass crosses do not count."""
+        """Give these sides the penalties of `problem`. Costs that no mass crosses do not count."""
         rows, columns = marginals_of(problem, self.rows.backend, self.columns.backend)
         of_x, of_y = problem.softness(self.row_costs.dtype)
         reach = REACH * (1 / of_x + 1 / of_y)[:, None]
@@ -67,7 +67,10 @@ class Stepwise(NamedTuple):
     limits: Limits
 
     def sides(self, problem: Problem, symmetric: bool = False, route: Route | None = None) -> Sides:
-        """The sides in a precision that can meet the tolerance, if there is a read to tell."""
+        """Set up the sides in a precision that can meet the tolerance.
+
+        Telling that takes a read from the device, so it is done only if a read is allowed.
+        """
         route, goal = route or choose(problem, self.options, self.limits), self.goal
         a, b = problem.weights(widest := widest_float(problem.like.device))
         rows = Marginal(a, a.log(), backends.build(problem, route, self.limits))
@@ -117,7 +120,7 @@ class Stepwise(NamedTuple):
     def solve(
         self, sides: Sides, start: Tensor | None, first_eps: Tensor, trusted: bool = False
     ) -> SoftPlan:
-        """The arguments are those of `iterate`."""
+        """Run the loop. The arguments are those of `iterate`."""
         goal, first_eps = self._goal_for(sides), torch.maximum(first_eps, self.goal.eps)
         if sides.on_trial is None or goal.max_iter <= _TRIAL_ITERATIONS:
             last = self._iterate(sides, goal, start, first_eps, trusted)

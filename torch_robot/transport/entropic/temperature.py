@@ -26,7 +26,7 @@ _OUTLIER = 20  # A crossing is an outlier at this many times the median.
 
 
 def _ordinary(sizes: Tensor, enough: Tensor) -> Tensor:
-    """Which of `sizes` (B, N, M) lie under the first gap with more than `enough` (B, 1) below."""
+    """Mark the `sizes` (B, N, M) under the first gap with more than `enough` (B, 1) below it."""
     flat = sizes.flatten(1)
     depth = (flat.amax(1, keepdim=True) / flat).log2().nan_to_num(_OCTAVES, _OCTAVES)
     octave = _OCTAVES - depth.clamp(max=_OCTAVES).long()
@@ -40,13 +40,19 @@ def _ordinary(sizes: Tensor, enough: Tensor) -> Tensor:
 
 
 def _drawn(weights: Tensor, keys: Tensor, levels: Tensor) -> Tensor:
-    """Points (B, 2, K) in proportion to `weights`. The `keys` order them, however they came."""
+    """Draw points (B, 2, K) in proportion to `weights`.
+
+    They are ordered by their `keys`, so that the order of the input does not matter.
+    """
     order = keys.argsort(1)
     return order.gather(1, at_levels(weights.gather(1, order), levels)).view(len(order), 2, -1)
 
 
 def _corners(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The flat positions (B, 4, K) of crossings, drawn alike under offsets and in any order."""
+    """Draw the flat positions (B, 4, K) of crossings.
+
+    The draw does not depend on offsets, or on the order of the points.
+    """
     centred = costs - (costs * b[:, None]).sum(2, keepdim=True)
     centred -= (centred * a[..., None]).sum(1, keepdim=True)
     spread = centred.abs_()

@@ -39,7 +39,10 @@ _EXACT = Options("exact")
 
 
 class _Solver:
-    """Each step fills in the plans that it is given, and `methods` notes what ran."""
+    """Solves a batch in steps.
+
+    Each fills in the plans that it is given, and `methods` notes what ran.
+    """
 
     def __init__(self, options: Options, limits: Limits) -> None:
         self._options, self._limits = options, limits
@@ -118,7 +121,7 @@ class _Solver:
         self._solve_in_turn(packing, left, route)
 
     def _solve_in_turn(self, packing: Packing, chosen: list[int], route: Route) -> None:
-        """Each large problem has a route of its own, which depends on its size when packed."""
+        """Solve large problems one by one, each by the route that suits its packed size."""
         options = Options("exact", route.backend, gap=route.gap, distributed=route.sharded)
 
         def task(start: int, stop: int) -> None:

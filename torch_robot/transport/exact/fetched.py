@@ -18,7 +18,7 @@ from torch_robot.transport.problem import Problem
 
 @torch.no_grad()
 def fetch(problem: Problem, sharded: bool, validate: bool = False) -> Problem:
-    """`problem` as a matrix on the CPU. Its weights, and the check of its numbers, come along."""
+    """Bring `problem` to the CPU as a matrix, with its weights and the check of its numbers."""
     own = with_finite_padding(problem) if problem.is_metric else problem
     if sharded:
         own = own.restrict(_distributed.own_part(problem.shape[1]), slice(None))

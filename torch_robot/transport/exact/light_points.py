@@ -16,8 +16,8 @@ from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.plans import TOTAL_QUANTA, Entries, Plans, host_weights
 from torch_robot.transport.problem import Problem, with_all_digits
 
-_LIGHT = 2**30  # Fewer quanta than this leave a relative error above 1e-9,
-_FAR = 2.0**16  # which matters for a point whose cost is this many times the usual one.
+_LIGHT = 2**30  # A weight of fewer quanta than this has a relative error above 1e-9.
+_FAR = 2.0**16  # That error matters for a point whose cost is this many times the usual one.
 _MOST = 2048  # At most this many points a side are corrected, the farthest first.
 _STRIP = 2**22
 
@@ -44,13 +44,13 @@ def _far_and_light(problem: Problem, quanta: Array, other_quanta: Array, cap: fl
 class _Side(NamedTuple):
     """The K light points of one side. Each field has one more entry, for the reservoir."""
 
-    partner: Array  # The best partner among the other side's heavy points,
-    cost: Array  # the capped cost to it,
-    price: Array  # and that cost less the partner's potential.
+    partner: Array  # The best partner among the other side's heavy points.
+    cost: Array  # The capped cost to that partner.
+    price: Array  # That cost less the partner's potential.
 
 
 def _side(problem: Problem, rows: Array, heavy: Array, g: Array, cap: float) -> _Side:
-    """For the light `rows`, among the `heavy` columns."""
+    """Find the best partner of each of the light `rows` among the `heavy` columns."""
     partner, cost = np.zeros(len(rows) + 1, np.int64), np.zeros(len(rows) + 1)
     for top in range(0, len(rows), height := max(_STRIP // len(heavy), 1)):
         costs = _capped(problem, rows[top : top + height], heavy, cap)

@@ -31,10 +31,10 @@ def may_repeat(problem: Problem) -> bool:
 class Packing(NamedTuple):
     """The packed form of a batch, as `kernels.cpu.geometry.packing` describes it."""
 
-    problem: Problem  # As it was given, like
-    given: Plans  # its plans.
+    problem: Problem  # The problem as it was given.
+    given: Plans  # The plans of the given problem.
     place: Array
-    plans: Plans  # Those of the packed problems.
+    plans: Plans  # The plans of the packed problems.
     is_assignment: Array  # (B,)
 
     @classmethod

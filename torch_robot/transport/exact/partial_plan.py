@@ -58,7 +58,7 @@ def price_at_lam(problem: Problem, plans: Plans) -> None:
 
 
 class PartialPlan(SparsePlan):
-    """The mass that is not moved stays where it is, for free."""
+    """A solution that moves a given mass. The rest stays where it is, for free."""
 
     lam: Tensor
     mass_decides = True

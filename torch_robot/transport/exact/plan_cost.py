@@ -33,7 +33,7 @@ def add_cost_of_points(
 
 
 def add_cost_of_matrix(value: Array, problem: Problem, plans: Plans, wanted: bool) -> Array | None:
-    """The same for a given matrix, whose gradient is the kept plan."""
+    """Add the cost under a given matrix to `value`. The gradient in the matrix is the kept plan."""
     used, k = slice(int(plans.pair_count.max())), np.arange(len(value))[:, None]
     pairs, mass = (k, plans.row[:, used], plans.column[:, used]), plans.mass[:, used]
     matrix = np.broadcast_to(problem.like.numpy(force=True), problem.shape)
@@ -71,7 +71,10 @@ def costs_of_entries(problem: Problem, rows: Tensor, columns: Tensor) -> Tensor:
 
 @torch.no_grad()
 def cost_on_device(problem: Problem, entries: Piece, wanted: Wanted) -> Evaluation:
-    """For a matrix or a named cost. It never synchronises."""
+    """The cost of the `entries` and its gradients, for a matrix or a named cost.
+
+    It never synchronises.
+    """
     (rows, columns, mass), (_, n, m) = entries, problem.shape
     used = mass > 0
     if problem.matrix is not None:

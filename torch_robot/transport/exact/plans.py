@@ -71,7 +71,7 @@ def rejected_in_order(quanta: Array, rejected: Array, n: int) -> tuple[Tensor, T
 
 
 class Plans(NamedTuple):
-    """Points are numbered with the N rows first, then the M columns.
+    """The plans of a batch. Points are numbered with the N rows first, then the M columns.
 
     The fields are packed, because each array that a kernel takes adds to the cost of a call.
     Everything else goes through the properties, which are views that can be written to.
@@ -85,7 +85,10 @@ class Plans(NamedTuple):
 
     @property
     def row(self) -> Array:
-        """Of each pair that moves mass under the cap. Shape: (B, N + M), like the next four."""
+        """The row of each pair that moves mass under the cap.
+
+        Shape: (B, N + M), like the next four.
+        """
         return self.pairs[:, 0]
 
     @property
@@ -94,7 +97,7 @@ class Plans(NamedTuple):
 
     @property
     def mass(self) -> Array:
-        """Zero after the last pair."""
+        """The mass of each pair, and zero after the last one."""
         return self.real[:, record.MASS]
 
     @property
@@ -141,7 +144,7 @@ class Plans(NamedTuple):
 
     @property
     def rows(self) -> Array:
-        """Of a packed problem, and else zero."""
+        """The number of rows of a packed problem, and zero for any other."""
         return self.summary[:, record.ROWS]
 
     @property
@@ -187,14 +190,14 @@ class Plans(NamedTuple):
         self.pair_count[0], self.lost[0] = count, max(lost[:n].sum(), lost[n:].sum())
 
     def rewrite_from_balanced(self, n: int, entries: Entries) -> None:
-        """The same from a plan with one more row and column, which take the rejected mass."""
+        """Do as `rewrite` does, from a plan whose extra row and column take the rejected mass."""
         m = self.quanta.shape[1] - n
         rejected = (entries.row == n) | (entries.column == m)
         lost = np.delete(entries.where(rejected).by_point(n + 1, m + 1), [n, -1])
         self.rewrite(n, entries.where(~rejected), lost)
 
     def quanta_to_move(self, n: int) -> int:
-        """For a batch of one whose mass is given."""
+        """The number of quanta that have to move, in a batch of one whose mass is given."""
         lighter = min(self.quanta[0, :n].sum(), self.quanta[0, n:].sum())
         return max(int(self.moved[0] * lighter), 1)
 
@@ -228,11 +231,12 @@ def quantised(weights: Array) -> Array:
 
 
 def host_weights(problem: Problem) -> list[Array]:
-    """a and b in double precision, not normalised."""
-    return [
-        np.ones((1, size)) if weights is None else weights.cpu().double().numpy(force=True)
-        for weights, size in zip((problem.a, problem.b), problem.shape[1:], strict=True)
-    ]
+    """The weights a and b as arrays in double precision, not normalised."""
+
+    def on_host(weights: Tensor | None, size: int) -> Array:
+        return np.ones((1, size)) if weights is None else weights.cpu().double().numpy(force=True)
+
+    return [on_host(problem.a, problem.shape[1]), on_host(problem.b, problem.shape[2])]
 
 
 def _quanta(problem: Problem) -> Array:

@@ -18,8 +18,8 @@ from torch_robot.kernels.cpu.support.graph import ROUNDING
 from torch_robot.transport.cost.near_pairs import NearPairs
 from torch_robot.transport.exact.plans import Entries, Plans, blank_plans
 
-_SHARP = 2.0**-20  # Refinement ends once the blur is this share of the finest detail,
-_LEAST_BLUR = 1e-290  # or is about to underflow.
+_SHARP = 2.0**-20  # Refinement ends once the blur is this share of the finest detail.
+_LEAST_BLUR = 1e-290  # It also ends at this blur, which is about to underflow.
 
 
 def _descend(
@@ -68,7 +68,10 @@ def refine_list(
     finest: float,
     solve: Callable[[NearPairs, int, Plans], None],
 ) -> None:
-    """The same from the pairs under the cap. One more row and column take the rejected mass."""
+    """Do as `refine_matrix` does, from the pairs under the cap.
+
+    One more row and column take the rejected mass.
+    """
     m, total = plans.quanta.shape[1] - n, plans.quanta[0, :n].sum()
     pairs = NearPairs(
         np.concatenate([near.row, np.arange(n), np.full(m + 1, n)], dtype=np.int32),

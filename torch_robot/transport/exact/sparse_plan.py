@@ -30,7 +30,11 @@ class SparsePlan(Solution, SparseCoupling):
     def __init__(
         self, problem: Problem, plans: Plans, method: str, backend: str, costs: Array | None = None
     ) -> None:
-        """Padding is priced when that is asked for, from a copy of the points or their `costs`."""
+        """Hold solved `plans`.
+
+        Padding is priced only when that is asked for, from a copy of the points or from their
+        `costs`.
+        """
         self._problem, self._plans, self.method, self.backend = problem, plans, method, backend
         self.shape, self._n = problem.shape, problem.shape[1]
         self._value: Array | Tensor | None = None
@@ -80,7 +84,7 @@ class SparsePlan(Solution, SparseCoupling):
         )
 
     def _on_device(self, wanted: Wanted, at_cap: Array) -> Evaluation:
-        """Only the plan's entries are uploaded, in one copy."""
+        """Evaluate on the problem's device. Only the plan's entries are uploaded, in one copy."""
         problem, plans = self._problem, self._plans
         used = slice(max(int(plans.pair_count.max()), 1))
         arrays = [plans.pairs[:, :, used].astype(np.int32), plans.mass[:, used]]
@@ -120,7 +124,7 @@ class SparsePlan(Solution, SparseCoupling):
         return int(self._plans.steps.max())
 
     def _by_side(self, values: Array) -> tuple[Tensor, Tensor]:
-        """From one entry for each point (B, N + M) to those of x and those of y."""
+        """Split `values` (B, N + M) into those of x and those of y."""
         copy = torch.from_numpy(values.copy())
         return copy[:, : self._n], copy[:, self._n :]
 

@@ -49,7 +49,10 @@ class Watch:
 
 @contextlib.contextmanager
 def limited(plans: Plans, work: float) -> Iterator[Array]:
-    """Allow each problem only so much more `work`. Yields flags (B,), set after for any stopped."""
+    """Allow each problem only so much more `work`.
+
+    It yields flags (B,), which afterwards mark the problems that were stopped.
+    """
     stopped, outer = np.zeros(len(plans.quanta), bool), plans.work_limit.copy()
     np.minimum(outer, plans.work + int(min(work, UNLIMITED / 2)), out=plans.work_limit)
     yield stopped
@@ -57,7 +60,7 @@ def limited(plans: Plans, work: float) -> Iterator[Array]:
 
 
 def run_watched(task: Task, plans: Plans, work: float, progress: bool) -> None:
-    """For a solve that is one task."""
+    """Run a solve that is a single `task` under a `Watch`."""
     if work < _LONG_WORK:
         spread(task, len(plans.quanta), work)
         return

@@ -28,7 +28,7 @@ def refuse_to_follow() -> NoReturn:
 
 
 class Blend(Solution):
-    """Mass that the parts reject stays where it is."""
+    """A blend of the plans of `parts`. Mass that they reject stays where it is."""
 
     def __init__(self, shape: tuple[int, int, int], parts: list[Part]) -> None:
         self._shape, self._parts, last = shape, parts, parts[-1].solution

@@ -39,7 +39,7 @@ _FINEST_GAP = 1e-9
 
 
 class _Point(NamedTuple):
-    """For each problem (B,) a kept plan: its mass and cost, and the cap and number of its solve."""
+    """A kept plan for each problem (B,): its mass and cost, and the cap and number of its solve."""
 
     mass: Tensor
     cost: Tensor
@@ -51,7 +51,10 @@ class _Point(NamedTuple):
 
 
 class _Search:
-    """Its figures are doubles (B,) on the CPU. `low` keeps too little, and `high` enough."""
+    """The state of the search, as doubles (B,) on the CPU.
+
+    The plan `low` keeps too little mass, and `high` keeps enough.
+    """
 
     def __init__(self, problem: Problem, tol: float, gap: float) -> None:
         most = torch.minimum(*problem.totals(widest_float(problem.like.device))).cpu().double()
@@ -77,7 +80,10 @@ class _Search:
         return ~(self.upper - self.lower <= self._gap * self.lower.abs())
 
     def add(self, point: _Point, slack: Tensor) -> Tensor:
-        """Take in a solve that is within `slack` of its optimum. Returns where its plan helped."""
+        """Take in a solve that is within `slack` of its optimum.
+
+        Returns which problems its plan has helped.
+        """
         lower = point.cost - slack + point.cap * (self.mass - point.mass)
         self.tangent = point.where(lower >= self.lower, self.tangent)
         self.lower = self.lower.maximum(lower)
@@ -123,7 +129,10 @@ def _inner_options(options: Options, route: Route) -> Options:
 
 
 def _next_gap(gap: float, goal: float, still_open: Tensor, helped: Tensor) -> float:
-    """Solves may be rough while the search's own relative gap, `still_open`, is wide."""
+    """The gap for the next solve.
+
+    It may be rough while the search's own relative gap, `still_open`, is wide.
+    """
     fitting = max(goal / 2, still_open.nan_to_num(1, 1).min().item() / 16)
     gap = min(fitting, gap if helped.all() else gap / 4)
     return gap if gap > _FINEST_GAP else 0.0

@@ -12,7 +12,7 @@ from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
 
 class Empty(Solution, Coupling):
-    """Nothing moves, so each unit of mass on the other side costs lam."""
+    """A solution in which nothing moves, so each unit of mass on the other side costs lam."""
 
     backend, method = "torch", "empty"
 
@@ -49,12 +49,11 @@ class Empty(Solution, Coupling):
         return f, g
 
     def rejected(self) -> tuple[Tensor, Tensor]:
+        def with_mass(weights: Tensor | None, size: int) -> Tensor:
+            return self._zeros(size) + (1 if weights is None else weights > 0)
+
         problem = self._problem
-        x, y = (
-            self._zeros(size) + (1 if weights is None else weights > 0)
-            for size, weights in zip(problem.shape[1:], (problem.a, problem.b), strict=True)
-        )
-        return x, y
+        return with_mass(problem.a, problem.shape[1]), with_mass(problem.b, problem.shape[2])
 
     def bracket(self) -> tuple[Tensor, Tensor]:
         return self._lam * self._total, self._lam * self._total

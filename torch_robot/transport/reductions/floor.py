@@ -33,7 +33,9 @@ def _only_mass(problem: Problem) -> Problem:
 
 
 class Floored(Blend):
-    """Each problem of the batch takes the capped solution, or the partial one if that is short.
+    """The solution under a floor.
+
+    Each problem takes the capped solution, or the partial one if the capped one moves too little.
 
     `solve` solves a problem that has no floor. `prove` brackets the exact value of one that has,
     which an entropic plan cannot do. `explain` raises if the mass is out of range.
@@ -81,7 +83,10 @@ class Floored(Blend):
         return [ones * (number if tensor is None else tensor.detach()) for number, tensor in pairs]
 
     def _with_mass_to_move(self, problem: Problem) -> Problem:
-        """`problem`, with an active one in the place of each that has a side without mass."""
+        """Replace each problem that has an empty side by a copy of one whose floor is active.
+
+        The batch can then be solved in one call.
+        """
         if self._required.all():
             return problem
         own = torch.arange(problem.shape[0], device=CPU)
@@ -92,7 +97,7 @@ class Floored(Blend):
         return figure.where(self._active, 0)
 
     def _plus(self, values: Tensor, figure: Tensor) -> Tensor:
-        """`values` (B, ...), with `figure` added in the problems whose floor is active."""
+        """Add `figure` to `values` (B, ...) in the problems whose floor is active."""
         added = send(self._if_active(figure).to(values.dtype), values.device)
         return values + added.view(-1, *[1] * (values.ndim - 1))
 

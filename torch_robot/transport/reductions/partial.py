@@ -13,7 +13,7 @@ from torch_robot.transport.solution import Evaluation, Wanted
 
 
 class Partial(Blend):
-    """The plans of `parts` are blended. Those in `priced` give each problem its potentials.
+    """A blend of the plans of `parts`. Those in `priced` give each problem its potentials.
 
     The `bracket` is (2, B), or a function that finds it when it is wanted.
     """

@@ -18,24 +18,25 @@ from torch_robot.transport.problem import CostFunction, Kind, Problem, with_all_
 from torch_robot.transport.reductions.blend import Blend, Part
 from torch_robot.transport.solution import Evaluation, Solution, Wanted
 
-# It takes a problem, a start, and the least share of the mass that is on a real, lighter side.
+# A solver takes a problem, a start, and the least share of the mass that is on a real, lighter
+# side.
 Solve = Callable[[Problem, Tensor | None, float], Solution]
 
 
 def _far_coordinate(problem: Problem) -> Tensor:
     """A first coordinate that is beyond the cap from every point with mass."""
-    ends = [
-        points.detach()[..., 0]
-        if weights is None
-        else points.detach()[..., 0].where(weights > 0, 0)
-        for points, weights in zip(problem.points, (problem.a, problem.b), strict=True)
-    ]
-    end = torch.maximum(ends[0].max(), ends[1].max())
+
+    def farthest(points: Tensor, weights: Tensor | None) -> Tensor:
+        first = points.detach()[..., 0]
+        return (first if weights is None else first.where(weights > 0, 0)).max()
+
+    x, y = problem.points
+    end = torch.maximum(farthest(x, problem.a), farthest(y, problem.b))
     return end + end.abs() / 1024 + 2 * problem.caps(end.dtype).max() ** (1 / problem.p)
 
 
 def _flagged(points: Tensor) -> Tensor:
-    """`points` and a copy of the first, with one more coordinate that tells the copy."""
+    """Append a copy of the first of `points`, and one more coordinate that marks the copy."""
     return torch.cat([pad(points, (0, 1)), pad(points[:, :1].detach(), (0, 1), value=1)], 1)
 
 
@@ -61,13 +62,16 @@ def _with_far_points(problem: Problem) -> Problem:
 
 
 def balanced(problem: Problem) -> tuple[Problem, Tensor]:
-    """The problem that stands in, and the total (B,) that its weights are shares of."""
+    """Make the balanced problem that stands in.
+
+    Also returns the total (B,) that its weights are shares of.
+    """
     (batch, n, m), widest = problem.shape, widest_float(problem.like.device)
     given = zip((problem.a, problem.b), problem.weights(widest), strict=True)
     a, b = (even if own is None else own.to(widest).expand(batch, -1) for own, even in given)
     of_x, of_y = (side.sum(1, keepdim=True) for side in (a, b))
     if problem.a is None and problem.b is None:
-        of_y = of_x  # Whatever rounding says.
+        of_y = of_x  # They are equal, whatever rounding says.
     total = torch.maximum(of_x, of_y)
     empty = total == 0
     a, b = (
@@ -82,7 +86,7 @@ class Scale(NamedTuple):
     """How the balanced problem relates to the given one. Figures are doubles (B,) on the CPU."""
 
     total: Tensor  # The mass that its weights are shares of.
-    surplus: Tensor  # Of x over y.
+    surplus: Tensor  # By how much x is heavier than y.
     lam: Tensor
     weights: tuple[Tensor, Tensor]
     widened: bool  # Whether it needed double precision to hold the far point.
@@ -115,7 +119,10 @@ def _highest(potential: Tensor, weights: Tensor, eps: Tensor | None) -> Tensor:
 
 
 class Unbalanced(Blend):
-    """Its potentials are the gradients in the weights. Exact ones are at most lam."""
+    """The solution for any totals.
+
+    Its potentials are the gradients in the weights, and exact ones are at most lam.
+    """
 
     def __init__(self, shape: tuple[int, int, int], inner: Solution, scale: Scale) -> None:
         super().__init__(shape, [Part(scale.total, inner)])

@@ -50,7 +50,7 @@ def _exact(plan: StoredEntries, old: dict[str, Any], **fields: Any) -> Restored:
 def _potentials(
     old: dict[str, Any], both: Tensor, n: int, padding: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """With the points without mass priced as each version did."""
+    """Split the potentials into f and g, and price the points without mass as each version did."""
     f, g = both.tensor_split([n], 1)
     if "_padded" not in old:
         no_x, no_y = padding.tensor_split([n], 1)
@@ -63,7 +63,10 @@ def _potentials(
 
 
 def _from_host(old: dict[str, Any], value: Tensor) -> Restored:
-    """`ExactSolution`, `SparsePlan` and `DevicePlan`. An inner one may not know its value."""
+    """Read an `ExactSolution`, a `SparsePlan` or a `DevicePlan`.
+
+    An inner one may not know its value.
+    """
     problem, (quanta, pairs, real, summary, budget) = _problem(old["_problem"]), old["_plans"]
     sides, (mass, potential, rejected) = problem.shape[1:], torch.from_numpy(real).unbind(1)
     upper = old.get("_total")
@@ -85,7 +88,7 @@ def _from_host(old: dict[str, Any], value: Tensor) -> Restored:
 
 
 def _from_triton(old: dict[str, Any]) -> Restored:
-    """`Assignment` and `TritonAssignment`, whose tensors have an entry for each column."""
+    """Read an `Assignment` or a `TritonAssignment`, whose tensors have an entry for each column."""
     rows, kept, paid, g = old["_rows"], old["_kept_y"], old["_paid"], old["_g"]
     (batch, n), by_row = rows.shape, old["_columns"]
     piece = rows, torch.arange(n, device=rows.device).expand_as(rows), old["_mass"]
@@ -103,7 +106,7 @@ def _from_triton(old: dict[str, Any]) -> Restored:
 
 
 def _from_sinkhorn(old: dict[str, Any]) -> SoftPlan:
-    """`EntropicSolution` and `SoftPlan`. The costs are computed again from the points."""
+    """Read an `EntropicSolution` or a `SoftPlan`. The costs are computed again from the points."""
     (a, log_a, backend, *_), (b, log_b, *_) = old["_rows"], old["_columns"]
     problem = _problem(vars(backend)["problem"])
     plain = Plain(CostTiles(problem, stored=False, by_numba=problem.like.is_cpu))
@@ -142,7 +145,7 @@ def _solution(pickled: Any, value: Tensor) -> Any:
 
 
 def from_earlier_form(state: dict[str, Any]) -> Contents:
-    """From the `__dict__` of a `Transport` of version 1 or 2."""
+    """Read the `__dict__` of a `Transport` of version 1 or 2."""
     value, pickled, inputs = state["_value"], state["_solved"], state.get("_inputs")
     inputs = inputs and _problem(inputs[0])
     if isinstance(pickled, tuple):  # It was made under torch.compile, and is not solved yet.

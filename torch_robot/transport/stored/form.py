@@ -99,7 +99,7 @@ class Restored(Outcome):
 
 
 def _copied(value: Any) -> Any:
-    """`value` with tensors that have no graph, and hold no more memory than their own."""
+    """Copy the tensors in `value`, so that they have no graph and hold only their own memory."""
     if isinstance(value, (tuple, list)):
         return tuple(map(_copied, value))
     return own_copy(value) if isinstance(value, Tensor) else value
@@ -131,7 +131,10 @@ def _stored_inputs(problem: Problem | None, entropic: bool) -> dict[str, Any] | 
 
 
 def problem_from(stored: dict[str, Any]) -> Problem:
-    """From the inputs as any version stored them. Up to version 3 they did not name their kind."""
+    """Rebuild a problem from its inputs as any version stored them.
+
+    Up to version 3 they did not name their kind.
+    """
     if "kind" in stored:
         kind = Kind(stored["kind"])
     else:

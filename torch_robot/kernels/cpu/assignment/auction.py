@@ -21,8 +21,8 @@ from torch_robot.kernels.cpu.support.scans import collect, scan, transpose
 from torch_robot.kernels.cpu.support.simd import LANES
 
 FIRST = 1 / 400  # The first tolerance, as a share of the cap. It suits clouds that overlap.
-WIDEST = 1 / 16  # It widens up to this while the bidding drags on.
-FACTOR = 5  # It falls by this factor from one phase to the next.
+WIDEST = 1 / 16  # While the bidding drags on, the tolerance widens up to this.
+FACTOR = 5  # The tolerance falls by this factor from one phase to the next.
 _FINEST = 1e-5
 
 
@@ -68,14 +68,14 @@ def _blank_lists(matrix: Array) -> Lists:
 
 @routine
 def dense_bidders(matrix: Array, spare: Array, cap: float) -> tuple[Bidders, Bidders]:
-    """The rows and columns of a square matrix. `spare` has its shape, and takes its transpose."""
+    """Make the bidders of a square matrix. `spare` has its shape, and will hold its transpose."""
     rows = _new_bidders(matrix, _blank_lists(matrix), cap, cap)
     return rows, _new_bidders(spare, _blank_lists(spare), float64(0), cap)
 
 
 @routine
 def listed_bidders(by_row: Lists, by_column: Lists, cap: float) -> tuple[Bidders, Bidders]:
-    """The rows and columns of a problem whose pairs under the cap are all listed."""
+    """Make the bidders of a problem whose pairs under the cap are all listed."""
     no_matrix = empty((0, 0), by_row.cost.dtype)
     rows = _new_bidders(no_matrix, by_row, cap, cap)
     return rows, _new_bidders(no_matrix, by_column, float64(0), cap)
@@ -203,13 +203,16 @@ def is_in_range(rows: Bidders, cap: float) -> bool:
 
 @inline
 def finest(cap: float, n: int) -> float:
-    """The auction ends with its first phase under this tolerance."""
+    """The tolerance under which the auction runs its last phase."""
     return max(0.3 / n, _FINEST) * cap
 
 
 @routine
 def run_auction(rows: Bidders, columns: Bidders, transposed: bool, budget: Array) -> None:
-    """Settle both sides at falling tolerances. `transposed`: the columns' costs are ready."""
+    """Settle both sides at falling tolerances.
+
+    `transposed` says that the columns' costs are ready.
+    """
     cap = rows.ceiling
     tolerance, widest = FIRST * cap, WIDEST * cap
     while is_in_range(rows, cap):

@@ -14,13 +14,13 @@ from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
-_LANES_LISTED = 10  # A list has the columns that beat the best of all but this many lanes,
-_ROOM = 16  # up to this number.
+_LANES_LISTED = 10  # A list holds the columns that beat the best column of all but this many lanes.
+_ROOM = 16  # A list holds at most this many columns.
 
 
 class Candidates(NamedTuple):
     column: Array
-    cost: Array  # Capped.
+    cost: Array  # The capped costs.
     length: Array
     bound: Array  # Minus infinity for a row without a list.
     scratch: Array
@@ -28,7 +28,7 @@ class Candidates(NamedTuple):
 
 @routine
 def new_candidates(size: int) -> Candidates:
-    """For rows and columns up to `size`, which is in whole vectors."""
+    """Allocate lists for up to `size` rows and columns. `size` is a whole number of vectors."""
     column, cost = empty((size, _ROOM), np.uint32), empty((size, _ROOM), np.float64)
     return Candidates(
         column, cost, empty(size, np.uint32), empty(size, np.float64), empty(size, np.float64)
@@ -37,7 +37,7 @@ def new_candidates(size: int) -> Candidates:
 
 @inline
 def capped(costs: Array, start: int, cap: float, like: Array) -> simd.Vector:
-    """One vector of a row, in the type of `like`. The row is padded with the cap."""
+    """Load one vector of a row's capped costs, in the type of `like`. The cap pads the row."""
     cost = simd.fetch(costs, start, np.inf)
     return simd.minimum(simd.convert(cost, like), simd.splat(cap, like))
 

@@ -21,7 +21,7 @@ from torch_robot.kernels.cpu.support.simd import LANES
 def take_over(
     rows: auction.Bidders, columns: auction.Bidders, cap: float, plan: record.Plan
 ) -> tuple[Side, Side]:
-    """Continue from an auction in double precision, working in the plan's own potentials."""
+    """Take over an auction's result in double precision, with potentials in the plan's arrays."""
     f, g = plan.potential[: plan.rows], plan.potential[plan.rows :]
     for k in range(plan.rows):
         f[k], g[k] = np.inf, min(columns.potential[k], 0.0)
@@ -118,7 +118,10 @@ def solve_sparse(
     summary: Array,
     budget: Array,
 ) -> bool:
-    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    """Solve one problem from a list of all its pairs under the cap.
+
+    True if it must be solved again.
+    """
     plan, cap = record.open_plan(pairs, real, summary, quanta, n), summary[record.WORKING_CAP]
     by_row, by_column = group(row, column, cost, len(row), n), group(column, row, cost, len(row), n)
     bidding_rows, bidding_columns = auction.listed_bidders(by_row, by_column, cap)

@@ -32,7 +32,7 @@ _WINDOW = 0.3  # The auction may match too many points by this multiple of the r
 
 @inline
 def _logit(count: float, n: int) -> float:
-    """The scale on which the count of pairs is about linear in the cap."""
+    """Map a count of pairs to a scale on which it is about linear in the cap."""
     return np.log((count + 0.5) / (n - count + 0.5))
 
 

@@ -23,39 +23,41 @@ from torch_robot.kernels.cpu.support.simd import LANES
 # Up to this many columns a list saves nothing, and no path is long enough for an auction to win.
 SHORT_ROW = 192
 PATIENCE = 3.0  # Passes over whole rows that are allowed for each point at the start.
-_GROWTH = 13  # By the end, where paths are longest, this many times more are allowed.
-# A visit from a list takes as long as a pass over this many columns.
+_GROWTH = 13  # By the last row, where paths are longest, this many times more passes are allowed.
+# Visiting a row from its list takes as long as a pass over this many columns.
 _LISTED_VISIT = 100
-# A list serves at distances up to this many times the size of its row's numbers.
+# A list is trusted at distances up to this many times the size of its row's numbers.
 _IN_SCALE = 16
-# The entries of `State.tally`: all passes over whole rows, and by how many lists may still add to
-# them. Lists earn what they save, and a little from the passes that are made without them.
+# `State.tally` has two entries: the passes over whole rows so far, and the further passes that
+# making lists may take. That allowance grows by what lists save, and a little with each pass that
+# is made without them.
 _PASSES, _CREDIT = 0, 1
 _TRICKLE = 1 / 32
 
 
 class State(NamedTuple):
-    """Arrays over the columns are padded to whole vectors."""
+    """The state of the searches. Arrays over the columns are padded to whole vectors."""
 
     f: Array
     g: Array  # Minus infinity for padding.
-    open_g: Array  # The same, and minus infinity for the columns that a search has reached.
-    distance: Array  # For a column reached, that at which its row's list runs out.
+    open_g: Array  # Like g, but minus infinity for the columns that the search has reached.
+    # For a column that is reached, this is the distance at which its row's list runs out.
+    distance: Array
     least: Array  # The least distance in each vector. Short rows do without.
     via: Array  # The row from which each column is nearest.
     free: Array  # One bit for each column without a row.
     owner: Array
     match: Array
-    reached: Array  # The columns of a search in order,
-    step: Array  # and how much farther each was than the last.
-    size: Array  # Of the numbers whose rounding each row has borne.
+    reached: Array  # The columns that the search has reached, in order.
+    step: Array  # How much farther each of those was than the one before.
+    size: Array  # For each row, the size of the largest numbers whose rounding it has suffered.
     lists: Candidates
     tally: Array
 
 
 @routine
 def new_state(columns: int) -> State:
-    """For at most as many rows."""
+    """Allocate the state for this many `columns`, and at most as many rows."""
     blocks = -(-columns // LANES)
     wide, index = empty((7, blocks * LANES), np.float64), empty((4, columns), np.int64)
     least = wide[4][: -(-blocks // LANES) * LANES]
@@ -81,7 +83,10 @@ def _note(distances: simd.Vector, start: int, least: simd.Vector, state: State) 
 
 @inline
 def _visit_whole(costs: Array, cap: float, i: int, f: float, passed: float, state: State) -> float:
-    """Offer the columns the way through row i, after moving on by `passed`. Returns the least."""
+    """Relax all columns through row i, after the search has advanced by `passed`.
+
+    Returns the least distance.
+    """
     g, via, least = state.open_g, state.via, simd.splat(np.inf, state.g)
     for start in range(0, len(g), LANES):
         new = capped(costs, start, cap, g) - simd.splat(f, g) - simd.load(g, start)
@@ -95,7 +100,10 @@ def _visit_whole(costs: Array, cap: float, i: int, f: float, passed: float, stat
 
 @inline
 def _visit_listed(i: int, entry: int, passed: float, state: State) -> float:
-    """The same from the row's list, without moving on. `entry` is the row's own column."""
+    """Relax only the listed columns through row i, without advancing.
+
+    `entry` is the column that the row is matched to.
+    """
     lists, distance, least, f = state.lists, state.distance, state.least, state.f[i]
     distance[entry] = passed + (lists.bound[i] - f)
     least[entry // LANES] = simd.lowest(simd.load(distance, entry // LANES * LANES))
@@ -114,7 +122,10 @@ def _visit_listed(i: int, entry: int, passed: float, state: State) -> float:
 
 @inline
 def _nearest(state: State, least: float) -> int:
-    """A column at the `least` distance. Among ties a free one, which ends the search."""
+    """Find a column at the `least` distance.
+
+    Among ties it takes a free one, which ends the search.
+    """
     column, free_column, level = -1, -1, simd.splat(least, state.least)
     if len(state.g) <= SHORT_ROW:
         for block in range(len(state.free) - 1, -1, -1):
@@ -141,7 +152,10 @@ def _take(state: State, column: int) -> None:
 
 @inline
 def least_of(costs: Array, cap: float, state: State) -> float:
-    """A row's least capped cost less `state.open_g`. All of them are left in `state.distance`."""
+    """The least of a row's capped costs less `state.open_g`.
+
+    All of those differences are left in `state.distance`.
+    """
     g, least = state.open_g, simd.splat(np.inf, state.g)
     for start in range(0, len(g), LANES):
         value = capped(costs, start, cap, g) - simd.load(g, start)

@@ -35,7 +35,10 @@ def pairs_wanted(plan: record.Plan) -> int:
 
 @step
 def record_blend(both: Assignments, resolution: float, plan: record.Plan) -> None:
-    """Finish `plan`. The solve's rounding was in proportion to `resolution`."""
+    """Write the blend of `both` assignments to `plan`.
+
+    The solve's rounding was in proportion to `resolution`.
+    """
     n, whole = plan.rows, plan.quanta[0]
     last = (record.quanta_to_move(plan) - 1) % whole + 1
     for point in range(2 * n):

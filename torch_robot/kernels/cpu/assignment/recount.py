@@ -23,9 +23,9 @@ from torch_robot.kernels.cpu.support.jit import inline, routine, step
 
 
 class _Forest(NamedTuple):
-    distance: Array  # To each column.
-    via: Array  # The row from which it is reached, or -1 if a tree starts at it.
-    tree: Array  # The number of its tree.
+    distance: Array  # The distance to each column.
+    via: Array  # The row from which each column is reached, or -1 if a tree starts at it.
+    tree: Array  # The number of each column's tree.
     served: Array  # Whether each tree has had its path.
     ends: Array  # The last column of each path.
     keys: Array
@@ -44,7 +44,7 @@ def count_pairs(match: Array) -> int:
 def _visit(
     lists: Lists, g: Array, i: int, f: float, so_far: float, tree: int, forest: _Forest, size: int
 ) -> int:
-    """Offer the columns the way through row i. Returns the new size of the heap."""
+    """Relax the listed columns through row i. Returns the new size of the heap."""
     for e in range(uint64(lists.start[i]), uint64(lists.stop[i])):
         j = uint32(lists.partner[e])
         through = so_far + max(lists.cost[e] - f - g[j], 0.0)

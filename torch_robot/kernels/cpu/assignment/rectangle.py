@@ -41,7 +41,10 @@ def _start(matrix: Array, cap: float, state: dense_paths.State) -> int:
 
 @step
 def _solve(matrix: Array, cap: float, state: dense_paths.State, budget: Array) -> bool:
-    """False if the paths grew long, found no way, or rounded away the costs' detail."""
+    """Match all rows.
+
+    False if paths grew long, none was found, or rounding hid the costs' detail.
+    """
     patience = dense_paths.PATIENCE if len(matrix) > dense_paths.SHORT_ROW else np.inf
     if not dense_paths.assign(matrix, cap, _start(matrix, cap, state), patience, state, budget):
         return False
@@ -93,6 +96,7 @@ def match_batch(costs: Array, cap: float, out: Array, budget: Array) -> bool:
         for i in range(len(matrix) if solved else 0):
             j = state.match[i]
             if j >= 0 and matrix[i, j] < cap:
-                out[k, j if n > m else i] = i if n > m else j
+                row, column = (j, i) if n > m else (i, j)
+                out[k, row] = column
         all_solved &= solved
     return all_solved

@@ -23,23 +23,23 @@ from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 from torch_robot.kernels.cpu.support.scans import transpose
 from torch_robot.kernels.cpu.support.simd import LANES
 
-_PATIENCE = 20  # It gives up after this many columns have become tight for each pair,
-_SHORT_ROW = 80  # unless there are so few points that no auction would be quicker.
+_PATIENCE = 20  # The method gives up once this many columns have become tight for each pair.
+_SHORT_ROW = 80  # It never gives up on so few points, since no auction would be quicker.
 
 
 class _Forest(NamedTuple):
-    """Arrays of floats are padded to whole vectors."""
+    """The trees of the search. Arrays of floats are padded to whole vectors."""
 
     lag: Array  # The cap less a row's potential. It is infinite for a row outside the trees.
-    f: Array  # Of the rows outside the trees.
+    f: Array  # The potentials of the rows outside the trees.
     g: Array  # Minus infinity for a column in a tree.
-    offer: Array  # For each column, at most the least `cost + lag`,
-    via: Array  # and the row that had it. That row may since have left its tree.
+    offer: Array  # For each column, a lower bound on the least `cost + lag`.
+    via: Array  # The row that made that offer. It may since have left its tree.
     match: Array
     owner: Array
     parent: Array  # The row from which a column joined its tree.
-    root: Array  # Of each row's tree,
-    following: Array  # and the next row in that tree, or -1.
+    root: Array  # The root of each row's tree.
+    following: Array  # The next row in the same tree, or -1.
     both: fraction.Assignments
 
 
@@ -132,7 +132,10 @@ def _solve(
     plan: record.Plan,
     budget: Array,
 ) -> None:
-    """`columns` is the transposed matrix. The plan stays pending if this gives up."""
+    """Solve one problem, where `columns` is the transposed matrix.
+
+    The plan stays pending if the method gives up.
+    """
     _plant(matrix, forest)
     n, wanted = len(matrix), fraction.pairs_wanted(plan)
     left, events, cap, size = wanted, 0, -np.inf, 0.0

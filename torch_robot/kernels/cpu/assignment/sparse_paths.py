@@ -26,7 +26,8 @@ class Side(NamedTuple):
 
 
 class _Search(NamedTuple):
-    distance: Array  # To each point of the other side; infinite between searches.
+    # The distance to each point of the other side. It is infinite between searches.
+    distance: Array
     via: Array  # The point of our side from which it is reached.
     reached: Array
     keys: Array

@@ -13,15 +13,15 @@ from torch_robot.kernels.cpu.support.detail import is_sharp
 from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
-_GUESS_SIDE = 56  # Guessing the potentials pays from this size on,
-_CROWDED = 0.7  # if more than this share of the rows find their best column taken.
+_GUESS_SIDE = 56  # Guessing the potentials can pay from this size on.
+_CROWDED = 0.7  # It pays if more than this share of the rows find their best column taken.
 # The first try on short rows gives up sooner, since a guess costs them so little.
 _SHORT_PATIENCE = 1.5
 
 
 @inline
 def _lower_columns(least: float, state: dense_paths.State) -> float:
-    """Bring g down to the row in `state.distance`, less its `least`. Returns the highest g."""
+    """Lower g to the row in `state.distance` less its `least` value. Returns the highest g."""
     g, highest = state.g, simd.splat(0, state.g)
     for start in range(0, len(g), LANES):
         reduced = simd.load(state.distance, start) - simd.splat(least, g)
@@ -42,7 +42,11 @@ def _reduce(
     """
     n, g, prices = len(matrix), state.g, state.open_g
     for j in range(len(g)):
-        prices[j], g[j] = ((g[j] if guessed else 0.0), np.inf) if j < n else (-np.inf, 0.0)
+        if j < n:
+            prices[j] = g[j] if guessed else 0.0
+            g[j] = np.inf
+        else:
+            prices[j], g[j] = -np.inf, 0.0
     dense_paths.free_all(state)
     left, highest = n, np.inf
     for i in range(n):
@@ -65,7 +69,10 @@ def _reduce(
 def _solve(
     matrix: Array, cap: float, may_guess: bool, state: dense_paths.State, budget: Array
 ) -> bool:
-    """Try without a guess, unless rows crowd, and then with one. False if paths are still long."""
+    """Solve without guessed potentials, unless the rows crowd, and if that is slow then with them.
+
+    False if the paths are still long.
+    """
     n, short = len(matrix), len(matrix) <= dense_paths.SHORT_ROW
     left, bound = _reduce(matrix, cap, boolean(False), state)
     if left < 0 or n < _GUESS_SIDE or not may_guess:

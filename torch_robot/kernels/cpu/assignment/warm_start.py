@@ -24,13 +24,13 @@ _FACTORS, _SUMS, _ROW_FACTORS, _APPLIED, EXTRA_ROWS = range(5)
 
 @inline
 def _slack(costs: Array, start: int, cap: float, f: float, g: Array) -> simd.Vector:
-    """Infinite for padding."""
+    """Load one vector of a row's capped costs less f and g. It is infinite for padding."""
     return capped(costs, start, cap, g) - simd.splat(f, g) - simd.load(g, start)
 
 
 @inline
 def _mean_slack(matrix: Array, cap: float, f: Array, g: Array) -> float:
-    """Over a sample of the rows, and the pairs that are not forbidden."""
+    """The mean slack over a sample of the rows, without the forbidden pairs."""
     zero, far = simd.splat(0, g), simd.splat(np.inf, g)
     total, count = zero, 0
     for i in range(0, len(matrix), 7):
@@ -43,7 +43,7 @@ def _mean_slack(matrix: Array, cap: float, f: Array, g: Array) -> float:
 
 @step
 def _balance(scratch: Array, cool: bool) -> None:
-    """Apply the last factors to the weights, square them to `cool`, and find the next factors."""
+    """Scale the weights by the last factors, square them if `cool` is set, and find new factors."""
     factors, sums, floor = scratch[_FACTORS], scratch[_SUMS], simd.splat(_LEAST_WEIGHT, scratch)
     for i in range(len(scratch) - EXTRA_ROWS):
         row, total = scratch[EXTRA_ROWS + i], simd.splat(0, scratch)

@@ -59,7 +59,7 @@ def column_minima(net: Network, f: Array, g: Array) -> None:
 def extended(
     net: Network, m: int, row: Array, column: Array, cost: Array, quanta: Array
 ) -> Network:
-    """`net` with those of the given pairs that it lacks. `quanta` are their flows, or empty.
+    """Return `net` with those of the given pairs that it lacks. `quanta` are their flows, or empty.
 
     A pair that comes again, rounded another way, keeps the lower cost, or searches would never end.
     """
@@ -96,7 +96,7 @@ def extended(
 def hand_down(
     flows: Flows, row_first: Array, supply: Array, column_first: Array, demand: Array
 ) -> Flows:
-    """Split flows between groups into flows between their members, who take turns.
+    """Split the flows between groups into flows between their members, which are filled in turn.
 
     Group k has the members from `first[k]` on. A plan without cycles stays so.
     """
@@ -124,7 +124,10 @@ def hand_down(
 
 @routine
 def pairs_by_point(flows: Flows, n: int, m: int) -> tuple[Array, Array]:
-    """The flows at point k are `pairs[first[k]:first[k + 1]]`. Returns `first` and `pairs`."""
+    """Index the flows by point: those at point k are `pairs[first[k]:first[k + 1]]`.
+
+    Returns `first` and `pairs`.
+    """
     first, pairs = np.zeros(n + m + 2, np.int64), empty(2 * len(flows.row), np.int32)
     for e in range(len(flows.row)):
         first[flows.row[e] + 2] += 1
@@ -156,7 +159,7 @@ def _cancel(cycle: Array, quanta: Array, cost: Array) -> int:
 
 @kernel
 def cancel_cycles(flows: Flows, cost: Array, n: int, m: int) -> None:
-    """Empty pairs, at no loss, until those with mass have no cycle.
+    """Cancel every cycle among the pairs that have mass, without raising the cost.
 
     A depth-first search cancels each cycle that it closes, and backs up to the emptied pair. A
     point whose search has ended hangs by one pair alone, so it is on no cycle.

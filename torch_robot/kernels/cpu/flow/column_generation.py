@@ -22,11 +22,13 @@ from torch_robot.kernels.cpu.support.graph import ROUNDING, Edges, new_edges, pu
 from torch_robot.kernels.cpu.support.jit import kernel, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
-# The bits of what `solve_dense` returns: to be called again, and to have potentials guessed first.
+# The bits of the result of `solve_dense`. One asks for another call, and one asks that the
+# potentials be guessed before it.
 AGAIN, NEEDS_GUESS = 1, 2
 _CROWDED = 0.6
 # Most problems are nearly solved after a few rounds. A later round has stalled if many rows are
-# violated, and hardly fewer than before. Its work counts several times, to hand over sooner.
+# violated, and hardly fewer than before. Its work is then counted several times, so that another
+# method takes over sooner.
 _USUAL_ROUNDS = 4
 _MANY_ROWS = 1 / 8
 _HARDLY_FEWER = 0.75
@@ -35,7 +37,7 @@ _PENALTY = 2
 
 @routine
 def _start(plan: record.Plan, cap: float, room: int) -> tuple[Tree, Edges, int]:
-    """The tree that rejects everything, and a pool with its arcs and those of a free row.
+    """Make the tree that rejects everything, and a pool with its arcs and those of a free row.
 
     Returns the count of those arcs too. The pool has `room` for more.
     """
@@ -89,7 +91,7 @@ def _record(tree: Tree, plan: record.Plan, cap: float) -> bool:
 
 @routine
 def _resample(quanta: Array, total: float, size: int) -> Array:
-    """`size` points of equal mass that follow `quanta`."""
+    """Draw `size` points of equal mass whose distribution follows `quanta`."""
     chosen = empty(size, np.int64)
     point, reached = 0, quanta[0]
     for k in range(size):
@@ -126,7 +128,10 @@ def _guess_potentials(matrix: Array, plan: record.Plan, cap: float, budget: Arra
 def guess_potentials(
     costs: Array, quanta: Array, pairs: Array, real: Array, summary: Array, budget: Array
 ) -> None:
-    """For the pending problems. It is a kernel of its own, as most calls need not compile it."""
+    """Guess the potentials of the pending problems.
+
+    This is a kernel of its own, so that most calls need not compile it.
+    """
     for k in range(len(summary)):
         if summary[k, record.PENDING]:
             matrix = record.own_matrix(costs[k], summary[k])
@@ -214,7 +219,10 @@ def solve_sparse(
     summary: Array,
     budget: Array,
 ) -> bool:
-    """Solve one problem from a list of all its pairs under the cap. True to be called again."""
+    """Solve one problem from a list of all its pairs under the cap.
+
+    True if it must be solved again.
+    """
     plan, cap = record.open_plan(pairs, real, summary, quanta, n), summary[record.WORKING_CAP]
     tree, arcs, count = _start(plan, cap, len(row))
     for e in range(len(row)):

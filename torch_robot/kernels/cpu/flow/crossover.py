@@ -20,7 +20,7 @@ from torch_robot.kernels.cpu.support.jit import kernel, routine
 
 @routine
 def _spanning_tree(flows: Flows, cost: Array, n: int, m: int) -> Tree:
-    """The tree of `flows` that have no cycle, from a depth-first search."""
+    """Build the simplex's tree from `flows`, which have no cycle, by a depth-first search."""
     no_mass, root = np.zeros(n + m, np.int64), n + m
     tree = simplex.reject_all(no_mass[:n], no_mass[n:], np.float64(0))
     (first, pairs), stack, last = pairs_by_point(flows, n, m), empty(n + m, np.int64), root
@@ -68,7 +68,10 @@ def optimise(
     for i in range(n):
         for e in range(net.first[i], net.first[i + 1]):
             j = n + net.column[e]
-            net.flow[e] = (
-                tree.flow[i] if tree.parent[i] == j else tree.flow[j] if tree.parent[j] == i else 0
-            )
+            if tree.parent[i] == j:
+                net.flow[e] = tree.flow[i]
+            elif tree.parent[j] == i:
+                net.flow[e] = tree.flow[j]
+            else:
+                net.flow[e] = 0
     return tolerance

@@ -49,7 +49,7 @@ def _moved_under(tree: Tree, arcs: Edges, count: int, cap: float, budget: Array)
 def _least_cap(
     tree: Tree, arcs: Edges, count: int, cap: float, wanted: int, budget: Array
 ) -> float:
-    """Solve under a cap at which the `wanted` quanta or a few more move, and return that.
+    """Solve under a cap at which the `wanted` quanta or a few more move, and return that cap.
 
     It is infinite if they do not move under `cap`.
     """

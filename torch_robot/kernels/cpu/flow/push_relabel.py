@@ -24,13 +24,14 @@ from torch_robot.kernels.cpu.support.jit import inline, kernel, routine, step
 _LONG = 96
 # Steps in g must survive rounding, so the tolerance is at least this share of the numbers at hand.
 ROUNDING = 2.0**-49
-# A column lowers its g as far as its rows bear, but by at most this many tolerances at once.
+# A column lowers its g until a row would leave, but by at most this many tolerances at once.
 _LEAP = 1000
 # After this many scans for each point, all potentials are relabelled at once.
 _SCANS_PER_POINT = 30
-_WORK_PER_PAIR = 20  # That of such a global relabel.
+_WORK_PER_PAIR = 20  # The work of such a global relabelling, for each pair.
 _STEP = 5  # The tolerance falls by about this factor from phase to phase.
-_PATIENCE = 6  # It rises instead if the first phase takes more global relabels than this.
+# The tolerance rises instead if the first phase takes more global relabellings than this.
+_PATIENCE = 6
 
 
 class Network(NamedTuple):
@@ -54,11 +55,11 @@ class _Heaps(NamedTuple):
 class _State(NamedTuple):
     net: Network
     g: Array
-    row: Array  # Of each pair.
+    row: Array  # The row of each pair.
     offers: _Heaps  # For long rows: all their pairs, by `cost - g`.
     holders: _Heaps  # For columns: the pairs with mass, by the -g at which their row would leave.
-    listed_row: Array  # The rows of each column's pairs, from `holders.first` on,
-    listed_cost: Array  # and their costs.
+    listed_row: Array  # The rows of each column's pairs, starting at `holders.first`.
+    listed_cost: Array  # The costs of those pairs.
     excess: Array
     queue: Array  # A ring of the columns with too much.
 
@@ -100,12 +101,14 @@ def _add(heaps: _Heaps, point: int, key: float, pair: int) -> None:
 
 @inline
 def _runner_up(keys: Array, size: int) -> float:
-    return np.inf if size < 2 else keys[1] if size == 2 else min(keys[1], keys[2])
+    if size < 2:
+        return np.inf
+    return keys[1] if size == 2 else min(keys[1], keys[2])
 
 
 @inline
 def _scan(net: Network, g: Array, i: int, skip: int) -> tuple[float, float, int]:
-    """The two least `cost - g` of row i but for the pair `skip`, and the pair with the least."""
+    """The two least `cost - g` of row i without the pair `skip`, and the pair with the least."""
     best = second = np.inf
     choice = uint64(0)
     for e in range(uint64(net.first[i]), uint64(net.first[i + 1])):

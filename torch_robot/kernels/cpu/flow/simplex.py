@@ -26,14 +26,14 @@ _UNLIMITED = np.iinfo(np.int64).max
 class Tree(NamedTuple):
     rows: int
     parent: Array
-    size: Array  # Of the subtree.
+    size: Array  # The number of nodes in each subtree.
     after: Array  # The nodes in preorder, as a doubly linked ring.
     before: Array
-    flow: Array  # On the arc to the parent.
+    flow: Array  # The flow on the arc to the parent.
     cost: Array
     height: Array
-    moved: Array  # Scratch: the subtree that a pivot moves, in preorder,
-    place: Array  # and each node's position in it.
+    moved: Array  # Scratch space for the subtree that a pivot moves, in preorder.
+    place: Array  # Each node's position in that subtree.
 
 
 @routine
@@ -92,7 +92,10 @@ def _send(tree: Tree, node: int, apex: int, amount: int) -> None:
 
 @inline
 def _resize(tree: Tree, node: int, apex: int, change: int) -> int:
-    """Returns the length of the path."""
+    """Add `change` to the sizes of the subtrees from `node` up to `apex`.
+
+    Returns the length of that path.
+    """
     length = 0
     while node != apex:
         tree.size[node] += change
@@ -140,7 +143,7 @@ def _hang(tree: Tree, top: int, node: int, parent: int, flow: int, cost: float) 
 
 @step
 def _pivot(tree: Tree, tail: int, head: int, cost: float) -> int:
-    """Returns the work."""
+    """Bring the arc from `tail` to `head` into the tree. Returns the work that this took."""
     apex, amount, top, above_tail = _bottleneck(tree, tail, head)
     if amount:
         _send(tree, tail, apex, -amount)

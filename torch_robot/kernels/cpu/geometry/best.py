@@ -11,7 +11,7 @@ from torch_robot.kernels.cpu.support.simd import LANES
 
 
 class Best(NamedTuple):
-    """Each row is in rising order of value. Unfilled places have the partner -1."""
+    """Each point's best partners, in rising order of value. Unfilled places have the partner -1."""
 
     partner: Array  # (N, K)
     cost: Array
@@ -20,7 +20,10 @@ class Best(NamedTuple):
 
 
 def blank_best(size: int, count: int, limit: float | Array) -> Best:
-    """Room for `count` partners a point, whose values are under `limit`, or under its own."""
+    """Allocate room for `count` partners a point.
+
+    Their values must be under `limit`, which is one number or one for each point.
+    """
     shape, worst = (size, count), np.full(size, limit, np.float64)
     return Best(
         np.full(shape, -1, np.int32), np.zeros(shape), worst[:, None].repeat(count, 1), worst
@@ -55,7 +58,10 @@ def offer(best: Best, i: int, partner: int, cost: float, value: float) -> None:
 def scan_rows(
     tile: Array, top: int, left: int, g: Array, rows: Best, start: int, stop: int
 ) -> None:
-    """Offer rows `start:stop` of a `tile` of costs, with its corner at (top, left), its columns."""
+    """Offer each of the rows `start:stop` of a `tile` of costs all the tile's columns.
+
+    The tile's corner is at (top, left).
+    """
     width = tile.shape[1]
     potential, blocks = g[left : left + width], -(-width // LANES)
     for r in range(start, stop):
@@ -75,7 +81,10 @@ def scan_rows(
 def scan_columns(
     tile: Array, top: int, left: int, f: Array, columns: Best, start: int, stop: int
 ) -> None:
-    """Offer the columns of the tile its rows. `start:stop` counts whole vectors of columns."""
+    """Offer each column of the tile all the tile's rows.
+
+    `start:stop` counts whole vectors of columns.
+    """
     height, worst = len(tile), columns.worst[left : left + tile.shape[1]]
     for r in range(height):
         costs, potential = tile[r], simd.splat(f[top + r], f)

@@ -19,7 +19,8 @@ _STRIP = 256
 _CACHED_ROWS = 16  # This many long points stay in the cache while the other side passes by.
 # A plan's points lie anywhere in memory, so they are prefetched this many pairs early.
 _LOOK_AHEAD = 12
-# Up to this many widths from the origin, few pairs lose digits to cancellation.
+# If a cloud is within this many of its widths from the origin, few pairs lose digits to
+# cancellation.
 _FAR_OUT = 3
 
 
@@ -60,7 +61,10 @@ def _clear(values: Array) -> None:
 def distances_to(
     point: Array, axes: Array, start: int, norm: int, total: Array, out: Array
 ) -> None:
-    """From `point` to the columns of `axes` (D, M) from `start` on. `total` is scratch."""
+    """Write the distances from `point` to the columns of `axes` (D, M), from `start` on, to `out`.
+
+    `total` is scratch space.
+    """
     _clear(total[: len(out)])
     for d in range(len(point)):
         axis, coordinate = axes[d, start:], point[d]
@@ -108,7 +112,7 @@ def _is_tame(points: Array, k: int) -> bool:
 
 @kernel
 def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) -> bool:
-    """As `direct_costs` for the 2-norm, in the points' own type, so sooner.
+    """Do as `direct_costs` for the 2-norm, but in the points' own type, which is quicker.
 
     False, with `out` unfinished, if a coordinate is too large or small for that, or is not finite.
     """
@@ -141,7 +145,10 @@ def tame_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) 
 
 @reduction
 def _sums_to_four(point: Array, others: Array, first: int, norm: int, out: Array) -> None:
-    """The distances, to the power `norm`, to four of `others` from `first` on. They share loads."""
+    """Compute the distances from `point` to four of `others`, to the power `norm`.
+
+    The four start at `first`, and are done together so that they share their loads.
+    """
     last = len(others) - 1
     p, q = others[first], others[min(first + 1, last)]
     r, s = others[min(first + 2, last)], others[min(first + 3, last)]
@@ -182,7 +189,7 @@ def few_long_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: i
 
 @kernel
 def long_manhattan_costs(x: Array, y: Array, p: float, out: Array, start: int, stop: int) -> None:
-    """As `direct_costs` for the 1-norm in many dimensions, in the points' own type, so sooner."""
+    """Do as `direct_costs` for the 1-norm in many dimensions, but in the points' own type."""
     (_, n, m), sums = out.shape, empty(4, out.dtype)
     for k in range(start // n, (stop - 1) // n + 1):
         rows, columns, end = pick(x, k), pick(y, k), min(stop - k * n, n)
@@ -222,7 +229,7 @@ def _square(point: Array) -> float:
 
 @kernel
 def squared_norms(points: Array, out: Array) -> bool:
-    """From `points` (B, N, D) to `out` (B, N). True if all are finite."""
+    """Write the squared norms of `points` (B, N, D) to `out` (B, N). True if all are finite."""
     finite = True
     for k in range(len(points)):
         for i in range(points.shape[1]):

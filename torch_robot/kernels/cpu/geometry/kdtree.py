@@ -38,7 +38,7 @@ class Tree(NamedTuple):
 
 
 def blank_tree(cloud: Array, potential: Array) -> Tree:
-    """The tree of a `cloud` (M, D) that is in its order, for `describe` to fill in."""
+    """Allocate the tree of a `cloud` (M, D) that is in tree order, for `describe` to fill in."""
     (size, dim), first = cloud.shape, [0]
     count = -(-size // LANES)
     axes, padded = np.empty((dim, count * LANES), cloud.dtype), np.full(count * LANES, -np.inf)
@@ -72,7 +72,10 @@ def _select(points: Array, order: Array, start: int, stop: int, split: int) -> N
                 for d in range(points.shape[1]):
                     points[left, d], points[right, d] = points[right, d], points[left, d]
                 left, right = left + 1, right - 1
-        low, high = (left if right < split else low), (right if split < left else high)
+        if right < split:
+            low = left
+        if split < left:
+            high = right
 
 
 @kernel
@@ -89,7 +92,10 @@ def arrange(points: Array, order: Array) -> None:
 
 @step
 def _fit(tree: Tree, node: Array, start: int, stop: int, rest: Array) -> None:
-    """Describe the points `start:stop`. Any slope is valid, and a few sweeps make a good one."""
+    """Fit a node's box and plane to the points `start:stop`.
+
+    Any slope is valid, and a few sweeps make a good one.
+    """
     dim, stride = len(tree.axes), max((stop - start) // _FIT_POINTS, 1)
     count = min((stop - start) // stride, len(rest))
     for k in range(count):
@@ -138,13 +144,13 @@ def describe(tree: Tree, size: int, first: int, last: int) -> None:
 
 @inline
 def _cost(total: float, norm: int, p: float) -> float:
-    """From the sum over the axes."""
+    """Turn the `total` over the axes into a cost."""
     return power(total, p / norm)
 
 
 @inline
 def _bounds(point: Array, group: Array, norm: int, p: float) -> Any:
-    """For each node of a group, a number that no `cost - potential` in it is below."""
+    """For each node of a group, a lower bound on `cost - potential` over its points."""
     dim, one = len(point), simd.splat(1, group)
     zero = outside = total = simd.splat(0, group)
     for d in range(dim):
@@ -164,7 +170,8 @@ def _bounds(point: Array, group: Array, norm: int, p: float) -> Any:
         direction = difference if norm == 2 else simd.where_less(difference, zero, zero - one, one)
         tilt = simd.absolute(scale * direction - simd.load(group[d, SLOPE], 0))
         by_plane = by_plane - tilt * simd.load(group[d, HALF_WIDTH], 0)
-    return simd.maximum(by_plane, by_box)  # That is the second if the first is NaN.
+    # This gives the bound of the box if that of the plane is NaN.
+    return simd.maximum(by_plane, by_box)
 
 
 @inline
@@ -203,7 +210,7 @@ def _try(point: Array, tree: Tree, norm: int, p: float, j: int, best: Best, i: i
 def search(
     points: Array, tree: Tree, norm: int, p: float, slack: float, best: Best, start: int, stop: int
 ) -> None:
-    """Offer `best` partners for the runs `start:stop` of `points`, if they gain at least `slack`.
+    """Offer `best` the partners that gain at least `slack`, for the runs `start:stop` of `points`.
 
     The first of a point's values is then lowered to a bound on all that were passed over.
     """
@@ -212,7 +219,7 @@ def search(
     groups, bounds = empty(top + 1, np.int64), empty((top + 1, LANES), np.float64)
     for i in range(start * RUN, min(stop * RUN, len(points))):
         point, floor = points[i], np.inf
-        # The last point's partners are nearly as good, and spare most of the tree.
+        # The last point's partners are nearly as good for this one, and rule out most of the tree.
         for k in range(best.partner.shape[1] if i % RUN else 0):
             if best.partner[i - 1, k] >= 0:
                 _try(point, tree, norm, p, best.partner[i - 1, k], best, i)

@@ -22,7 +22,10 @@ _MAX_PAIR_FRACTION_OF_ASSIGNMENT = 0.15  # An assignment has quicker solvers, wh
 
 @step
 def _number(group: Array, quanta: Array, place: Array, scratch: Array) -> int:
-    """Number the groups of one side that have mass, and count them. No groups: each point alone."""
+    """Number the groups of one side that have mass, and count them.
+
+    If there are no groups, each point is a group of its own.
+    """
     count = 0
     for point in range(len(quanta)):
         scratch[point] = -1
@@ -36,7 +39,7 @@ def _number(group: Array, quanta: Array, place: Array, scratch: Array) -> int:
 
 @inline
 def _are_equal(quanta: Array) -> bool:
-    """But for padding."""
+    """Whether all points have the same mass, apart from the padding."""
     least, most = np.iinfo(np.int64).max, 0
     for mass in quanta:
         least, most = (min(least, mass) if mass else least), max(most, mass)
@@ -108,7 +111,7 @@ def pack_costs(costs: Array, place: Array, summary: Array, out: Array) -> None:
 def _split(
     ends: tuple[int, int], flow: int, turn: Array, following: Array, left: Array, plan: record.Plan
 ) -> None:
-    """Share a `flow` between two places among their points, which take turns to be filled."""
+    """Share a `flow` between two packed points among the given points, which are filled in turn."""
     while flow > 0:
         i, j, amount = turn[ends[0]], turn[ends[1]], flow
         for point in (i, j):  # The last point of a place also takes what rounding has added.

@@ -57,7 +57,9 @@ def matrix_logsumexp(
     start: int,
     stop: int,
 ) -> None:
-    """`costs` is (B, N, M). The two entries in each row of `out` (B, N, 2) add up to the result.
+    """Compute the log-sum-exp of each row of `costs` (B, N, M).
+
+    The two entries in each row of `out` (B, N, 2) add up to the result.
 
     `terms` (B, N, M) keeps what was summed, unless it is empty. Only the problems that are
     `chosen` (B,) are visited.
@@ -91,7 +93,7 @@ def points_logsumexp(
     start: int,
     stop: int,
 ) -> None:
-    """The same between the points `x` (B, N, D) and the columns of `axes` (B, D, M)."""
+    """Do as `matrix_logsumexp` for the points `x` (B, N, D) and the columns of `axes` (B, D, M)."""
     scratch = empty(v.shape[1], v.dtype)
     for row in range(start, stop):
         k, i = divmod(row, x.shape[1])
@@ -112,7 +114,10 @@ def points_logsumexp(
 def matrix_times(
     terms: Array, factors: Array, chosen: Array, out: Array, start: int, stop: int
 ) -> None:
-    """`terms` (B, N, M) times `factors` (B, M). Unlike BLAS it wakes no threads to rival ours."""
+    """Multiply `terms` (B, N, M) by `factors` (B, M).
+
+    BLAS would wake threads that compete with ours.
+    """
     for row in range(start, stop):
         k, i = divmod(row, terms.shape[1])
         if not chosen[k]:
@@ -163,7 +168,10 @@ def matrix_moments(
     start: int,
     stop: int,
 ) -> None:
-    """`_moments` of exp(u + v - beta * cost): `weights` is (B, N, M) padded, `out` (B, N, 3)."""
+    """Compute the `_moments` of the plan exp(u + v - beta * cost) into `out` (B, N, 3).
+
+    `weights` is (B, N, M), padded.
+    """
     for row in range(start, stop):
         k, i = divmod(row, costs.shape[1])
         _moments(costs[k, i], u[k, i], v[k], beta[k], cap[k], p, weights[k, i], out[k, i])
@@ -212,7 +220,9 @@ def near_logsumexp(
     start: int,
     stop: int,
 ) -> None:
-    """From the pairs under the cap alone, listed for row r in `first[r]:first[r + 1]`.
+    """Compute the log-sum-exp from the pairs under the cap.
+
+    Those of row r are listed in `first[r]:first[r + 1]`.
 
     `v` and its softmax `share` are flat. `far` (B,) is the result for a row with no such pair.
     """
@@ -241,7 +251,7 @@ def matrix_masses(
     start: int,
     stop: int,
 ) -> None:
-    """The plan exp(u + v - beta * cost) into `out` (B, N, M), or only its part under the cap."""
+    """Write the plan exp(u + v - beta * cost), or only its `kept` part, to `out` (B, N, M)."""
     zero, scale, m = simd.splat(0, v), simd.splat(_LOG2_E, v), costs.shape[2]
     for row in range(start, stop):
         k, i = divmod(row, costs.shape[1])

@@ -34,7 +34,10 @@ def _trim(keys: Array, items: Array, size: int, weight: Array, length: float) ->
 
 @routine
 def _sweep_by_heaps(position: Array, net: Array, cap: float, low: Array, high: Array) -> None:
-    """Write the range that each R[k - 1] keeps to. The kinks are in a heap for either end."""
+    """Write the range within which each R[k - 1] must lie.
+
+    The kinks are kept in two heaps, one for each end.
+    """
     count = len(position)
     keys, items = empty((2, count), np.int64), empty((2, count), np.int32)
     weight = empty(count, np.float64)
@@ -70,7 +73,10 @@ def _trim_levels(weight: Array, end: int, other_end: int, length: float) -> int:
 
 @routine
 def _sweep_by_levels(position: Array, net: Array, cap: float, low: Array, high: Array) -> None:
-    """The same in linear time, for points of one mass. Kinks then lie on its multiples."""
+    """Do as `_sweep_by_heaps` in linear time, for points of equal mass.
+
+    The kinks then lie on multiples of that mass.
+    """
     count, unit = len(position), abs(net[0])
     weight, level = np.zeros(2 * count + 1), count
     weight[level], left, right, low[0], high[0] = cap, level, level, 0, 0
@@ -92,7 +98,7 @@ def _sweep_by_levels(position: Array, net: Array, cap: float, low: Array, high: 
 
 @routine
 def _net_rejected(position: Array, net: Array, cap: float, even: bool) -> Array:
-    """R, from a sweep that finds the range each R[k] keeps to, and a sweep back."""
+    """Find R. One sweep finds the range of each R[k], and a sweep back picks from those."""
     count = len(position)
     low, high = empty(count, np.int64), empty(count, np.int64)
     if even:
@@ -146,6 +152,16 @@ def match_in_order(
             record.reject(plan, order[k], kept[k])
 
 
+@inline
+def allowed_height(height: float, change: int, cap: float) -> float:
+    """The nearest allowed height at a place where the net rejected mass has this `change`."""
+    if change > 0:
+        return cap
+    if change < 0:
+        return 0.0
+    return min(max(height, 0.0), cap)
+
+
 @routine
 def _potentials(
     position: Array, order: Array, net: Array, rejected: Array, cap: float, plan: record.Plan
@@ -159,8 +175,7 @@ def _potentials(
     floor, ceiling = 0.0, cap
     for k in range(count):
         change = rejected[k] - (rejected[k - 1] if k else 0)
-        low[k] = cap if change > 0 else 0.0 if change < 0 else min(max(floor, 0.0), cap)
-        high[k] = cap if change > 0 else 0.0 if change < 0 else min(max(ceiling, 0.0), cap)
+        low[k], high[k] = allowed_height(floor, change, cap), allowed_height(ceiling, change, cap)
         interval, flow = position[min(k + 1, count - 1)] - position[k], net[k] - rejected[k]
         floor = low[k] + (interval if flow < 0 else -interval)
         ceiling = high[k] + (-interval if flow > 0 else interval)
@@ -173,7 +188,7 @@ def _potentials(
 
 @kernel
 def pack(bits: Array, keys: Array) -> None:
-    """Keys in the order of the float32 numbers with these `bits` (B, N), ending in the index."""
+    """Make keys that sort like the float32 numbers with these `bits`, and end in the index."""
     for b in range(len(bits)):
         for k in range(bits.shape[1]):
             word = int64(bits[b, k])

@@ -18,7 +18,7 @@ import numpy as np
 from numba import int64, uint64
 
 from torch_robot._types import Array
-from torch_robot.kernels.cpu.line.absolute import match_in_order, share_out
+from torch_robot.kernels.cpu.line.absolute import allowed_height, match_in_order, share_out
 from torch_robot.kernels.cpu.support import record, simd
 from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.budget import charge, exhausted
@@ -27,8 +27,8 @@ from torch_robot.kernels.cpu.support.powers import power
 
 # A sweep in sorted order jumps about in memory, so it asks for points this many steps ahead.
 _AHEAD = 16
-_STRIDE = 32  # A coarse line of one place in this many gives a guess at R,
-_LEAST_COARSE = 16  # if it has this many places.
+_STRIDE = 32  # A coarse line with one place in this many gives a guess at R.
+_LEAST_COARSE = 16  # It is used only if it has at least this many places.
 _DOUBT = 4  # The guess is first tried with the mass of this many points to either side.
 
 
@@ -158,7 +158,7 @@ def _new_line(
 
 @routine
 def _coarse(line: _Line) -> _Line:
-    """The line whose places each gather `_STRIDE` of the given ones."""
+    """Make the coarse line, each of whose places gathers `_STRIDE` of the given ones."""
     count = -(-len(line.place) // _STRIDE)
     place, supply, demand = empty(count, np.float64), empty(count, np.int64), empty(count, np.int64)
     for k in range(count):
@@ -205,14 +205,18 @@ def _net_rejected(line: _Line, coarse: Array, budget: Array) -> Array:
             level = _level(least, most, coarse[(start + stop) // 2 // _STRIDE], doubt)
         below, above = least, most
         charge(budget, 5 * (stop - start))
-        # How much more it costs, up to interval k, to have R above the level there than not.
-        ahead = -half if (low[start - 1] if start else 0) > level else half
+        # The extra cost, up to interval k, of having R above the level in that interval.
+        before = low[start - 1] if start else 0
+        ahead = -half if before > level else half
         for k in range(start, stop):
             slope, kink_below, kink_above = _slope(line, k, level)
             below, above = max(below, kink_below), min(above, kink_above)
             extra[k] = ahead + slope
             ahead = min(max(extra[k], -half), half)
-        below, above = (0 if level == 0 else below), (0 if level == -1 else above)
+        if level == 0:
+            below = 0
+        elif level == -1:
+            above = 0
         is_above, first_stop = low[stop] > level, stop
         for k in range(stop - 1, start - 1, -1):
             flips = extra[k] > half if is_above else extra[k] < -half
@@ -237,8 +241,7 @@ def _heights(line: _Line, rejected: Array) -> Array:
     floor, ceiling = 0.0, cap
     for k in range(count):
         change = rejected[k] - (rejected[k - 1] if k else 0)
-        low[k] = cap if change > 0 else 0.0 if change < 0 else min(max(floor, 0.0), cap)
-        high[k] = cap if change > 0 else 0.0 if change < 0 else min(max(ceiling, 0.0), cap)
+        low[k], high[k] = allowed_height(floor, change, cap), allowed_height(ceiling, change, cap)
         if k + 1 < count:
             fall[k] = _slope(line, k, rejected[k] - 1)[0]
             rise[k] = _slope(line, k, rejected[k])[0]

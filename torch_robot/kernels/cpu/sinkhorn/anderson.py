@@ -12,13 +12,16 @@ from torch_robot.kernels.cpu.support.jit import routine, step
 
 
 class History(NamedTuple):
-    """For each remembered step, the change in the residual and in the image. Then the last ones."""
+    """The change in the residual and in the image at each remembered step.
+
+    The last row holds the latest residual and image themselves.
+    """
 
     residuals: Array  # (MEMORY + 1, M)
     images: Array  # (MEMORY + 1, M)
     scale: Array  # (M,): the roots of the weights.
     gram: Array  # (MEMORY, MEMORY + 1): the last column is the right side.
-    system: Array  # The same, as it is solved.
+    system: Array  # A copy of `gram`, in which it is solved.
 
 
 @routine
@@ -33,7 +36,10 @@ def blank(weights: Array) -> History:
 
 @step
 def _solve(gram: Array, system: Array, count: int) -> bool:
-    """Leave the solution in the last column of `system`. False if rounding has made it singular."""
+    """Solve the small system, and leave the solution in the last column of `system`.
+
+    False if rounding has made it singular.
+    """
     for i in range(count):
         for j in range(MEMORY + 1):
             system[i, j] = gram[i, j]

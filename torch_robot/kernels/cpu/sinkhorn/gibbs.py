@@ -18,19 +18,23 @@ from torch_robot.kernels.cpu.support.arrays import empty
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 from torch_robot.kernels.cpu.support.simd import LANES
 
-# Entries under 2 ** -100 are zero. So a sum is right if it is this share of its largest factor.
+# Entries under 2 ** -100 count as zero, so a sum is trusted only if it is at least this share of
+# its largest factor.
 TRUSTED = 2.0**-50
 _TINY = 1e-30
 _LOWEST_PEAK = 12  # All columns are raised if the largest entry of one is under exp(-this).
 
 
 class Gibbs(NamedTuple):
-    """Vectors are padded to whole lanes. The first four fields have the type of the costs."""
+    """The kernel matrix and its vectors, which are padded to whole lanes.
+
+    The first four fields have the type of the costs.
+    """
 
     matrix: Array  # (N, M)
-    factors: Array  # (M,): by which the columns are multiplied in a pass.
-    sums: Array  # (M,): of the columns, once the rows have been scaled.
-    peaks: Array  # (M,): room for building.
+    factors: Array  # (M,): what the columns are multiplied by in a pass.
+    sums: Array  # (M,): the sums of the columns, once the rows have been scaled.
+    peaks: Array  # (M,): scratch space for building the matrix.
     tops: Array  # (N,)
     offsets: Array  # (M,)
 
@@ -67,7 +71,10 @@ def _fill(gibbs: Gibbs, costs: Array, cap: float, beta: float, a: Array, lift: A
 
 @step
 def build(gibbs: Gibbs, costs: Array, cap: float, beta: float, a: Array, logs: Array) -> None:
-    """For the columns' exponents `logs`, which are -inf without mass, and the rows' weights `a`."""
+    """Build the matrix for the columns' exponents `logs` and the rows' weights `a`.
+
+    An exponent is -inf for a column without mass.
+    """
     _, own, lift, peaks, _, offsets = gibbs
     for j in range(len(own)):
         own[j], lift[j], peaks[j] = logs[j], 0, -np.inf

@@ -56,7 +56,10 @@ def _measure(costs: Array, cap: float, x: Side, y: Side, room: Array, out: Array
 
 @step
 def _first_eps(x: Side, y: Side) -> float:
-    """From the mean costs in the sides' `spare`. Costs that no mass crosses do not count."""
+    """The first temperature, from the mean costs in the sides' `spare`.
+
+    Costs that no mass crosses do not count.
+    """
     reach = schedule.REACH * (1 / x.softness + 1 / y.softness)
     for i in range(len(x.spare)):
         x.spare[i] = min(x.spare[i], reach)

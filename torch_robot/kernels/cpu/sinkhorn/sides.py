@@ -13,12 +13,15 @@ _FEW = 16  # Up to one column in this many may be summed by itself before the ma
 
 
 class Side(NamedTuple):
-    """Doubles that are padded to whole lanes, with no weight."""
+    """The vectors of one side, as doubles.
+
+    They are padded to whole lanes with points of no weight.
+    """
 
     weights: Array
     logs: Array
-    shares: Array  # Of the mass that moves. Under a penalty `weigh` sets them.
-    spare: Array  # Room for any step.
+    shares: Array  # Each point's share of the mass that moves. Under a penalty `weigh` sets them.
+    spare: Array  # Scratch space for any step.
     total: float
     softness: float
 
@@ -70,7 +73,10 @@ def worth(side: Side, potential: Array, moved: float) -> float:
 
 @step
 def reshape(side: Side, potential: Array, out: Array) -> None:
-    """The potential less its centre under the present shares, cut off where there is no mass."""
+    """Write the potential less its centre to `out`.
+
+    It is cut off for the points that have no mass.
+    """
     centre, ceiling = vectors.dot(side.shares, potential), schedule.MASSLESS / side.softness
     for j in range(len(out)):
         out[j] = min(potential[j] - centre, ceiling)
@@ -86,9 +92,10 @@ def size_of(side: Side, potential: Array) -> float:
 
 @step
 def _pass(kernel: Gibbs, x: Side, y: Side, eps: float, g: Array, f: Array) -> tuple[float, float]:
-    """Set f, and the sums of the columns. Returns those sums' logarithmic unit and least trusted.
+    """Set f and the sums of the columns in one pass.
 
-    That is NaN if the matrix no longer serves the rows.
+    Returns the logarithm of the sums' unit, and the least sum that can be trusted. The result has
+    NaN if the matrix no longer serves the rows.
     """
     power, weights, factors = damping(x, eps), x.spare, y.spare
     for j in range(len(g)):
@@ -157,7 +164,10 @@ def iterate(
 
 @step
 def translate(x: Side, y: Side, eps: float, potentials: tuple[Array, Array, Array]) -> float:
-    """As `marginal.translated`. It sets the shares for f and g, and returns the mass that moves."""
+    """Translate the potentials as `marginal.translated` does, and return the mass that moves.
+
+    It also sets the shares for f and g.
+    """
     if x.softness + y.softness == 0:
         return x.total
     (f, g, next_g), of_x = potentials, damping(x, eps)

@@ -37,7 +37,10 @@ def highest(values: Array) -> float:
 
 @step
 def exponentiate(values: Array, shift: float) -> float:
-    """Replace `values` by exp(values - shift), and return their sum. Under 2 ** -100 is zero."""
+    """Replace `values` by exp(values - shift), and return their sum.
+
+    Results under 2 ** -100 become zero.
+    """
     sums, scale = simd.splat(0, values), simd.splat(LOG2_E, values)
     for j in range(0, len(values), LANES):
         terms = simd.exp2((simd.load(values, j) - simd.splat(shift, values)) * scale)
@@ -48,7 +51,7 @@ def exponentiate(values: Array, shift: float) -> float:
 
 @step
 def take_logs(values: Array) -> None:
-    """In place, for positive numbers."""
+    """Replace positive `values` by their logarithms."""
     one = simd.splat(1, values)
     for j in range(0, len(values), LANES):
         mantissa, exponent = simd.split_exponent(simd.load(values, j))

@@ -51,14 +51,14 @@ def _version() -> str:
 
 
 def folder() -> Path:
-    """Under `NUMBA_CACHE_DIR` if that is set, and else in the user's cache."""
+    """The cache's folder: under `NUMBA_CACHE_DIR` if that is set, and else in the user's cache."""
     names = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA")
     root = next(filter(None, map(os.environ.get, names)), None) or Path.home() / ".cache"
     return Path(root) / "torch_robot" / _version()
 
 
 def require_writable() -> None:
-    """For a caller whose only purpose is to fill the cache."""
+    """Raise if the cache cannot be written, for a caller whose only purpose is to fill it."""
     try:
         folder().mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder()).close()
@@ -99,7 +99,8 @@ class KernelFiles:
         return folder() / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
 
     def read(self, key: str) -> bytes | None:
-        with contextlib.suppress(OSError, RuntimeError):  # The second is for want of a home folder.
+        # `RuntimeError` comes if there is no home folder.
+        with contextlib.suppress(OSError, RuntimeError):
             stored = self._path(key).read_bytes()
             checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(content).digest() == checksum:

@@ -28,7 +28,10 @@ _SAMPLES = 32
 
 @inline
 def _crossing(matrix: Array, t: int, cap: float) -> tuple[float, float]:
-    """The size of sample `t`, and of its largest cost. That is zero if two of its points agree."""
+    """The size of the sampled crossing `t`, and of its largest cost.
+
+    The size is zero if two of its points are the same.
+    """
     n, m = matrix.shape
     i, j, k, h = t % n, t % m, (t + 1) % n, (t + 1) % m
     a, b = min(float64(matrix[i, j]), cap), min(float64(matrix[i, h]), cap)
@@ -40,7 +43,10 @@ def _crossing(matrix: Array, t: int, cap: float) -> tuple[float, float]:
 
 @step
 def is_sharp(matrix: Array, cap: float, match: Array, sizes: Array) -> bool:
-    """For an assignment whose rounding in each row is in proportion to that row's `sizes`."""
+    """Whether an assignment's solve has resolved its costs.
+
+    The rounding in each row is in proportion to that row's entry in `sizes`.
+    """
     n, cheap = len(match), 0
     for i in range(n):
         cost = abs(float64(matrix[i, match[i]]))
@@ -74,7 +80,8 @@ def _finest(matrix: Array, summary: Array, rounded: bool) -> float:
             blurred += 1 if size < _BLURRED * rounding * largest else -1
     if rounded and blurred > 0:
         return 0.0
-    # A tight cluster escapes the sample, but shows as cheap pairs in the plan. It takes two.
+    # The sample can miss a tight cluster, which shows as cheap pairs in the plan. There must be two
+    # such pairs.
     return min(finest, summary[NEXT_CHEAPEST])
 
 

@@ -36,7 +36,7 @@ def new_edges(capacity: int, like: Array) -> Edges:
 
 @routine
 def with_room(edges: Edges, count: int, room: int) -> Edges:
-    """The first `count` of `edges`, in arrays that can take `room` more."""
+    """Copy the first `count` of `edges` into arrays that have `room` for more."""
     if count + room <= len(edges.row):
         return edges
     grown = new_edges(2 * count + room, edges.cost)

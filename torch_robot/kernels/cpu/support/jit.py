@@ -30,7 +30,7 @@ def _refuse(*arguments: Any) -> None:
 
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Compiling makes so many objects that looking for cycles would take a tenth of its time."""
+    """Pause the garbage collector, which would take a tenth of the time of compiling."""
     with contextlib.ExitStack() as afterwards:
         if gc.isenabled():
             afterwards.callback(gc.enable)
@@ -55,7 +55,10 @@ def routine(function: Compiled) -> Compiled:
 
 
 def step(function: Compiled) -> Compiled:
-    """Compile a part of a kernel that does neither, and so needs no reference counts."""
+    """Compile a part of a kernel that neither allocates nor returns arrays.
+
+    It needs no reference counts.
+    """
     return numba.njit(**_compat.UNCOUNTED, **_INTERNAL)(function)
 
 

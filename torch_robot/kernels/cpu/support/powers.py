@@ -29,14 +29,20 @@ def power(base: float, p: float) -> float:
 
 @inline
 def power_of_lanes(base: Any, p: float) -> Any:
-    """For a vector of doubles that are not negative. An unusual power is a little too low."""
+    """Raise a vector of non-negative doubles to the power `p`.
+
+    For an unusual `p` the result is a little too low.
+    """
     if p == 1:
         return base
     if p == 2:
         return base * base
-    if p in (0.25, 0.5, 1.5):
-        root = simd.sqrt(base)
-        return root if p == 0.5 else simd.sqrt(root) if p == 0.25 else base * root
+    if p == 0.5:
+        return simd.sqrt(base)
+    if p == 0.25:
+        return simd.sqrt(simd.sqrt(base))
+    if p == 1.5:
+        return base * simd.sqrt(base)
     (mantissa, exponent), one = simd.split_exponent(base), simd.splat(1, base)
     # log(m) = 2 * (s + s ** 3 / 3 + ...), where s = (m - 1) / (m + 1) is at most 1/5.
     s, series = (mantissa - one) / (mantissa + one), simd.splat(0, base)
@@ -50,7 +56,7 @@ def power_of_lanes(base: Any, p: float) -> Any:
 
 @inline
 def raise_to(costs: Array, p: float) -> None:
-    """In place. The commonest exponents have loops of their own, which are vectorised."""
+    """Raise `costs` to the power `p` in place. The commonest exponents have vectorised loops."""
     if p == 2:
         for j in range(len(costs)):
             costs[j] *= costs[j]

@@ -13,18 +13,19 @@ from torch_robot._types import Array
 from torch_robot.kernels.cpu.support.arrays import leading
 from torch_robot.kernels.cpu.support.jit import inline, routine, step
 
-NEGLIGIBLE = 2.0**-48  # A flow under this share of all mass is rounding, and is dropped,
-NEGLIGIBLE_OF_POINT = 1e-6  # unless it is this share of a point's own mass.
-# Rounding errors scale with the cap. Past this ratio to a cap that would do, solve again.
+NEGLIGIBLE = 2.0**-48  # A flow under this share of all mass is dropped as rounding.
+NEGLIGIBLE_OF_POINT = 1e-6  # Such a flow is still kept if it is this share of a point's own mass.
+# Rounding errors grow with the cap. If it is this many times higher than it needs to be, the
+# problem is solved again at a lower one.
 WASTEFUL_CAP = 1024
 # The entries of `Plan.summary`.
-CAP = 0  # As the user gave it. Kernels leave it alone.
+CAP = 0  # The cap as the user gave it. Kernels leave it alone.
 WORKING_CAP = 1  # The cap of the next solve while that is pending, and then of the last one.
 PENDING = 2  # One while the problem has still to be solved.
 LOST = 3  # The rejected mass.
-COUNT = 4  # Of the pairs that move mass under the cap,
-HIGHEST_COST = 5  # the highest of their costs,
-CHEAPEST, NEXT_CHEAPEST = 6, 7  # and the two lowest that are not zero.
+COUNT = 4  # The number of pairs that move mass under the cap.
+HIGHEST_COST = 5  # The highest cost among those pairs.
+CHEAPEST, NEXT_CHEAPEST = 6, 7  # Their two lowest costs that are not zero.
 SLACK = 8  # By how much the plan's cost may exceed the optimum, beyond rounding.
 # It is infinite where too few pairs lie under the working cap to move a given mass.
 SHARP = 9  # One if the solver found that its rounding hid no detail, whatever the working cap.
@@ -69,7 +70,7 @@ def own_matrix(matrix: Array, summary: Array) -> Array:
 
 @step
 def quanta_to_move(plan: Plan) -> int:
-    """For a problem whose mass is given."""
+    """The number of quanta that have to move, in a problem whose mass is given."""
     of_rows = of_columns = 0
     for point in range(len(plan.quanta)):
         if point < plan.rows:
@@ -110,7 +111,8 @@ def reject(plan: Plan, point: int, flow: int) -> None:
 def close_plan(plan: Plan, cap: float) -> bool:
     """Finish a plan solved at `cap`. True if it is to be solved again, at a lower working cap."""
     plan.summary[LOST] /= plan.total
-    # Where the cap rejects nothing, no chain of the pairs costs this much, so no optimum rejects.
+    # If the cap rejects nothing, no chain of the plan's pairs costs this much. So no optimal plan
+    # would reject anything at this cap either.
     enough = len(plan.quanta) * plan.summary[HIGHEST_COST]
     idle = plan.summary[SLACK if plan.summary[MOVED] else LOST] == 0
     again = idle and 0 < WASTEFUL_CAP * enough < cap

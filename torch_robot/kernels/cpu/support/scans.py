@@ -55,7 +55,7 @@ def collect(
 
 
 class Clearance(NamedTuple):
-    """What lets pricing skip a row: `cost - g` was at least `floor` on its unlisted pairs."""
+    """What lets pricing skip a row: a `floor` under `cost - g` on the row's unlisted pairs."""
 
     floor: Array
     g: Array
@@ -111,7 +111,7 @@ def add_violated(
 
 @inline
 def work_of_pricing(matrix: Array, violated: int) -> int:
-    """That of a round which found so many rows `violated`, and may have searched the columns."""
+    """The work of a round that found this many rows `violated`, and may have searched columns."""
     return matrix.size if 4 * violated > len(matrix) else matrix.size // 4
 
 
@@ -141,7 +141,7 @@ def add_violated_columns(
 
 @step
 def useful_cap(matrix: Array, cap: float) -> float:
-    """`cap`, or twice the highest cost if that is less: no mass is rejected then."""
+    """The lower of `cap` and twice the highest cost. At the latter no mass is rejected either."""
     highest_cost = 0.0
     for i in range(len(matrix)):
         highest = simd.splat(0, matrix)

@@ -281,13 +281,16 @@ def _exp2(vector: Any, least: int) -> Any:
 
 @intrinsic
 def exp2(_: Any, vector: Any) -> Any:
-    """For terms of a sum. They stop at 2 ** -100, so that their products are normal numbers."""
+    """`2 ** vector` for the terms of a sum.
+
+    It is zero under 2 ** -100, so that products of two terms are normal numbers.
+    """
     return _exp2(vector, -100)
 
 
 @intrinsic
 def exp2_in_full(_: Any, vector: Any) -> Any:
-    """For results, down to the least normal number."""
+    """`2 ** vector` for results, down to the least normal number."""
     return _exp2(vector, -125 if vector.dtype.bitwidth == 32 else -1021)
 
 

@@ -17,7 +17,7 @@ Task = Callable[[int, int], object]
 _WORTH_A_THREAD = 200_000
 _PIECES_PER_THREAD = 4
 _LONGEST_PIECE = 2e8  # Ctrl-C gets through between pieces, so none has more operations than this.
-# A task that spreads work of its own keeps it on its thread.
+# If a task calls `spread` itself, that work stays on the task's thread.
 _thread = threading.local()
 _pool: ThreadPoolExecutor
 
@@ -76,7 +76,7 @@ class _Job:
             self._changed.notify()
 
     def call_helpers(self, count: int) -> bool:
-        """False if they cannot all be had, as when the main thread has ended."""
+        """Start `count` helpers. False if some cannot be had, as when the main thread has ended."""
         try:
             for _ in range(count):
                 _pool.submit(self._help)

@@ -10,12 +10,15 @@ import triton.language as tl
 from torch_robot.kernels.cpu.sinkhorn import schedule
 
 MEMORY = tl.constexpr(schedule.MEMORY)
-SIDE = tl.constexpr(triton.next_power_of_2(schedule.MEMORY + 1))  # Of the Gram matrix.
+SIDE = tl.constexpr(triton.next_power_of_2(schedule.MEMORY + 1))  # The side of the Gram matrix.
 
 
 @triton.jit
 def _solved(gram: tl.tensor, count: tl.tensor) -> tl.tensor:
-    """The solution, by Gauss-Jordan elimination. It is zero if rounding has made that singular."""
+    """Solve the system in `gram` by Gauss-Jordan elimination.
+
+    The solution is zero if rounding has made it singular.
+    """
     i, j = tl.arange(0, SIDE)[:, None], tl.arange(0, SIDE)[None, :]
     system, least = (
         tl.where(i == j, gram + gram * schedule.DAMPING, gram),

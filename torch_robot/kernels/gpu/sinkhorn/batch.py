@@ -13,8 +13,10 @@ from torch_robot.kernels.gpu.sinkhorn import loop
 from torch_robot.kernels.gpu.sinkhorn.costs import costs_kernel
 from torch_robot.kernels.gpu.sinkhorn.plans import gradients_kernel, masses_kernel
 
-_MOST_WARPS = 8  # Of the loop. With more, a thread would have too few registers.
-_AXES, _PAIRS = 8, 1024  # What one program takes of a gradient, and of a plan.
+# The loop has at most this many warps. With more, a thread would have too few registers.
+_MOST_WARPS = 8
+# One program takes this many axes of a gradient, or this many pairs of a plan.
+_AXES, _PAIRS = 8, 1024
 
 
 def _step(tensor: Tensor | None) -> int:
@@ -50,7 +52,10 @@ class Settings(NamedTuple):
 
 
 class Batch:
-    """Solves on construction. `terms` are the first entries of the records, as numbers or (B,)."""
+    """A batch that is solved when it is constructed.
+
+    `terms` are the first entries of the records, as numbers or (B,).
+    """
 
     def __init__(
         self, given: Inputs, terms: list[float | Tensor], start: Tensor | None, settings: Settings
@@ -106,7 +111,7 @@ class Batch:
         return plans
 
     def gradients(self, of_x: bool, of_y: bool) -> tuple[Tensor | None, Tensor | None]:
-        """Those that are asked for, in one launch."""
+        """Compute the gradients that are asked for, in one launch."""
         (batch, n, m), x, y = self._given[:3]
         assert y is not None
         dim, tiles_x, tiles_y = x.shape[2], triton.cdiv(n, ROWS), triton.cdiv(m, ROWS)

@@ -15,7 +15,7 @@ from torch_robot.kernels.gpu.cost_blocks import filled, power
 def load_weights(
     weights: tl.tensor, step: tl.int32, k: tl.tensor, i: tl.tensor, n: tl.int32
 ) -> tl.tensor:
-    """Those of the points `i` of problem `k`, and zero past the end.
+    """Load the weights of the points `i` of problem `k`. They are zero past the end.
 
     The problems' weights lie `step` apart. A negative step stands for equal weights.
     """
@@ -67,7 +67,7 @@ def costs_kernel(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ) -> None:
-    """If `dim` is zero, `x` holds given matrices in the place of points."""
+    """Fill the cost matrices. If `dim` is zero, `x` holds given matrices in the place of points."""
     k = (tl.program_id(0) // tl.cdiv(n, ROWS)).to(tl.int64)
     i = tl.program_id(0) % tl.cdiv(n, ROWS) * ROWS + tl.arange(0, ROWS)
     left, row = tl.program_id(1) * COLUMNS, tl.minimum(i, n - 1).to(tl.int64)

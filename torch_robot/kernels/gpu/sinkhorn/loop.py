@@ -158,7 +158,9 @@ def loop_kernel(
     may_decline: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`potentials` (B, 3, BLOCK) gets f, g and `next_g`, and has the start for g if `is_warm`.
+    """Solve one problem.
+
+    `potentials` (B, 3, BLOCK) gets f, g and `next_g`, and has the start for g if `is_warm`.
 
     `exponents` (B, 3, BLOCK) gets the three logarithmic scalings that go with those. With
     `has_terms` the cap, eps and the softness are in the records, and else they are the arguments.

@@ -13,8 +13,8 @@ import triton.language as tl
 from torch_robot.kernels.cpu.sinkhorn import schedule
 
 INF = tl.constexpr(float("inf"))
-_AT_ONCE = tl.constexpr(4096)  # A pass reads up to this many costs at a time,
-_MOST_COLUMNS = tl.constexpr(16)  # in up to this many columns.
+_AT_ONCE = tl.constexpr(4096)  # A pass reads up to this many costs at a time.
+_MOST_COLUMNS = tl.constexpr(16)  # Those lie in up to this many columns.
 
 
 class Side(NamedTuple):

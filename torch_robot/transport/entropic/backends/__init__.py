@@ -19,7 +19,10 @@ _COMPILED: dict[str, type[Compiled]] = {"triton": Triton, "keops": Keops}
 
 
 def build(problem: Problem, route: Route, limits: Limits) -> Backend:
-    """GeomLoss has a loop of its own, whose result is checked with the device's usual back end."""
+    """Build the back end of `route`.
+
+    GeomLoss has a loop of its own, whose result is checked with the device's usual back end.
+    """
     by_numba = route.backend == "numba" or (route.backend == "geomloss" and problem.like.is_cpu)
     by_triton = route.backend == "triton"
     costs = CostTiles(problem, route.stored_share == 1, by_numba, not by_triton)

@@ -18,7 +18,8 @@ from torch_robot.transport.cost.tiles import CostTiles
 from torch_robot.transport.entropic.backends.interface import Backend, Moments, Scaling
 from torch_robot.transport.entropic.backends.plain import Plain
 
-# Kept terms stop at 2 ** -100, so they serve only while v has moved by less than this.
+# Kept terms are cut off at 2 ** -100, so they can be reused only while v has moved by less than
+# this.
 _DRIFT = 16
 
 
@@ -47,7 +48,7 @@ def masses_of(costs: Array, u: Array, v: Array, beta: Array, cap: Array, kept: b
 
 
 class Fused(Backend):
-    """Where the costs may be stored, so are the terms of the last full pass."""
+    """The back end on Numba. If the costs may be stored, so are the terms of the last full pass."""
 
     def __init__(self, costs: CostTiles) -> None:
         super().__init__(costs)
@@ -83,7 +84,10 @@ class Fused(Backend):
         return np.concatenate(parts, axis=1)
 
     def logsumexp(self, v: Tensor, beta: Tensor) -> Tensor:
-        """By one matrix product, for each problem whose last full pass was for a similar v."""
+        """The log-sum-exp.
+
+        It takes only one matrix product for a problem whose last full pass was for a similar v.
+        """
         (logs, rate, cap), last = self._arguments(v, beta), self._last
         if not self.costs.stored:
             return torch.from_numpy(

@@ -79,7 +79,9 @@ def run_geomloss(
     goal: Goal,
     report: Callable[[int, Tensor], object],
 ) -> Iterate:
-    """As `sinkhorn.iterate`. GeomLoss has no stopping test, so it is rerun ever more slowly.
+    """Do as `sinkhorn.iterate` does.
+
+    GeomLoss has no stopping test, so it is rerun with ever slower cooling.
 
     It has one rho for both sides, and takes very many steps for a large one. So under penalties its
     first result only starts our own loop.

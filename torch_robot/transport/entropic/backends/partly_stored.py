@@ -10,7 +10,7 @@ from torch_robot.transport.entropic.backends.interface import Backend, Moments, 
 
 
 class PartlyStored(Backend):
-    """`costs` are not stored. The first `share` of their rows is, so time grows without a jump."""
+    """Stores the first `share` of the rows of `costs`, so that the time grows without a jump."""
 
     def __init__(
         self, costs: CostTiles, kind: Callable[[CostTiles], Backend], share: float

@@ -19,7 +19,7 @@ FIRST_ORDER_ONLY = (
 
 
 class _MetricCosts(torch.autograd.Function):
-    """A named cost's matrix, as right for close pairs and far outliers as the solver's was."""
+    """The matrix of a named cost, as accurate for close pairs and far outliers as the solver's."""
 
     @staticmethod
     def forward(ctx: Any, problem: Problem, x: Tensor, y: Tensor) -> Tensor:

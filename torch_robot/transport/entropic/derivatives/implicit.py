@@ -23,8 +23,9 @@ from torch_robot.transport.entropic.derivatives.costs import FIRST_ORDER_ONLY, c
 from torch_robot.transport.entropic.derivatives.linear_system import LinearSystem
 from torch_robot.transport.problem import Problem
 
-# The gradient of a log-plan is a difference of terms as large as one over the ridge, which is a
-# multiple of the rounding. So that counts as at least this many roundings of the widest type.
+# The gradient of a log-plan is a difference of terms as large as one over the ridge, and the ridge
+# is a multiple of the rounding error. So the rounding error is taken to be at least this many times
+# that of the widest type.
 _LOG_ROUNDINGS = 2.0**12
 
 
@@ -99,7 +100,7 @@ class _Joined:
         self._beta = self._fixed.beta[:, None, None]
 
     def _marginals(self) -> tuple[Tensor, Tensor]:
-        """What the rows and the columns must sum to, but for a constant."""
+        """The sums that the rows and the columns must have, up to a constant."""
         problem, (u, v, beta) = self._problem, self._fixed
         if not problem.is_penalised:
             return _shares(problem.a, u), _shares(problem.b, v)
@@ -107,7 +108,11 @@ class _Joined:
         return of_x, _penalised(problem.b, problem.rho_y, v, beta)
 
     def _by_strip(self, reduce: Callable[[Problem, slice], Any]) -> list[Any]:
-        """Of several strips each is computed again during backward, so that no matrix is held."""
+        """Apply `reduce` to each strip.
+
+        If there are several, each is computed again in the backward pass, so that no matrix is
+        held.
+        """
 
         def strip(rows: slice) -> Any:
             return reduce(self._problem.restrict(rows, slice(None)), rows)

@@ -22,7 +22,7 @@ from torch_robot.kernels.cpu.support.threads import spread
 from torch_robot.transport.coupling import LinearMap
 
 _DENSE_PAIRS = 2**22  # The plan is formed as a matrix up to this many pairs.
-_RIDGE = 8  # In rounding errors.
+_RIDGE = 8  # The ridge, in rounding errors.
 _RESIDUAL = 256  # Conjugate gradients stop at a residual of this many rounding errors.
 _MOST_STEPS, _CHECK_EVERY = 2000, 8
 # The compiled ones work in double precision, and go on to one rounding error or to this residual.
@@ -39,7 +39,10 @@ def _inverse(sums: Tensor) -> Tensor:
 def _by_factors(
     plan: Tensor, p: Tensor, q: Tensor, ridge: float, of_rows: Tensor, of_columns: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Shapes: (B, N, M), (B, N, 1), (B, M, 1), and slacks (B, 1, 1). It is quickest with M <= N."""
+    """Solve the system by factorising it, which is quickest with M <= N.
+
+    The shapes are (B, N, M), (B, N, 1) and (B, M, 1), and (B, 1, 1) for the slacks.
+    """
     per_row, columns = _inverse(plan.sum(2, keepdim=True)) / (1 + of_rows), plan.sum(1)
     laplacian = plan.mT @ (plan * -per_row)
     diagonal = laplacian.diagonal(dim1=1, dim2=2).zero_()
@@ -90,7 +93,7 @@ def _by_gradients(
 
 
 class LinearSystem(NamedTuple):
-    """That of the plan `solved`, whose entries have the relative error `rounding`.
+    """The system of the plan `solved`, whose entries have the relative error `rounding`.
 
     Where there is no slack, the sums of p and q must agree up to that error.
     """
@@ -123,7 +126,7 @@ class LinearSystem(NamedTuple):
         return torch.from_numpy(s).to(p.dtype), torch.from_numpy(t).to(p.dtype)
 
     def solve_dense(self, plan: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        """`solve`, for a caller that has the plan (B, N, M) at hand."""
+        """Do as `solve` does, for a caller that has the plan (B, N, M) at hand."""
         _, n, m = plan.shape
         if n * m > _DENSE_PAIRS and not self.is_for_logs:
             return self.solve(p, q)
@@ -139,7 +142,7 @@ class LinearSystem(NamedTuple):
         return s[..., 0].to(p.dtype), t[..., 0].to(p.dtype)
 
     def solve(self, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        """s (B, N) and t (B, M)."""
+        """Solve the system for s (B, N) and t (B, M)."""
         if p.shape[1] * q.shape[1] <= _DENSE_PAIRS:
             return self.solve_dense(self.solved.plan().to(p.device), p, q)
         s, t = _by_gradients(self.solved, self.rounding, *self._widened(p, q))

@@ -29,7 +29,10 @@ def takes_as_given(problem: Problem, route: Route) -> bool:
 
 
 def solve(problem: Problem, request: Request, route: Route) -> Looped | None:
-    """None for bad input, and for costs beyond the range or the digits of the loop."""
+    """Solve in one compiled loop.
+
+    The result is None for bad input, and for costs beyond the range or the digits of the loop.
+    """
     if not request.may_wait:
         return OnDevice.trusted(problem, request)
     is_single = problem.like.dtype == torch.float32

@@ -62,7 +62,7 @@ class Looped(Forwarding):
 
     @abstractmethod
     def _scaling(self) -> Scaling:
-        """That of the plan, in the problem's type."""
+        """The scaling of the plan, in the problem's type."""
 
     @abstractmethod
     def _backend_for(self, problem: Problem) -> Backend:
@@ -139,7 +139,7 @@ class Looped(Forwarding):
 
 
 class _OwnPlan(LinearMap):
-    """The plan of a `Looped`, which sets no `SoftPlan` up for its dense form."""
+    """The plan of a `Looped`. Its dense form comes from the loop's arrays, with no `SoftPlan`."""
 
     def __init__(self, solution: Looped) -> None:
         self._solution = solution

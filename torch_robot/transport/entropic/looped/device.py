@@ -28,7 +28,10 @@ def _for_kernels(weights: Tensor | None, dtype: torch.dtype) -> Tensor | None:
 
 
 class OnDevice(Looped):
-    """Solves on construction, and reads nothing from the device. Padding may be anything."""
+    """A batch that is solved on a GPU when it is constructed.
+
+    Nothing is read from the device, and padding may be anything.
+    """
 
     backend = "triton"
 
@@ -55,7 +58,8 @@ class OnDevice(Looped):
     def trusted(problem: Problem, request: Request) -> "OnDevice":
         """The solution, once the kernels that it needs have passed their check."""
         longer = max(problem.shape[1:])
-        size = 2 ** max((longer - 1).bit_length() - 1, 4) + 1  # The least with the same kernel.
+        # This is the least size that runs the same kernel.
+        size = 2 ** max((longer - 1).bit_length() - 1, 4) + 1
         self_test.require("triton", _check, problem, size)
         return OnDevice(problem, request)
 
@@ -64,7 +68,11 @@ class OnDevice(Looped):
         return True
 
     def vouches_for_input(self) -> bool:
-        """The loop has declined any bad point or cost, which leaves the sums of the weights."""
+        """Whether all the numbers are valid.
+
+        The loop has declined any bad point or cost, so only the sums of the weights are left to
+        check.
+        """
         totals, problem = self.records[:, entries.TOTAL_X : entries.TOTAL_Y + 1], self._problem
         if problem.is_penalised and not problem.rho_x == problem.rho_y == math.inf:
             return bool((totals > 0).all())

@@ -25,7 +25,8 @@ from torch_robot.transport.entropic.looped.base import Looped, Request, given_en
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.solution import Evaluation, Wanted
 
-_USUAL_ITERATIONS = 10  # By which a batch's work is judged, for sharing it among threads.
+# The work of a batch is estimated from this many iterations, to share it among threads.
+_USUAL_ITERATIONS = 10
 _LONG_WORK = 2**31  # If all of max_iter visits this many pairs, Ctrl-C must be able to get through.
 _DIRECT_GRADIENT = 2**20  # Up to this many pairs times dimensions, a gradient takes no product.
 
@@ -57,7 +58,10 @@ def _watched(task: Callable[..., None], records: Array, work: int, request: Requ
 
 
 class OnHost(Looped):
-    """Solves on construction. Padding must be finite. `loop.solve` describes the arrays."""
+    """A batch that is solved on the CPU when it is constructed.
+
+    Its padding must be finite, and `loop.solve` describes the arrays.
+    """
 
     backend = "numba"
 
@@ -151,7 +155,7 @@ class OnHost(Looped):
         return torch.from_numpy(self._moments(task, 3 + x.shape[2])[..., 3:])
 
     def _gradient_in_y(self) -> Tensor:
-        """From the plan whose columns have their exact mass."""
+        """The gradient in y, from the plan whose columns have their exact mass."""
         (g, next_g), eps = self._of_columns, self._records[:, entries.EPS, None]
         swapped = copy.copy(self)
         swapped._problem = self._problem.transposed()

@@ -23,14 +23,16 @@ EXTRA_COLUMNS = 3  # A factor has the axes, the remainder, and two columns for t
 _SAMPLE = 512  # The axes are fitted to this many points of each cloud.
 _SWEEPS = 2
 _ALL = slice(None)
-# In typical lengths, a point with a larger square has no bound, and a smaller square may be lost.
+# These are in typical lengths. A point with a larger square than the first gets no bound, and a
+# square under the second may be lost.
 _HUGE, _TINY = 1e20, 1e-30
 
 
 def _fitted_axes(sample: Tensor, count: int) -> Tensor:
     """Orthonormal axes (D, count) for centred doubles (S, D), the most important ones first."""
     lengths = sample.norm(dim=1, keepdim=True)
-    sample = (sample / lengths.clamp(min=1)).nan_to_num(0, 0, 0)  # An outlier counts as any point.
+    # An outlier then counts no more than any other point.
+    sample = (sample / lengths.clamp(min=1)).nan_to_num(0, 0, 0)
     axes = pad(sample, (0, 0, 0, count))[:count].T
     for _ in range(_SWEEPS):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q

@@ -17,7 +17,7 @@ from torch_robot.transport.exact.plan_cost import add_cost_of_points
 from torch_robot.transport.exact.plans import Plans
 from torch_robot.transport.problem import Problem
 
-_SAMPLE = 12  # Of each cloud.
+_SAMPLE = 12  # This many points of each cloud are sampled.
 _NOISE = 16  # A direction counts if the sample extends in it by this many roundings of its points.
 _FINEST = 2.0**-40  # The share of the cost that counts as rounding in double precision.
 
@@ -32,7 +32,7 @@ def _projected(points: Tensor, origin: Tensor, axes: Tensor) -> Tensor:
 
 
 def in_own_coordinates(problem: Problem) -> Problem | None:
-    """The problem in doubles of a few dimensions, if a sample says that it lies in so few."""
+    """Project the problem to doubles of a few dimensions, if a sample shows that it is so flat."""
     if not problem.is_metric or problem.norm != 2 or problem.dimension <= TREE_DIMENSION:
         return None
     clouds = with_finite_padding(problem).points
@@ -49,7 +49,8 @@ def in_own_coordinates(problem: Problem) -> Problem | None:
     if not 0 < rank <= TREE_DIMENSION:
         return None
     axes = torch.linalg.svd(differences, full_matrices=False).Vh[:rank].contiguous()
-    origin = torch.from_numpy(np.median(sample, 0))  # A far one would cost all points their digits.
+    # A far origin would cost all points their digits.
+    origin = torch.from_numpy(np.median(sample, 0))
     with no_autocast(axes.device):
         x, y = (_projected(points, origin, axes) for points in clouds)
     return problem._replace(x=x, y=y)

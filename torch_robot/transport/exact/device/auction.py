@@ -58,7 +58,7 @@ def _completed(columns: Tensor, rows: Tensor) -> Tensor:
 
 
 class DeviceAuction(Solution, Coupling):
-    """The value and its gradients take no read from the device."""
+    """A solution by the auction, whose value and gradients take no read from the device."""
 
     solver, backend, method = "exact", "triton", "auction"
 
@@ -77,7 +77,8 @@ class DeviceAuction(Solution, Coupling):
 
     def _is_within_gap(self, scale: Tensor) -> Tensor:
         found = self._found
-        # If the kept pairs cost nothing, no gap is small beside them. One of rounding must do.
+        # If the kept pairs cost nothing, no gap is small beside them. A gap of the size of rounding
+        # must then do.
         rounding = (scale == 0) * (4 * self.shape[1]) * found.least_tolerance
         return found.gap <= self._gap * scale + rounding
 
@@ -124,7 +125,7 @@ class DeviceAuction(Solution, Coupling):
         return self._found.f, self._found.g
 
     def _by_column(self, values: Tensor) -> Tensor:
-        """From (B, N, K) with an entry for each row to an entry for the column of that row."""
+        """Move each row's entry of `values` (B, N, K) to the place of its matched column."""
         return torch.take_along_dim(values, self._columns.argsort(dim=1)[..., None], 1)
 
     def rejected(self) -> tuple[Tensor, Tensor]:
@@ -169,7 +170,11 @@ def _check_matrices(problem: Problem) -> None:
 
 
 def solve_by_auction(problem: Problem, options: Options, route: Route) -> Solution:
-    """`max_iter` limits the steps. Without it, an unfinished solve that may be read is given up."""
+    """Solve on the device.
+
+    `max_iter` limits the steps, and without it an unfinished solve is given up if the device may be
+    read.
+    """
     stored = bool(route.stored_share)
     self_test.require("triton", _check_matrices if stored else _check_points, problem)
     budget = options.max_iter or default_budget(problem.shape[1])

@@ -54,7 +54,10 @@ def _candidates(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _match_wide(matrix: Tensor, limit: float, by_paths: bool) -> tuple[Tensor, Tensor]:
-    """For N <= M: the column (B, N) of each row or -1, and whether that is exact (B,)."""
+    """Match a matrix with N <= M.
+
+    Returns the column (B, N) of each row or -1, and whether each matching is exact (B,).
+    """
     from torch_robot.kernels.gpu import auction, shortest_paths
 
     (costs, caps), (_, n, m) = _scaled(matrix, limit), matrix.shape
@@ -106,7 +109,9 @@ def _check_auction(problem: Problem) -> None:
 
 
 def match_on_device(matrix: Tensor, limit: float, route: Route, validate: bool) -> Tensor:
-    """Shapes: (B, N, M) -> (B, N). Only `validate` reads from the device.
+    """The column (B, N) of each row of `matrix` (B, N, M), or -1.
+
+    Only `validate` reads from the device.
 
     It raises `UnfinishedError` for costs that are invalid or that need the CPU's care.
     """

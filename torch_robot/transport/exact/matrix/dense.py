@@ -97,7 +97,7 @@ def _run_kernels(costs: Array, plans: Plans, is_assignment: bool, progress: bool
 
 
 def _try_paths(costs: Array, plans: Plans, metric: bool, progress: bool) -> None:
-    """Problems whose shortest paths grow long are left pending."""
+    """Solve by shortest paths. Problems whose paths grow long are left pending."""
     n, uncapped = costs.shape[1], np.inf in plans.cap.tolist()
     may_guess = n <= _GUESS_SIDE_CAPPED or (uncapped and (n <= _GUESS_SIDE_METRIC or not metric))
     large = metric and n > _GUESS_SIDE_METRIC
@@ -174,7 +174,10 @@ def _solve_costs(
 
 
 def _unseen(problem: Problem, costs: Array, plans: Plans) -> Array | None:
-    """For each problem, the finest detail that its solve could not see, or inf. None if all are."""
+    """For each problem, the finest detail that its solve could not see, or infinity.
+
+    The result is None if all would be infinite.
+    """
     # Manhattan costs are left alone, because their crossings are often truly zero.
     rounded = problem.is_metric and problem.norm == 2 and costs.dtype == np.float32
     unseen, given = np.empty(len(costs)), not problem.is_metric
@@ -237,7 +240,8 @@ class Packed(NamedTuple):
 
     methods: set[str]
     again: list[int]  # The problems that have to be solved alone, for the detail in their costs.
-    costs: Array | None  # Between all the given points, if that takes less memory than they do.
+    # The costs between all the given points, if they take less memory than the points do.
+    costs: Array | None
 
 
 def solve_packed(packing: Packing, limits: Limits, progress: bool) -> Packed:

@@ -38,7 +38,10 @@ def match_directly(costs: Array, limit: float) -> Array | None:
 
 
 def _by_transport(costs: Array, cap: float) -> Array:
-    """For one problem. The long side's spare points go to one more column, at the cap."""
+    """Match one problem by transport.
+
+    The long side's spare points go to one more column, at the cap.
+    """
     n, m = costs.shape
     if n < m:
         rows, out = _by_transport(costs.T, cap), np.full(n, -1)
@@ -64,7 +67,7 @@ def _by_transport(costs: Array, cap: float) -> Array:
 
 
 def _with_care(costs: Array, limit: float) -> Array:
-    """For one problem that the paths alone did not solve."""
+    """Match one problem that the shortest paths alone did not solve."""
     allowed, out = costs < np.float64(limit), np.full(len(costs), -1)
     rows, columns = np.flatnonzero(allowed.any(1)), np.flatnonzero(allowed.any(0))
     largest = float(np.abs(costs).max(where=allowed, initial=0))
@@ -84,7 +87,10 @@ def _with_care(costs: Array, limit: float) -> Array:
 
 
 def match_arrays(costs: Array, limit: float) -> Array:
-    """Shapes: (B, N, M) -> (B, N). No cost may be NaN or minus infinity."""
+    """The column (B, N) of each row of `costs` (B, N, M), or -1.
+
+    No cost may be NaN or minus infinity.
+    """
     out = _by_paths(costs, limit)
     for k in np.flatnonzero(out[:, 0] == rectangle.UNSOLVED):
         out[k] = _with_care(costs[k], limit)

@@ -25,15 +25,18 @@ from torch_robot.transport.exact.multiscale.host_search import TileSearch
 from torch_robot.transport.exact.multiscale.partner_search import Both
 from torch_robot.transport.problem import Problem
 
-_WIDTHS = 16, 32, 64, 128  # Of the factors whose product gives the bounds.
-_LEAST_SAVING = 3  # The points must have this many times more dimensions than that.
+# The widths that are tried for the factors whose product gives the bounds.
+_WIDTHS = 16, 32, 64, 128
+_LEAST_SAVING = 3  # The points must have this many times more dimensions than the factors.
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 32, 4096
-_HEIGHT, _WIDTH = 2048, 128  # Of a tile on the host. The points of its columns stay in the cache.
+# The size of a tile on the host, such that the points of its columns stay in the cache.
+_HEIGHT, _WIDTH = 2048, 128
 _LONE_PAIR = 5  # A cost that is computed alone takes this many times longer than in a product.
 _WORTH = 0.7  # The bounds must promise to take at most this share of the time.
 # A device computes the true costs of this share of each row, and of at least so many columns.
 _MEASURED_SHARE, _LEAST_MEASURED = 1 / 256, 64
-_MOST_UNPROVEN = 1 / 4  # It drops the bounds if those leave more rows of a strip to do in full.
+# A device gives the bounds up if they leave more than this share of a strip's rows to do in full.
+_MOST_UNPROVEN = 1 / 4
 
 
 def _widths(problem: Problem) -> list[int]:
@@ -50,7 +53,10 @@ def _lower_costs(left: Tensor, right: Tensor, unit: float, p: float) -> Tensor:
 
 
 class BoundedTileSearch(TileSearch):
-    """On the host. Before each pass a sample chooses how many axes to take, if any."""
+    """The bounded search on the host.
+
+    Before each pass a sample chooses how many axes to take, if any.
+    """
 
     def __init__(self, problem: Problem, cap: float) -> None:
         super().__init__(problem, cap)
@@ -127,7 +133,10 @@ class BoundedTileSearch(TileSearch):
 
 
 class BoundedDeviceSearch(DeviceSearch):
-    """On a device: the true costs of each row's lowest bounds, and `whole` for any row in doubt."""
+    """The bounded search on a device.
+
+    It computes the true costs of each row's lowest bounds, and leaves any row in doubt to `whole`.
+    """
 
     def __init__(self, problem: Problem, cap: float, whole: type[DeviceSearch]) -> None:
         super().__init__(problem, cap)

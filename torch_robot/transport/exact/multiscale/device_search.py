@@ -21,7 +21,10 @@ from torch_robot.transport.problem import Problem
 
 
 class DeviceSearch(Search):
-    """One upload and one download a call. The host ranks the lists again in double precision."""
+    """A search with one upload and one download a call.
+
+    The host ranks the lists again in double precision.
+    """
 
     @abstractmethod
     def candidates(self, g: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -60,7 +63,7 @@ class DeviceSearch(Search):
 
 
 class TorchSearch(DeviceSearch):
-    """In strips of the matrix, for any cost."""
+    """Searches in strips of the matrix, for any cost."""
 
     @cached_property
     def _costs(self) -> TorchCosts:
@@ -76,7 +79,10 @@ class TorchSearch(DeviceSearch):
 
 
 class MendedSearch(TorchSearch):
-    """For Triton in many dimensions: matrix products, whose rounding a kernel mends."""
+    """Searches by matrix products, whose rounding a Triton kernel mends.
+
+    It is for many dimensions.
+    """
 
     @cached_property
     def _costs(self) -> TorchCosts:
@@ -84,7 +90,10 @@ class MendedSearch(TorchSearch):
 
 
 class _Streamed(DeviceSearch):
-    """By a kernel that holds no matrix, for named costs. It sees points of about unit size."""
+    """Searches by a kernel that holds no matrix, for named costs.
+
+    The points are scaled to about one.
+    """
 
     def __init__(self, problem: Problem, cap: float) -> None:
         super().__init__(problem, cap)

@@ -22,7 +22,10 @@ from torch_robot.transport.problem import Problem
 
 
 def _cell_numbers(points: Array, by_tree: bool) -> Array:
-    """A number that equal `points` (N, D) share. With `by_tree`, those of a cell are in a row."""
+    """Number `points` (N, D) so that equal ones share a number.
+
+    With `by_tree`, the points of a cell get consecutive numbers.
+    """
     label = cells.label_equal(points[None])[0]
     if not by_tree:
         return label

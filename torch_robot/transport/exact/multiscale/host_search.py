@@ -17,8 +17,9 @@ from torch_robot.transport.cost.numba_matrix import cost_array
 from torch_robot.transport.exact.multiscale.partner_search import Both, Search
 from torch_robot.transport.problem import Problem
 
-_TREE_ROWS = 2**15  # Python gets control, and Ctrl-C its chance, after this many rows of a tree
-_TILE = 2**22  # or this many entries of a tile.
+# A search in a tree returns to Python after this many rows, so that Ctrl-C gets through.
+_TREE_ROWS = 2**15
+_TILE = 2**22  # A search in tiles does so after this many entries.
 _TILE_WIDTH = 2048
 # Tiles are kept for later rounds up to this many bytes, and an eighth of the free memory. So a
 # problem that is just too large for the methods on a matrix does not compute all its costs again.
@@ -26,7 +27,10 @@ _KEPT_BYTES = 2**28
 
 
 class TreeSearch(Search):
-    """For points in few dimensions. The columns, and for `of_both` the rows, are in tree order."""
+    """Searches a k-d tree, for points in few dimensions.
+
+    The columns must be in tree order, and for `of_both` the rows too.
+    """
 
     is_slow = False
 
@@ -55,7 +59,7 @@ class TreeSearch(Search):
 
 
 class TileSearch(Search):
-    """For any costs: one pass over the tiles of the matrix serves both sides."""
+    """Searches the tiles of the matrix, for any costs. One pass serves both sides."""
 
     def __init__(self, problem: Problem, cap: float) -> None:
         super().__init__(problem, cap)

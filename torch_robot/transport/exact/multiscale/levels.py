@@ -17,8 +17,8 @@ from torch_robot.transport.exact.multiscale.searcher import Searcher
 from torch_robot.transport.limits import Limits
 from torch_robot.transport.problem import Problem
 
-_CELL = 4  # From one level to the next, a side shrinks this many times by cells,
-_SAMPLE = 8  # or this many times by sampling.
+_CELL = 4  # A side that is coarsened by cells shrinks this many times from one level to the next.
+_SAMPLE = 8  # A side that is coarsened by sampling shrinks this many times.
 
 
 def _between(problem: Problem, x: Array, y: Array) -> Problem:
@@ -27,7 +27,7 @@ def _between(problem: Problem, x: Array, y: Array) -> Problem:
 
 
 class Level(NamedTuple):
-    """One problem without its weights, which are the quanta `supply` (N,) and `demand` (M,)."""
+    """One problem, whose weights are held apart as the quanta `supply` (N,) and `demand` (M,)."""
 
     problem: Problem
     supply: Array
@@ -48,7 +48,7 @@ class Level(NamedTuple):
         return self.demand.sum() - (self.moved or 0), self.supply.sum() - (self.moved or 0)
 
     def hand_down(self, flows: Flows, row_first: Array, column_first: Array) -> Flows:
-        """Flows between groups of this level's points, as flows between the points themselves."""
+        """Split flows between groups of this level's points into flows between single points."""
         spare_demand, spare_supply = self._border()
         return arc_list.hand_down(
             flows,
@@ -59,7 +59,7 @@ class Level(NamedTuple):
         )
 
     def hand_down_in(self, orders: list[Array], flows: Flows, firsts: list[Array]) -> Flows:
-        """The same for groups that lie together in the `orders` of the rows and of the columns."""
+        """Do as `hand_down` for groups that lie together in the `orders` of rows and columns."""
         ordered = self._replace(supply=self.supply[orders[0]], demand=self.demand[orders[1]])
         *ends, quanta = ordered.hand_down(flows, *firsts)
         row, column = (
@@ -90,8 +90,8 @@ class Solved(NamedTuple):
     """A plan of a level, and feasible potentials whose value is `slack` below its cost."""
 
     flows: Flows
-    cost: Array  # Of each flow,
-    kept: Array  # and whether it is kept.
+    cost: Array  # The cost of each flow.
+    kept: Array  # Whether each flow is kept.
     f: Array
     g: Array
     cap: float

@@ -13,8 +13,8 @@ from torch_robot.transport.exact.watch import Watch
 
 _GROWTH = 0.75  # The simplex's work for one row grows as this power of the number of points.
 _FEWEST_ROWS = 1 / 16  # It needs about as much work for fewer than this share of the rows.
-_PER_POINT = 8000  # Push-relabel is expected to need at least this much work for each point,
-_PER_POINT_IN_PLANE = 32_000  # or this much with unequal masses in 2-D, where paths are long.
+_PER_POINT = 8000  # Push-relabel is expected to need at least this much work for each point.
+_PER_POINT_IN_PLANE = 32_000  # It needs this much with unequal masses in 2-D, where paths are long.
 _WORTH = 2  # An exact solve saves rounds, so it is worth this many times more work.
 _OVERRUN = 2  # A solver that was stopped is expected to need this many times the work that it had.
 

@@ -16,12 +16,16 @@ from torch_robot.transport.exact.watch import Watch
 
 # Differences under this share of their terms are rounding. It exceeds what the solve allows itself.
 _ROUNDING = 2.0**-47
-_DRAWS = 8  # For each pair that `add_exchanges` lists.
+_DRAWS = 8  # `add_exchanges` draws this many pairs for each one that it lists.
 _WORK_PER_PAIR = 1000  # A rough figure, which tells whether a solve may take long.
 
 
 def _ways_to_reject(n: int, m: int, cap: float, mass_is_given: bool) -> Network:
-    """With a given mass the last row and column have no more than is rejected, and no pair."""
+    """List the pairs through which mass is rejected.
+
+    With a given mass, the last row and column hold no more than is rejected, and have no pair with
+    each other.
+    """
     rows, columns = (n, m + (not mass_is_given)) if cap < math.inf else (0, 0)
     return Network(
         np.append(np.minimum(np.arange(n + 1), rows), rows + columns),
@@ -38,7 +42,10 @@ def _pairs_of(best: Best, chosen: Array) -> tuple[Array, Array, Array]:
 
 
 class PairList:
-    """Potentials are those of the level's points. The row and column for rejection are implied.
+    """The listed pairs of a level.
+
+    Its potentials are those of the level's points, and the row and column for rejection are
+    implied.
 
     If the mass to move is given, `cap` is its dual variable, which each solve updates.
     """
@@ -84,7 +91,10 @@ class PairList:
         return min(abs(self._mean(np.where(self._kept, self._costs, 0))), abs(self.cost()))
 
     def typical_cost(self, solved: Solved) -> float:
-        """A size that is not zero: from the plan's kept pairs if it can be, or else the list's."""
+        """A typical cost that is not zero.
+
+        It comes from the plan's kept pairs if it can, and otherwise from the list.
+        """
         if len(sizes := abs(solved.cost[solved.kept & (solved.cost != 0)])):
             return float(np.median(sizes))
         costs, cap = self._net.cost, math.inf if self._mass_is_given else self.cap
@@ -118,7 +128,7 @@ class PairList:
         return (partner >= 0) & (cost - offer + _ROUNDING * (abs(cost) + abs(offer)) < listed)
 
     def add(self, rows: Best, chosen: Array, columns: Best | None, f: Array | None) -> None:
-        """List the partners of the `chosen` rows, and of the columns: all that gain under `f`."""
+        """List the partners of the `chosen` rows, and those of columns that gain under `f`."""
         if columns is None:
             self._extend(*_pairs_of(rows, chosen))
             return
@@ -131,7 +141,10 @@ class PairList:
         self._extend(*(np.concatenate(both) for both in ((i, k), (j, h), (by_row, by_column))))
 
     def add_at_random(self, count: int) -> None:
-        """Points that tie all list the same few partners. Random pairs give them ways round."""
+        """List random pairs.
+
+        Points that tie all list the same few partners, and need ways round them.
+        """
         rng, total = np.random.default_rng(len(self._net.cost)), count * max(self._n, self._m)
         i, j = ((rng.permutation(total) % size).astype(np.int32) for size in (self._n, self._m))
         self._add_pairs(i, j)
@@ -194,7 +207,7 @@ class PairList:
         Returns the new ones and the tolerance met, or None if it had to be stopped.
         """
         (net, g), change = self._reduced(g), np.zeros(self._m + 1)
-        net = net._replace(flow=net.flow.copy())  # They are a plan only at the end of a phase.
+        net = net._replace(flow=net.flow.copy())  # The flows are a plan only at the end of a phase.
         given = net, change, *tolerances, watch.budget
         with watch.at_most(most_work) as stopped:
             watch.run(lambda *_: push_relabel.balance(*given), _WORK_PER_PAIR * len(self))
@@ -206,7 +219,10 @@ class PairList:
     def pivot(
         self, g: Array, tolerance: float, most_work: float, watch: Watch
     ) -> tuple[Array, float] | None:
-        """The same by the network simplex, whose plan has improved even if it is stopped."""
+        """Do as `push` does, by the network simplex.
+
+        Its plan has improved even if it is stopped.
+        """
         (net, g), change, met = self._reduced(g), np.zeros(self._m + 1), []
         flows, cost = self._flows._replace(quanta=self._flows.quanta.copy()), net.cost[net.flow > 0]
         arc_list.cancel_cycles(flows, cost, self._n + 1, self._m + 1)

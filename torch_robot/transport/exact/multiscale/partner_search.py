@@ -13,7 +13,7 @@ _FAR = 1e300
 
 
 class Search(ABC):
-    """For one problem. Partners are listed only if they cost less than the cap.
+    """A search for one problem. Partners are listed only if they cost less than the cap.
 
     A point's first value is at most its least `capped cost - potential`, so it is a feasible
     potential for that point.
@@ -26,7 +26,7 @@ class Search(ABC):
         self.problem, self.cap = problem, cap
 
     def partners(self, nearly_done: bool) -> int:
-        """How many to list for each point."""
+        """How many partners to list for each point."""
         return 24 if self.is_slow else 8
 
     def _limit(self, potential: Array) -> float:
@@ -38,8 +38,15 @@ class Search(ABC):
 
     @abstractmethod
     def of_rows(self, g: Array, count: int, slack: float = 0.0) -> Best:
-        """Partners that would gain less than `slack` on those listed may be passed over."""
+        """Find each row's `count` best partners.
+
+        Those that would gain less than `slack` on the listed ones may be passed over.
+        """
 
     @abstractmethod
     def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
-        """The potentials are the new ones if the search takes two passes anyway, and else `f`."""
+        """Search for both sides.
+
+        The columns search under the rows' new potentials if that takes two passes anyway, and
+        otherwise under `f`.
+        """

@@ -38,7 +38,8 @@ class ShardedSearch(Search):
         return self._of_all_rows(self._own.of_rows(g, count, slack))
 
     def of_both(self, f: Array, g: Array, count: int, slack: float) -> Both:
-        if not self.is_slow:  # A tree's work goes by the points that ask, so those are shared.
+        # A tree's work grows with the points that search it, so the ranks share those.
+        if not self.is_slow:
             rows = self.of_rows(g, count, slack)
             mirror = ShardedSearch(self.problem.transposed(), self.cap, self._searcher)
             f = rows.value[:, 0].copy()

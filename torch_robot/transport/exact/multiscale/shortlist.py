@@ -24,8 +24,9 @@ from torch_robot.transport.limits import Limits
 from torch_robot.transport.problem import Problem
 from torch_robot.transport.route import Route
 
-_ROUNDS_TO_DOUBLE = 6  # The partners listed for a point double once in this many rounds,
-_MOST_PARTNERS = 64  # up to this number.
+# The number of partners that are listed for a point doubles once in this many rounds.
+_ROUNDS_TO_DOUBLE = 6
+_MOST_PARTNERS = 64  # It grows up to this.
 _RANDOM_PARTNERS = 6
 _STALLED = 0.5  # A round has stalled if over this share of the violated rows remain.
 _EXCHANGES = 8  # It then lists this many more partners for each of them.
@@ -42,7 +43,7 @@ class _Pricing(NamedTuple):
 
     solved: Solved  # The plan, with the better of the lower bounds that the search proves.
     rows: Best
-    columns: Best | None  # None if they did not search.
+    columns: Best | None  # None if the columns did not search.
     f: Array  # The row potentials under which the columns searched.
     violated: Array  # (N,): which rows have a better pair than any that is listed.
 
@@ -71,7 +72,7 @@ class _Rounds:
         return solved.slack <= self._gap * max(solved.scale - solved.slack, 0)
 
     def _allowance(self) -> float:
-        """What a search may overlook."""
+        """How much a search may overlook."""
         return self._gap * self._scale / 8
 
     def _finest_tolerance(self, solved: Solved) -> float:
@@ -174,7 +175,8 @@ def _solve_sharply(level: Level, gap: float, limits: Limits, solver: ListSolver)
         solved = _solve_level(level._replace(cap=enough), 0.0, limits, solver)
     if solved is first or solved.flows.quanta[solved.kept].sum() == level.supply.sum():
         return solved
-    return solved._replace(f=first.f, g=first.g, slack=first.slack)  # Rejections have its price.
+    # Rejected mass is priced at the first cap.
+    return solved._replace(f=first.f, g=first.g, slack=first.slack)
 
 
 def solve_shortlist(
