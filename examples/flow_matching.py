@@ -1,4 +1,4 @@
-"""Flow matching on data with 10% outliers, with noise and data paired by transport."""
+"""Flow matching on data with 10% outliers: clean the data first, then pair them with noise."""
 
 import math
 
@@ -14,13 +14,7 @@ def ring(n):
     return 2 * torch.stack([angle.cos(), angle.sin()], 1) + 0.1 * torch.randn(n, 2)
 
 
-def pairs(noise, data, lam):
-    """Drop the rejected data and solve again, so that the flow still learns from all the noise."""
-    kept = 1 - tr.solve(noise, data, lam, p=2).rejected_y
-    return tr.solve(noise, data, math.inf, p=2, b=kept / kept.sum()).sample_pairs(256)
-
-
-def train(data, lam, steps=600):
+def train(data, steps=600):
     velocity = nn.Sequential(
         nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2)
     )
@@ -28,7 +22,7 @@ def train(data, lam, steps=600):
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         noise, batch = torch.randn(128, 2), data[torch.randint(len(data), (128,))]
-        rows, columns = pairs(noise, batch, lam)
+        rows, columns = tr.solve(noise, batch, math.inf, p=2).sample_pairs(256)
         start, end, time = noise[rows], batch[columns], torch.rand(256, 1)
         optimizer.zero_grad()
         guess = velocity(torch.cat([start.lerp(end, time), time], 1))
@@ -49,10 +43,11 @@ def paths(velocity, n, steps=40):
 
 torch.manual_seed(0)
 data = torch.cat([ring(1800), torch.tensor([8.0, 2]) + 0.4 * torch.randn(200, 2)])
+cleaned = data[~tr.stats.find_outliers(data).flags]
 
 _, axes = plt.subplots(1, 2, figsize=(10, 3.2), sharex=True, sharey=True, layout="tight")
-for ax, (name, lam) in zip(axes, {"Plain": math.inf, "Robust": 6}.items(), strict=True):
-    flow = paths(train(data, lam), 1000)
+for ax, (name, used) in zip(axes, {"Plain": data, "Robust": cleaned}.items(), strict=True):
+    flow = paths(train(used), 1000)
     stray = ((flow[-1].norm(dim=1) - 2).abs() > 0.5).float().mean()
     print(f"{name}, share of samples over 0.5 inside or outside the ring: {stray:.3f}")
     ax.scatter(*data.T, s=14, color="0.85", label="data")
