@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 
 import pytest
 import torch
@@ -20,6 +21,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("dist", None) == "load":  # What `-n` chooses. Some tests are far longer.
         config.option.dist = "worksteal"
+    # A background job starts with Ctrl-C ignored, and the tests of Ctrl-C would then never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ.setdefault("MPLBACKEND", "agg")
     # For the workers of `-n`, whose idle threads would spin on each other's cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")

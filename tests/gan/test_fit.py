@@ -208,3 +208,12 @@ def test_a_reference_drops_the_same_rows_at_any_offset(offset):
     assert model.left_out(data + offset).sum() == 75
     assert model.left_out(new + 5 + offset).all()
     assert not model.left_out(new + offset).any()
+
+
+def test_a_refused_resume_leaves_the_networks_alone(tmp_path):
+    options = {"checkpoint": tmp_path / "run.pt", "resume": True, "steps": 2, **QUIET}
+    tr.gan.fit(DATA, generator=torch.nn.Linear(3, 2), **options)
+    before = (generator := torch.nn.Linear(3, 2)).weight.detach().clone()
+    with pytest.raises(tr.gan.CheckpointError, match="same data"):
+        tr.gan.fit(2 * DATA, generator=generator, **options)
+    assert torch.equal(generator.weight, before)

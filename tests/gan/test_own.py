@@ -161,7 +161,6 @@ def test_ctrl_c_saves_the_last_whole_step(tmp_path):
         if run.step == 4 and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))
 
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     run, path, sent = trainer(), tmp_path / "run.pt", []
     run.generator.register_forward_pre_hook(interrupt)
     with pytest.raises(KeyboardInterrupt):

@@ -1,7 +1,6 @@
 """Threads, forked workers and interrupts."""
 
 import _thread
-import signal
 import subprocess
 import sys
 import threading
@@ -37,7 +36,6 @@ def test_threads_stay_within_torchs_limit(monkeypatch, limit):
 
 
 def test_an_interrupt_cancels_running_tasks():
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs start without it.
     cancelled = threading.Event()
 
     def task(start, stop):

@@ -176,8 +176,10 @@ def fit(
         )
     if stored:
         steps = given.get("steps", stored.settings.steps)
+        # The checks come first, because the stored weights go into the user's own networks.
+        rows = stored.checked_data(data, given, labels, kinds, reference)
         trainer = stored.trainer(device, precision, features, steps)
-        rows = stored.checked_data(trainer._encoder, data, given, labels, kinds, reference)
+        rows = trainer._encoder.adopt(rows, data)
         if trainer.step >= steps:
             _log.warning(
                 "%s is at step %d already. Raise steps to train on.", checkpoint, trainer.step

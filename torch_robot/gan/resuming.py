@@ -59,6 +59,10 @@ class StoredRun(NamedTuple):
             raise CheckpointError(f"{path} is from a run that was given {wanted}. Give the same.")
         return cls(path, state, settings, own)
 
+    def _encoder(self) -> Encoder:
+        units = self.state["modules"]["units"]
+        return Encoder.from_state_dict(self.state["profile"] | {"units": units})
+
     def trainer(
         self,
         device: torch.device,
@@ -69,10 +73,7 @@ class StoredRun(NamedTuple):
         """The stored trainer. It has the run's own `precision` and `steps` where those are None."""
         settings = replace(self.settings, steps=steps or self.settings.steps)
         precision = self.state["precision"] if precision is None else precision
-        encoder = Encoder.from_state_dict(
-            self.state["profile"] | {"units": self.state["modules"]["units"]}
-        )
-        trainer = build(settings, encoder, self.own, device, precision, features)
+        trainer = build(settings, self._encoder(), self.own, device, precision, features)
         return trainer.load_state_dict(self.state, self.path)
 
     def _refuse(self, difference: str) -> NoReturn:
@@ -83,14 +84,14 @@ class StoredRun(NamedTuple):
 
     def checked_data(
         self,
-        encoder: Encoder,
         data: Any,
         given: dict[str, Any],
         labels: Any,
         kinds: Any,
         reference: Any,
     ) -> TrainingSet:
-        """The rows to train on, if `data` and the arguments are those that the run began with."""
+        """The rows of `data`, if they and the arguments are those that the run began with."""
+        encoder = self._encoder()
         schema, dropped, units = encoder.schema, encoder.dropped_rows, encoder.units
         assert schema is not None
         assert units is not None
@@ -112,7 +113,7 @@ class StoredRun(NamedTuple):
         generator = self.own.adapted(encoder).generator
         if planning.units_and_noise(geometry, generator)[0].differs_from(units):
             self._refuse("data with another centre or spread")
-        return encoder.adopt(rows, data)
+        return rows
 
 
 def _by_text(kinds: Any) -> dict[str, Any]:

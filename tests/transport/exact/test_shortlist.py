@@ -2,7 +2,6 @@
 
 import _thread
 import math
-import signal
 
 import numpy as np
 import pytest
@@ -159,7 +158,6 @@ def test_progress_a_step_limit_and_an_interrupt(capsys, monkeypatch):
     assert "gap=" in capsys.readouterr().err
     with pytest.raises(RuntimeError, match="max_iter=50"):
         tr.solve(x, y, 1, gap=1e-3, solver="exact", max_iter=50)
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     monkeypatch.setattr(Watch, "note", lambda *_, **figures: _thread.interrupt_main())
     with pytest.raises(KeyboardInterrupt):
         tr.solve(x, y, 1, gap=1e-3)
