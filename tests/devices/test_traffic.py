@@ -9,7 +9,7 @@ from tests.devices import simdevice
 from tests.devices.simdevice import counting
 from tests.gan import small
 from tests.reference import gradients
-from torch_robot.gan import batches
+from torch_robot._datasets import batches
 
 
 def images(n, m):

@@ -25,16 +25,16 @@ _TOO_MUCH_REJECTED = 1 / 3  # The loss warns if it keeps rejecting more than thi
 _PATIENCE = 100  # It warns after this many such calls in a row.
 
 
+def _total_with_graph(weights: Tensor | None, total: Tensor) -> Tensor:
+    if weights is None:
+        return total
+    return weights.where(weights > 0, 0).sum(1, dtype=total.dtype)
+
+
 def _lighter_total(problem: Problem) -> Tensor:
     """The lesser (B,) of the two sides' masses, with its gradient in the weights."""
-
-    def with_graph(weights: Tensor | None, total: Tensor) -> Tensor:
-        if weights is None:
-            return total
-        return weights.where(weights > 0, 0).sum(1, dtype=total.dtype)
-
     of_x, of_y = problem.totals(widest_float(problem.like.device))
-    return with_graph(problem.a, of_x).minimum(with_graph(problem.b, of_y))
+    return _total_with_graph(problem.a, of_x).minimum(_total_with_graph(problem.b, of_y))
 
 
 class _LastCall(NamedTuple):

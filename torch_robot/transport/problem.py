@@ -71,6 +71,10 @@ def are_alike(first: float | Tensor | None, second: float | Tensor | None) -> bo
     return first == second
 
 
+def _count_with_mass(weights: Tensor | None, size: int) -> int:
+    return size if weights is None else int(weights.count_nonzero(-1).max())
+
+
 class Problem(NamedTuple):
     """A batch of transport problems. A tensor with a batch size of one is shared by all of them.
 
@@ -168,11 +172,7 @@ class Problem(NamedTuple):
 
     def support(self) -> tuple[int, int]:
         """The most points with mass that a problem has, in x and in y."""
-
-        def with_mass(weights: Tensor | None, size: int) -> int:
-            return size if weights is None else int(weights.count_nonzero(-1).max())
-
-        return with_mass(self.a, self.shape[1]), with_mass(self.b, self.shape[2])
+        return _count_with_mass(self.a, self.shape[1]), _count_with_mass(self.b, self.shape[2])
 
     def inputs(self) -> tuple[Tensor | None, ...]:
         """The tensors that can need a gradient, in the order of `INPUTS`."""
