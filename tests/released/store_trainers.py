@@ -9,7 +9,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import nn
 
@@ -24,6 +23,8 @@ class Told(nn.Linear):
 
 
 def _table(rows, seed):
+    import pandas as pd  # Pytest imports this file on machines without pandas too.
+
     random = np.random.default_rng(seed)
     job = random.choice(["clerk", "pilot"], rows)
     wage = (random.normal(500, 50, rows) + 400 * (job == "pilot")).round(2)
@@ -65,7 +66,7 @@ def _stored(data, options, networks, folder):
     path = Path(folder, "checkpoint.pt")
     trainer = tr.gan.fit(data, steps=2, checkpoint=path, progress=False, **options, **networks())
     noise = torch.randn(5, *np.atleast_1d(trainer.latent_dim))
-    is_table = isinstance(data, pd.DataFrame)
+    is_table = hasattr(data, "columns")
     return {
         "checkpoint": path.read_bytes(),
         "pickle": pickle.dumps(trainer),
