@@ -1,7 +1,7 @@
 """The names in the pickles of earlier releases that no longer stand where they did.
 
 A pickle finds a class by its module and name. A class that has moved is put back under that name,
-and one that is gone gets a stand-in, which only holds the pickled data. `gan/pickles.py` and
+and one that is gone gets a stand-in, which only holds the pickled data. `gan/stored.py` and
 `transport/stored/earlier.py` read the stand-ins.
 """
 

@@ -141,7 +141,7 @@ class Encoder:
         """Finish `prepare` for the `rows` of `data`, which are opened already."""
         assert self.schema is not None
         assert rows.sample is not None
-        self.check_shape(rows.sample)
+        self.schema.check_shape(rows.sample)
         _refuse_new_gaps(self.schema, data)
         if self.conditions is not None:
             sample, weights = _weighted(rows.source, rows.sample)
@@ -161,12 +161,6 @@ class Encoder:
         if self.classes is not None:
             places = with_rare_classes_repeated(source, places)
         return rows._replace(source=source, places=places)
-
-    def check_shape(self, rows: Tensor) -> None:
-        if self.schema is not None and rows.shape[1:] != self.schema.row_shape:
-            raise ValueError(
-                f"data must hold samples of shape {self.schema.shape}, as in the training."
-            )
 
     def is_dropped(self, rows: Tensor) -> Tensor:
         """Whether the reference speaks against each of the `rows`: (N,), on the CPU."""

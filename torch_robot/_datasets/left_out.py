@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_robot import _checks, _robust
 from torch_robot._datasets.batches import beside
 from torch_robot._datasets.encoder import Encoder
+from torch_robot._datasets.schema import Schema
 
 _log = logging.getLogger(__name__)
 _CHUNK = 1024
@@ -29,7 +30,8 @@ class Coverage:
     """
 
     def __init__(self, encoder: Encoder, fakes: Tensor, cap: float) -> None:
-        self._encoder, self._cap, self.shape = encoder, cap, fakes.shape[1:]
+        self._encoder, self._cap = encoder, cap
+        self._schema = encoder.schema or Schema(tuple(fakes.shape[1:]))
         self._like = fakes if encoder.units is None else encoder.units.centre
         flat = fakes.reshape(len(fakes), -1).float()
         self._centre = flat.mean(0)
@@ -41,11 +43,7 @@ class Coverage:
 
         It is infinite for a row that the reference spoke against.
         """
-        self._encoder.check_shape(rows)
-        if self._encoder.schema is None and rows.shape[1:] != self.shape:
-            raise ValueError(
-                f"data must hold samples of shape {tuple(self.shape)}, as in the training."
-            )
+        self._schema.check_shape(rows)
         nearest = []
         for part in rows.split(_CHUNK):
             numbers, _ = self._encoder.encode(

@@ -22,6 +22,7 @@ from torch_robot.data.columns import (
     describe,
     is_frame,
     kinds_of_array,
+    places_of,
     text_columns,
 )
 from torch_robot.transport.checks.arguments import as_points
@@ -85,9 +86,7 @@ class Schema:
 
     def declared(self, kind: str) -> list[int]:
         """The places of the columns that the user has given this `kind`."""
-        if self.columns is None:
-            return sorted(k for k, declared in self.kinds.items() if declared == kind)
-        return [k for k, column in enumerate(self.columns) if self.kinds.get(column.name) == kind]
+        return places_of(kind, self.kinds, self.columns or ())
 
     def state_dict(self) -> dict[str, Any]:
         columns = [tuple(column) for column in self.columns or ()] or None
@@ -129,6 +128,10 @@ class Schema:
     def row_shape(self) -> tuple[int, ...]:
         extra = len(self.gaps) + (self.classes is not None)
         return (math.prod(self.shape) + extra,) if extra else self.shape
+
+    def check_shape(self, rows: Tensor) -> None:
+        if rows.shape[1:] != self.row_shape:
+            raise ValueError(f"data must hold samples of shape {self.shape}, as in the training.")
 
     def samples(self, rows: Tensor) -> Tensor:
         """The samples in `rows`, in their own shape, and with their gaps still filled."""

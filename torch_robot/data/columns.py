@@ -139,6 +139,16 @@ def kinds_of_array(kinds: Any, shape: tuple[int, ...]) -> dict[Any, str]:
     return checked
 
 
+def places_of(kind: str, kinds: Mapping[Any, str], columns: Sequence[Column] = ()) -> list[int]:
+    """The places of the columns that the checked `kinds` declare as `kind`.
+
+    An array has no `columns`, and its `kinds` are keyed by place.
+    """
+    if not columns:
+        return sorted(place for place, declared in kinds.items() if declared == kind)
+    return [k for k, column in enumerate(columns) if kinds.get(column.name) == kind]
+
+
 def describe(
     argument: str, frame: Any, kinds: Any = None, all_numbers: bool = False, wanted: Any = None
 ) -> list[Column]:

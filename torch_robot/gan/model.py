@@ -18,9 +18,19 @@ _TYPICAL_SAMPLES = 8192  # This many show the distribution of each column of a t
 _CAP_IN_RADII = 1.3  # For a robust objective that has no lam.
 
 
+def draw_noise(generator: nn.Module, shape: tuple[int, ...], n: int) -> Tensor:
+    """Standard normal noise (n, *shape), in the type and on the device of the `generator`."""
+    like = next(generator.parameters())
+    return torch.randn(n, *shape, dtype=like.dtype, device=like.device)
+
+
+def generator_inputs(noise: Tensor, one_hot: Tensor) -> list[Tensor]:
+    """A generator takes the `one_hot` vectors only if the data have categories."""
+    return [noise, one_hot.to(noise)] if one_hot.shape[1] else [noise]
+
+
 def generate(generator: nn.Module, noise: Tensor, one_hot: Tensor) -> Tensor:
-    """Call a generator, which takes the `one_hot` vectors only if the data have categories."""
-    return generator(noise, one_hot.to(noise)) if one_hot.shape[1] else generator(noise)
+    return generator(*generator_inputs(noise, one_hot))
 
 
 class Model(NamedTuple):
@@ -30,10 +40,6 @@ class Model(NamedTuple):
     noise_shape: tuple[int, ...]
     encoder: Encoder
 
-    def noise(self, n: int) -> Tensor:
-        like = next(self.generator.parameters())
-        return torch.randn(n, *self.noise_shape, dtype=like.dtype, device=like.device)
-
     @torch.no_grad()
     def sample(self, n: int, labels: Any = None, seed: int | None = None) -> Tensor:
         device, units = next(self.generator.parameters()).device, self.encoder.units
@@ -42,7 +48,7 @@ class Model(NamedTuple):
         if seed is not None:
             with _random.seeded(seed, device):
                 return self.sample(n, labels)
-        inputs = [self.noise(n)]
+        inputs = [draw_noise(self.generator, self.noise_shape, n)]
         if labels is not None:
             if len(codes := codes_of(labels, self.encoder.classes)) not in (1, n):
                 raise ValueError(f"labels must be one class, or n={n} of them; got {len(codes)}.")
@@ -61,7 +67,7 @@ class Model(NamedTuple):
 
     def _fakes(self, n: int) -> Tensor:
         one_hot = self.encoder.draw_evenly(n)
-        return generate(self.generator, self.noise(n), one_hot)
+        return generate(self.generator, draw_noise(self.generator, self.noise_shape, n), one_hot)
 
     @torch.no_grad()
     def coverage(self, objective: Objective) -> Coverage:

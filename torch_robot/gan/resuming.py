@@ -43,6 +43,7 @@ class StoredRun(NamedTuple):
     path: PathLike
     state: dict[str, Any]
     settings: Settings
+    encoder: Encoder
     own: OwnNetworks
 
     @classmethod
@@ -57,11 +58,8 @@ class StoredRun(NamedTuple):
         if settings.own != own.names:
             wanted = " and ".join(f"{role}=" for role in settings.own) or "no networks"
             raise CheckpointError(f"{path} is from a run that was given {wanted}. Give the same.")
-        return cls(path, state, settings, own)
-
-    def _encoder(self) -> Encoder:
-        units = self.state["modules"]["units"]
-        return Encoder.from_state_dict(self.state["profile"] | {"units": units})
+        encoder = Encoder.from_state_dict(state["profile"] | {"units": state["modules"]["units"]})
+        return cls(path, state, settings, encoder, own)
 
     def trainer(
         self,
@@ -73,7 +71,7 @@ class StoredRun(NamedTuple):
         """The stored trainer. It has the run's own `precision` and `steps` where those are None."""
         settings = replace(self.settings, steps=steps or self.settings.steps)
         precision = self.state["precision"] if precision is None else precision
-        trainer = build(settings, self._encoder(), self.own, device, precision, features)
+        trainer = build(settings, self.encoder, self.own, device, precision, features)
         return trainer.load_state_dict(self.state, self.path)
 
     def _refuse(self, difference: str) -> NoReturn:
@@ -91,7 +89,7 @@ class StoredRun(NamedTuple):
         reference: Any,
     ) -> TrainingSet:
         """The rows of `data`, if they and the arguments are those that the run began with."""
-        encoder = self._encoder()
+        encoder = self.encoder
         schema, dropped, units = encoder.schema, encoder.dropped_rows, encoder.units
         assert schema is not None
         assert units is not None

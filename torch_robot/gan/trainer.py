@@ -19,10 +19,10 @@ from torch_robot._datasets.sources import measured_rows
 from torch_robot._datasets.units import Units
 from torch_robot._progress import progress_bar
 from torch_robot.gan import checkpoint as files
-from torch_robot.gan import pickles, signals
-from torch_robot.gan.checkpoint import CheckpointError, PathLike
-from torch_robot.gan.history import NAMES, History, diverged
-from torch_robot.gan.model import Model, generate
+from torch_robot.gan import signals, stored
+from torch_robot.gan.checkpoint import PathLike
+from torch_robot.gan.history import History, diverged
+from torch_robot.gan.model import Model, draw_noise, generate, generator_inputs
 from torch_robot.gan.objectives import Objective
 from torch_robot.gan.phase import PRECISIONS, Phase, default_optimizer
 from torch_robot.gan.probing import materialise, noise_shape
@@ -123,7 +123,7 @@ class Trainer:
         one_hot = torch.zeros(2, self._encoder.levels, dtype=self._dtype, device=self.device)
 
         def inputs() -> list[Tensor]:
-            return [self._noise(2), one_hot] if self._encoder.levels else [self._noise(2)]
+            return generator_inputs(draw_noise(self.generator, self._noise_shape, 2), one_hot)
 
         def fakes() -> list[Tensor]:
             return [self._encoder.attach(copy_of(self.generator).eval()(*inputs()), one_hot)]
@@ -180,9 +180,6 @@ class Trainer:
     def sampler(self) -> nn.Module:
         """The averaged generator, from noise to samples in the data's units."""
         return self._encoder.sampler(self._averaged)
-
-    def _noise(self, size: int) -> Tensor:
-        return torch.randn(size, *self._noise_shape, dtype=self._dtype, device=self.device)
 
     @property
     def _model(self) -> Model:
@@ -250,7 +247,8 @@ class Trainer:
         real, one_hot = (part.to(self._dtype) for part in self._encoder.encode(batch))
         # Ranks share one random stream, and each takes its part of the noise.
         size, draws = len(real) * _distributed.rank_and_size()[1], self.objective._fakes_per_real
-        noise = torch.cat([_distributed.shard(self._noise(size)) for _ in range(draws)])
+        noises = [draw_noise(self.generator, self._noise_shape, size) for _ in range(draws)]
+        noise = torch.cat([_distributed.shard(each) for each in noises])
         real, one_hot = self._encoder.attach(real, one_hot), one_hot.repeat(draws, 1)
         with torch.set_grad_enabled(player == "generator"):
             fake = self._encoder.attach(generate(self.generator, noise, one_hot), one_hot)
@@ -385,67 +383,21 @@ class Trainer:
         self._recent = [*self._recent, batch.detach()][-count:]
         return batch
 
-    def _modules(self) -> dict[str, nn.Module]:
-        modules = {
-            "generator": self.generator,
-            "averaged": self._averaged,
-            "objective": self.objective,
-        }
-        units = self._encoder.units
-        return modules if units is None else modules | {"units": units}
-
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint holds."""
         self._review_recent_batches()
-        profile = self._encoder.state_dict()
-        del profile["units"]  # They are among the modules.
-        return {
-            "modules": {name: module.state_dict() for name, module in self._modules().items()},
-            "phases": {name: phase.state_dict() for name, phase in self._phases.items()},
-            "history": {k: torch.from_numpy(np.array(v, float)) for k, v in self.history.items()},
-            "method": type(self.objective).__name__,
-            "lam": self.objective.lam,
-            "seed": self._seed,
-            "random": self._stream.state,
-            "position": self._position,
-            "recipe": self._recipe,
-            "profile": profile,
-            "precision": self._phases["generator"].precision,
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        if state["method"] != type(self.objective).__name__:
-            raise ValueError(f"it was trained with {state['method']}")
-        if state["modules"].keys() != self._modules().keys():
-            raise ValueError("one from fit opens with torch_robot.gan.load")
-        for name, module in self._modules().items():
-            module.load_state_dict(state["modules"][name])
-        for name, phase in self._phases.items():
-            phase.load_state_dict(state["phases"][name])
-        self.history = {name: state["history"][name].tolist() for name in NAMES}
-        self.objective.lam, self._seed = state["lam"], state["seed"]
-        self._stream.state, self._position = state["random"], state["position"]
-        encoder = Encoder.from_state_dict(state["profile"])
-        encoder.units = self._encoder.units
-        self._encoder = encoder.to(self.device)
+        return stored.state_of(self)
 
     def __getstate__(self) -> dict[str, Any]:
         self._review_recent_batches()
-        return pickles.pickled_form(vars(self))
+        return stored.pickled_form(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(pickles.attributes_from(state))
+        vars(self).update(stored.attributes_from(state))
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint to `path`. All ranks must call this, and rank 0 writes."""
-        self._history.read()
-        parameters = [p for module in self._modules().values() for p in module.parameters()]
-        if not torch.stack([p.isfinite().all() for p in parameters]).all():
-            raise diverged("A parameter is not finite", self.step + 1)
-        if self._rank == 0:
-            files.write(path, self.state_dict())
-        if self.objective.distributed:  # So that no rank reads the file before it is there.
-            torch.distributed.barrier()
+        stored.save(self, path)
 
     def load(self, path: PathLike) -> "Trainer":
         """Restore the checkpoint at `path`, from a trainer that was built like this one.
@@ -457,10 +409,5 @@ class Trainer:
 
     def load_state_dict(self, state: dict[str, Any], origin: PathLike = "The state") -> "Trainer":
         """Restore the `state` from `state_dict`, as `load` does. Errors call it `origin`."""
-        before = copy.deepcopy(self.state_dict())
-        try:
-            self._restore(files.upgraded(state))
-        except (KeyError, RuntimeError, ValueError) as error:
-            self._restore(before)
-            raise CheckpointError(f"{origin} does not fit this trainer: {error}") from error
+        stored.restore(self, state, origin)
         return self

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_robot import _checks, _robust
 from torch_robot._robust.categories import Categories, discrete_columns, fills_in
 from torch_robot._types import plain
-from torch_robot.data.columns import checked_kinds, kinds_of_array, text_columns
+from torch_robot.data.columns import checked_kinds, kinds_of_array, places_of, text_columns
 from torch_robot.nn.features import frozen
 from torch_robot.stats.pairs import Features, checked_pair, features_of, from_frames
 from torch_robot.transport.checks.arguments import as_points
@@ -35,14 +35,12 @@ def from_tables(x: Any, reference: Any, kinds: Any) -> tuple[Any, Any, Declared]
     names = list(map(plain, getattr(x, "columns", ())))
     x, reference, columns = from_frames(x, reference, kinds, gaps=True)
     if columns:
-        kinds = checked_kinds(kinds, names)
-        numbers = [k for k, column in enumerate(columns) if kinds.get(column.name) == "number"]
+        numbers = places_of("number", checked_kinds(kinds, names), columns)
         return x, reference, Declared(text_columns(columns), numbers)
     if kinds is None:
         return x, reference, Declared()
     kinds = kinds_of_array(kinds, tuple(as_points("x", x).shape[1:]))
-    places = ([k for k in kinds if kinds[k] == kind] for kind in ("category", "number"))
-    return x, reference, Declared(*places)
+    return x, reference, Declared(places_of("category", kinds), places_of("number", kinds))
 
 
 def _each(change: Callable[[Tensor], Tensor], x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
