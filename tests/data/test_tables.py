@@ -158,7 +158,7 @@ def test_no_row_is_dropped_or_misread_in_silence(load, content, message):
 @pytest.mark.parametrize(
     ("content", "numbers", "logged"),
     [
-        ('"a" "b"\n"1" 1.5 2.5\n"2" 3.5 4.5\n', [[1.5, 2.5], [3.5, 4.5]], "only names the rows"),
+        ('"a" "b"\n"1" 1.5 2.5\n"2" 3.5 4.5\n', [[1.5, 2.5], [3.5, 4.5]], "to name the rows"),
         ("0\n1.5\n2.5\n", [[1.5], [2.5]], "read as names"),
         ("0,1,2\n255,3,7\n9,8,7\n", [[255, 3, 7], [9, 8, 7]], "read as names"),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]], "read as data"),

@@ -19,7 +19,8 @@ _DECORATED_NUMBER = re.compile(
 )
 BOOLEANS = {"true": 1.0, "false": 0.0}
 MISSING_TEXT = {"", "na", "n/a", "nan", "null", "#n/a", "?"}
-MISSING_NUMBER = MISSING_TEXT | {"none", "-", "."}  # In a column of text these may be categories.
+# In a column of text these may be categories.
+MISSING_NUMBER = MISSING_TEXT | {"none", "<na>", "-nan", "-", "."}
 
 # Accountants write a negative number in brackets, and some systems put the minus sign last.
 _NEGATIVE = re.compile(rf"\(([\d.,{_GROUPING}]+)\)|([\d.,{_GROUPING}]+)[-{_MINUS}]")

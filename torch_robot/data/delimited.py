@@ -27,6 +27,7 @@ _SPACED_WITH_COMMAS = re.compile(r"(\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?(?!\S)){2,}
 class Row(NamedTuple):
     line: int
     cells: list[str]  # Empty cells at the end are left out.
+    written: int = 0  # The number of cells in the file, with those empty ones.
 
     @property
     def is_comment(self) -> bool:
@@ -38,20 +39,23 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    head: list[Row]
-    rows: Iterable[Row]  # All rows, including those of the head.
+    head: list[Row]  # The first rows that are not empty.
+    rows: Iterable[Row]  # All rows, including the empty ones and those of the head.
     delimiter: str | None  # None for a single column, and for a spreadsheet.
     length: float  # An estimate of the number of rows.
 
 
 def tidy_rows(numbered: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
-    """The rows that are not empty."""
+    """Rows whose cells have no spaces or invisible characters around them."""
     for line, given in numbered:
         cells = [c if type(c) is StoredNumber else c.strip().strip(_INVISIBLE) for c in given]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
-            yield Row(line, cells)
+        yield Row(line, cells, len(given))
+
+
+def not_empty(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if row.cells]
 
 
 def _rows(lines: Iterable[str], delimiter: str | None) -> Iterator[Row]:
@@ -116,9 +120,11 @@ def _delimiter(path: Path, lines: list[str]) -> str | None:
     filled = [line for line in lines if line.strip()]
     body = [line for line in filled if re.search(r"\d", line)]
     body = body if len(body) > len(filled) / 10 else filled
-    by_comma = list(_rows(lines, ","))
+    by_comma = not_empty(_rows(lines, ","))
     for delimiter in "\t;|":
-        if sum(delimiter in line.strip() for line in body) > len(body) / 2:
+        # A tab at either end of a line may border a gap, unless all tabs stand there.
+        is_between = any(delimiter in line.strip() for line in filled)
+        if is_between and sum(delimiter in line for line in body) > len(body) / 2:
             # Text may hold these marks too, but then the header has commas in their place.
             widths = [len(row.cells) for row in by_comma]
             if delimiter in filled[0] or not max(widths) == widths[0] > 1 or "\t" in "".join(body):
@@ -127,7 +133,7 @@ def _delimiter(path: Path, lines: list[str]) -> str | None:
         spaced = sum(bool(_SPACED_WITH_COMMAS.fullmatch(line)) for line in body)
         if spaced <= len(body) / 2:
             return None if _has_decimal_commas(path, by_comma) else ","
-    by_space = [row.cells for row in _rows(lines, " ")]
+    by_space = [row.cells for row in not_empty(_rows(lines, " "))]
     spaced = sum(len(cells) > 1 and any(map(is_numeric, cells)) for cells in by_space)
     return " " if spaced > len(by_space) / 2 or '" "' in "".join(filled[:1]) else None
 
@@ -150,6 +156,6 @@ def opened(path: Path) -> Iterator[Sheet]:
             delimiter = _delimiter(path, head)
             length = path.stat().st_size / statistics.fmean(map(len, head or [" "]))
             rows = _rows(itertools.chain(head, lines), delimiter)
-            yield Sheet(list(_rows(head, delimiter)), rows, delimiter, length)
+            yield Sheet(not_empty(_rows(head, delimiter)), rows, delimiter, length)
         except csv.Error as error:
             raise ValueError(f"{path} is not a table ({error}). Look for an open quote.") from None

@@ -95,7 +95,7 @@ def _read_numbers(path: Path, header: bool | None) -> Tensor:
         every = range(layout.row_names, layout.width)
         columns, empty = [k for k in every if k in used], [k for k in every if k not in used]
         try:
-            for line, row in layout.body(sheet.rows):
+            for line, row, _ in layout.body(sheet.rows):
                 # A column that began empty has gaps, and this raises for the first.
                 for k in (k for k in empty if row[k]):
                     layout.number("", first.line, k)
@@ -127,8 +127,9 @@ def load(
         progress: Show a progress bar if a folder takes long. Default: False.
 
     Returns:
-        Samples (N, ...). Arrays (N, H, W, C) become (N, C, H, W). Images are (N, C, H, W) in
-        [0, 1], and are grey if all of them are.
+        Samples (N, ...). Arrays (N, H, W, C) become (N, C, H, W). Images are (N, C, H, W), and are
+        grey if all of them are. They lie in [0, 1], except for a few with wild values, which are
+        logged.
 
     Raises:
         ValueError: If the file is damaged, holds text or missing values, or would not fit in

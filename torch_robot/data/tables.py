@@ -18,6 +18,7 @@ from torch_robot._memory import TooLargeError, check_file
 from torch_robot.data import cells, dates, delimited, formats
 from torch_robot.data.delimited import Sheet
 from torch_robot.data.header import checked_header
+from torch_robot.data.incomplete import rows_with_gaps
 from torch_robot.data.layout import TableLayout, layout_of, log_empty_columns
 from torch_robot.data.writing import unguarded
 
@@ -27,7 +28,8 @@ _BYTES_FOR_A_CELL = 80  # The memory that a cell takes while it is a Python stri
 _FEW_VALUES = 20
 _INTEGER = re.compile(r"[-+]?\d+")
 _PADDED_CODE = re.compile(r"0\d+")
-_WITH_UNIT = re.compile(r"[$€£]\s*[-+]?[\d.,]+|[-+]?[\d.,]+(\s*[%$€£]|\s+[^\d\s]{1,5})")
+_WITH_UNIT = re.compile(r"[-(]?[$€£]\s*[-+]?[\d.,]+\)?|[-+]?[\d.,]+(\s*[%$€£]|\s+[^\d\s]{1,5})")
+_SHORT_CODE = re.compile(r"[A-Z]{2}")  # Among these, NA may be Namibia or North America.
 MISSING = ("raise", "drop", "keep")
 _WAY_OUT = "Save a part of its rows."
 
@@ -61,6 +63,12 @@ def _text(layout: TableLayout, column: int, texts: list[str], lines: list[int]) 
             "%s, line %d: %r has a unit, as has all of its column, which is read as text. To "
             "read numbers, remove the units.",
             *(layout.path, lines[0], texts[0]),
+        )
+    if len(values) > 1 and all(map(_SHORT_CODE.fullmatch, values)) and "NA" in texts:
+        _log.warning(
+            "%s, line %d, column %s: 'NA' is read as a missing value. If it is a code like the "
+            "others, read the file with pandas.read_csv and keep_default_na=False.",
+            *(layout.path, lines[texts.index("NA")], layout.name_of(column)),
         )
     if len(readings := dates.readings(series)) > 1:
         _log.warning(
@@ -114,15 +122,15 @@ def _chosen(path: Path, names: list[Any], columns: Sequence[Any] | None) -> list
 
 
 def _from_sheet(
-    path: Path, sheet: Sheet, columns: Sequence[Any] | None, header: bool | None
+    path: Path, sheet: Sheet, columns: Sequence[Any] | None, header: bool | None, missing: str
 ) -> tuple[Any, list[int]]:
     """The DataFrame, and the line of each row."""
     layout = layout_of(path, sheet, header)
     check_file(path, _BYTES_FOR_A_CELL * sheet.length * layout.width, _WAY_OUT)
     given = [unguarded(name) or f"column {k + 1}" for k, name in enumerate(layout.names)]
     names: list[Any] = given[layout.row_names :] or list(range(layout.width))
-    rows, parts = list(layout.body(sheet.rows)), {}
-    lines = [row.line for row in rows]
+    rows = rows_with_gaps(layout, sheet) if missing == "keep" else list(layout.body(sheet.rows))
+    lines, parts = [row.line for row in rows], {}
     for name in _chosen(path, names, columns):
         k = names.index(name) + layout.row_names
         texts = [row.cells[k] for row in rows]
@@ -163,7 +171,7 @@ def _spreadsheet(path: Path) -> Sheet:
         _log.warning("%s has %d sheets. Only the first, %r, is read.", path, len(sheets), sheets[0])
     texts = (list(map(_cell, row)) for row in grid.itertuples(index=False))
     rows = list(delimited.tidy_rows(enumerate(texts, 1)))
-    return Sheet(rows[: delimited.SAMPLE_ROWS], rows, "\t", len(rows))
+    return Sheet(delimited.not_empty(rows)[: delimited.SAMPLE_ROWS], rows, "\t", len(rows))
 
 
 def _from_parquet(path: Path, columns: Sequence[Any] | None) -> Any:
@@ -268,10 +276,10 @@ def read_table(
     if kind == "parquet":
         frame, lines = _from_parquet(path, columns), None
     elif kind == "xlsx":
-        frame, lines = _from_sheet(path, _spreadsheet(path), columns, header)
+        frame, lines = _from_sheet(path, _spreadsheet(path), columns, header, missing)
     else:
         with delimited.opened(path) as sheet:
-            frame, lines = _from_sheet(path, sheet, columns, header)
+            frame, lines = _from_sheet(path, sheet, columns, header, missing)
     if columns is None:
         frame = _without_empty_columns(path, frame)
     if missing != "keep":
