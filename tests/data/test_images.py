@@ -103,7 +103,8 @@ def test_an_error_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("spoilt", [1, 10])
 @pytest.mark.parametrize(
-    ("value", "tagged"), [(-9999, False), (-3.4e38, False), (-5, True), (np.nan, True)]
+    ("value", "tagged"),
+    [(-9999, False), (-32767, False), (-3.4e38, False), (-5, True), (np.nan, True)],
 )
 def test_pixels_without_data_do_not_set_the_scale(tmp_path, caplog, value, tagged, spoilt):
     for k in range(10):
@@ -122,6 +123,24 @@ def test_one_wild_image_does_not_set_the_scale(tmp_path, caplog):
     assert "outside 0 to 1: 0.tif." in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("value", "logged"),
+    [(9999, "2 of 3 images have nearly no contrast"), (np.nan, "NaN or infinite pixels, or none")],
+)
+def test_other_extreme_pixels_are_logged(tmp_path, caplog, value, logged):
+    for k, pixels in enumerate([np.where(RAMP > 0.5, np.float32(value), RAMP), RAMP, RAMP]):
+        Image.fromarray(pixels).save(tmp_path / f"{k}.tif")
+    tr.data.load(tmp_path)
+    assert logged in caplog.text
+
+
+def test_smaller_pages_that_are_not_marked_are_logged(tmp_path, caplog):
+    first, *others = (Image.new("L", (side, side)) for side in (256, 128, 256))
+    first.save(tmp_path / "a.tif", save_all=True, append_images=others)
+    assert len(tr.data.load(tmp_path)) == 3
+    assert "1 of 3 images are smaller pages" in caplog.text
+
+
 def test_overviews_of_a_tiff_are_no_samples(tmp_path):
     with TiffImagePlugin.AppendingTiffWriter(str(tmp_path / "a.tif"), new=True) as file:
         for side, role in ((16, 0), (8, 1), (4, 1), (16, 2)):
@@ -130,11 +149,12 @@ def test_overviews_of_a_tiff_are_no_samples(tmp_path):
     assert tr.data.load(tmp_path).shape == (2, 1, 16, 16)
 
 
-def test_white_shapes_on_transparency_stay_visible(tmp_path, caplog):
-    pixels = np.full((8, 8, 4), 255, np.uint8)
+@pytest.mark.parametrize("white", [255, 240])
+def test_white_shapes_on_transparency_stay_visible(tmp_path, caplog, white):
+    pixels = np.full((8, 8, 4), white, np.uint8)
     pixels[..., 3] = 255 * (RAMP > 0.5)
     Image.fromarray(pixels).save(tmp_path / "a.png")
-    np.testing.assert_array_equal(tr.data.load(tmp_path)[0, 0], RAMP > 0.5)
+    np.testing.assert_allclose(tr.data.load(tmp_path)[0, 0], (RAMP > 0.5) * white / 255, 1e-6)
     assert "would be blank on white" in caplog.text
 
 

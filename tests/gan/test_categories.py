@@ -141,6 +141,14 @@ def test_a_category_that_loses_far_more_is_named():
     assert rows.union.mean() < 0.8 * table.union.mean()
 
 
+def test_a_category_of_all_rows_but_one_is_not_named(recwarn):
+    table = people()[["wage", "children"]].assign(note="usual")
+    table.loc[:199, "wage"] *= 100
+    table.loc[300, "note"] = "other"
+    assert tr.gan.fit(table, steps=30, **QUIET).left_out(table)[:200].all()
+    assert not [warning for warning in recwarn if "of those with" in str(warning.message)]
+
+
 def test_a_column_as_labels():
     model = tr.gan.fit(table := people(), labels="job", steps=3, **QUIET)
     assert set(model.sample_table(50, labels="pilot").job) == {"pilot"}

@@ -102,6 +102,9 @@ TYPES = {
     "Arrow integers": lambda: arrow(np.arange(60) % 7, "int32"),
     "Arrow text": lambda: arrow(["a", "b"] * 30, "string"),
     "decimals": lambda: CENTS,
+    "decimals as categories": lambda: pd.Categorical(CENTS[:3] * 20),
+    "days as categories": lambda: pd.Categorical(list(days().dt.date[:3]) * 20),
+    "bytes": lambda: [b"a", b"\xff'"] * 30,
     "booleans as objects": lambda: pd.Series([True, False] * 30, dtype=object),
     "nullable floats": lambda: pd.array(np.arange(60) / 8, "Float32"),
     "nullable text": lambda: pd.array(["a", "b"] * 30, "string"),
@@ -120,6 +123,16 @@ def test_a_column_comes_back_in_its_type(name, gaps, tmp_path):
     assert values.dtype == table.value.dtype
     assert values.isna().any() == gaps
     assert set(map(type, values.dropna())) == set(map(type, table.value.dropna()))
+
+
+def test_nan_is_a_gap_in_arrow_floats_too():
+    values = pytest.importorskip("pyarrow").array(
+        np.where(np.arange(60) % 3, np.arange(60) / 7, np.nan)
+    )
+    table = pd.DataFrame(
+        {"value": pd.arrays.ArrowExtensionArray(values), "other": np.arange(60) % 7}
+    )
+    assert sampled(table, 2000).value.isna().mean() == pytest.approx(1 / 3, abs=0.06)
 
 
 def test_a_number_stays_in_the_range_of_its_categories():
@@ -150,3 +163,11 @@ def test_training_on_follows_new_shares_and_refuses_a_new_category():
         with pytest.raises(ValueError, match=f"{message}, a category that the training lacked"):
             model.train(table.assign(**change), 5, progress=False)
     assert model.step == 4
+
+
+@pytest.mark.parametrize("shift", [0.5, 300])
+def test_training_on_beyond_the_type_of_a_column_gives_floats(shift):
+    table = people(200).astype({"children": "int8"})
+    model = tr.gan.fit(table, "wgan", steps=1, **QUIET)
+    model.train(later := table.assign(children=table.children + float(shift)), 2, progress=False)
+    assert set(model.sample_table(500, seed=0).children) <= set(later.children)

@@ -81,7 +81,8 @@ def _hit_hard(encoder: Encoder, rows: Tensor, left_out: Tensor) -> list[str]:
     for column, value in zip(categories.column.tolist(), categories.value.tolist(), strict=True):
         members = values[:, column] == value
         own, others = (left_out[group].float().mean().item() for group in (members, ~members))
-        if members.any() and own > 2 * others + 0.1 + int(members.sum()) ** -0.5:
+        fewer = min(int(members.sum()), int((~members).sum()))
+        if fewer and own > 2 * others + 0.1 + fewer**-0.5:
             found[encoder.schema.name_of(column, value)] = own
     worst = sorted(found, key=found.__getitem__, reverse=True)[:5]
     return [f"{found[name]:.0%} of those with {name}" for name in worst]

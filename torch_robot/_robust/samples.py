@@ -31,7 +31,7 @@ def checked_sample(
         bad = (~points.reshape(len(points), -1).isfinite().all(1)).nonzero()[:, 0]
         raise ValueError(
             f"{name} has NaN or infinite values in {len(bad)} points, first at index {bad[0]}. "
-            "Remove or fill them."
+            "Remove or fill them. In a DataFrame, fit and find_outliers take NaN as missing."
         )
     if varied and (points[1] == points[0]).all() and (points == points[0]).all():
         raise ValueError(f"{name} is constant, so it has no scale. It needs points that differ.")

@@ -1,11 +1,16 @@
 """Which columns of a DataFrame are numbers, which are categories, and which are of no use."""
 
+import ast
+import datetime
+import decimal
 import logging
 import re
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from torch_robot import _checks
 from torch_robot._types import plain
@@ -20,6 +25,13 @@ _INDEX_NAME = re.compile(r".*[\W_]index", re.IGNORECASE)  # A row_index, or a pr
 # These are the names that `pandas.api.types.infer_dtype` gives.
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _TIME_TYPES = ("date", "time", "period")
+# A checkpoint stores categories of these types as text, which these functions read again.
+FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    "decimal": decimal.Decimal,
+    "bytes": ast.literal_eval,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+}
 
 
 class Column(NamedTuple):
@@ -82,14 +94,20 @@ def _why_left_out(name: Any, series: Any) -> str | None:
     return "an identifier or free text" if many and distinct > len(values) / 2 else None
 
 
+def _type_of_categories(values: Any) -> str:
+    inferred = _inferred_type(values)
+    is_uniform = len(set(map(type, values))) == 1  # Pandas counts datetimes among dates too.
+    return inferred if inferred in FROM_TEXT and is_uniform else str(values.dtype)
+
+
 def _categories(name: Any, series: Any) -> Column:
     if (dtype := str(series.dtype)) == "category":
         values = series.cat.categories
-        return Column(name, dtype, list(map(plain, values)), series.cat.ordered, str(values.dtype))
+        levels = list(map(plain, values))
+        return Column(name, dtype, levels, series.cat.ordered, _type_of_categories(values))
     values = sys.modules["pandas"].Index(list(series.dropna().unique()), tupleize_cols=False)
     levels = sorted(set(map(plain, values)), key=float if holds_numbers(values) else str)
-    value_type = "decimal" if _inferred_type(values) == "decimal" else str(values.dtype)
-    return Column(name, dtype, levels, value_type=value_type)
+    return Column(name, dtype, levels, value_type=_type_of_categories(values))
 
 
 def column_of(name: Any, series: Any, kind: str | None = None) -> Column:
@@ -107,11 +125,18 @@ def column_of(name: Any, series: Any, kind: str | None = None) -> Column:
         ) from None
 
 
+def _with_nan_as_gap(series: Any) -> Any:
+    """Arrow's floats and pandas' nullable ones can hold NaN, which pandas does not call missing."""
+    if series.dtype.kind != "f" or isinstance(series.dtype, np.dtype):
+        return series
+    return series.mask(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
+
+
 def by_name(argument: str, frame: Any) -> dict[Any, Any]:
     names = list(map(plain, frame.columns))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{argument} has several columns named {repeated[0]!r}. Rename them.")
-    return {name: frame.iloc[:, k] for k, name in enumerate(names)}
+    return {name: _with_nan_as_gap(frame.iloc[:, k]) for k, name in enumerate(names)}
 
 
 def checked_kinds(kinds: Any, names: Sequence[Any]) -> dict[Any, str]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_robot import _checks, _robust
 from torch_robot._types import Array, plain
-from torch_robot.data.columns import Column, by_name, holds_numbers, text_columns
+from torch_robot.data.columns import FROM_TEXT, Column, by_name, holds_numbers, text_columns
 
 _FITS_FLOAT32 = re.compile(r"bool.*|float(16|32)|u?int(8|16)")
 # How to make the Python objects that a column of type "object" held, by its `value_type`.
@@ -88,8 +88,8 @@ def _typed_levels(column: Column) -> Any:
         return pandas.IntervalIndex.from_arrays(left, right, interval[2])
     if value_type.startswith(("datetime", "timedelta", "period")):
         return _parsed(levels, value_type)
-    if value_type == "decimal":
-        return list(map(decimal.Decimal, levels))
+    if value_type in FROM_TEXT:
+        return pandas.Index(list(map(FROM_TEXT[value_type], levels)), dtype=object)
     return levels
 
 
@@ -98,6 +98,14 @@ def _parsed(texts: list[str], dtype: str) -> Any:
     if dtype.startswith("datetime") and "," in dtype:  # It has a time zone, whose offsets vary.
         return pandas.to_datetime(texts, utc=True, format="ISO8601").astype(dtype)
     return pandas.Index(texts, dtype=object).astype(dtype)
+
+
+def _outgrows(values: Array, dtype: str) -> bool:
+    """Whether `values` do not fit an integer `dtype`, as after more training on other data."""
+    if not (integer := re.fullmatch(r"(u?int\d+)(\[pyarrow\])?", dtype.lower())):
+        return False
+    known, limits = values[~np.isnan(values)], np.iinfo(integer[1])
+    return bool(((known % 1 != 0) | (known < limits.min) | (known > limits.max)).any())
 
 
 def _series(values: Array, column: Column) -> Any:
@@ -112,6 +120,8 @@ def _series(values: Array, column: Column) -> Any:
     elif column.value_type in _OBJECTS and (dtype == "object" or column.value_type == "decimal"):
         convert = _OBJECTS[column.value_type]
         series = pandas.Series([None if np.isnan(v) else convert(v) for v in values], dtype=object)
+    elif _outgrows(values, dtype):
+        return pandas.Series(values)
     else:
         series = pandas.Series(values)
     if digits := re.fullmatch(r"(decimal\d+)\((\d+), (\d+)\)\[pyarrow\]", dtype):

@@ -17,11 +17,20 @@ from torch_robot import _checks
 from torch_robot._memory import TooLargeError, check_file
 from torch_robot._progress import progress_bar
 from torch_robot._types import Array
-from torch_robot.data.pages import Decoded, Page, Size, UnreadableError, decode, pages_of, pillow
+from torch_robot.data.pages import (
+    Decoded,
+    NotFiniteError,
+    Page,
+    Size,
+    UnreadableError,
+    decode,
+    pages_of,
+    pillow,
+)
 
 _log = logging.getLogger(__name__)
 _LARGEST_SIDE, _MOST_NAMED = 64, 10
-_MUCH_CROPPED = 0.5
+_MUCH_CROPPED, _SQUEEZED = 0.5, 1e-3
 # Up to this share of the images do not set the scale, if their values lie beyond the range of the
 # others by this many times that range.
 _FEW_IMAGES, _FAR_BEYOND = 0.1, 50
@@ -64,16 +73,22 @@ def _listed(folder: Path, paths: list[Path]) -> str:
     return f"{names} and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else names
 
 
-def _report(folder: Path, skipped: list[Path]) -> str:
-    known, parts = pillow().registered_extensions(), []
-    for label, named_like_images in (("Damaged", True), ("Not images", False)):
-        if paths := [p for p in skipped if (p.suffix.lower() in known) == named_like_images]:
-            parts.append(f" {label}: {_listed(folder, paths)}.")
-    return f"Skipped {len(skipped)} files.{''.join(parts)}"
+def _fault_of(path: Path, error: UnreadableError) -> str:
+    if isinstance(error, NotFiniteError):
+        return "With NaN or infinite pixels, or none with data"
+    return "Damaged" if path.suffix.lower() in pillow().registered_extensions() else "Not images"
+
+
+def _report(folder: Path, skipped: dict[Path, str]) -> str:
+    """Name the `skipped` files, grouped by their faults."""
+    report = f"Skipped {len(skipped)} files."
+    for fault in sorted(set(skipped.values())):
+        report += f" {fault}: {_listed(folder, [p for p in skipped if skipped[p] == fault])}."
+    return report
 
 
 def _fill(
-    out: Array, pages: list[Page], skipped: list[Path], progress: bool
+    out: Array, pages: list[Page], skipped: dict[Path, str], progress: bool
 ) -> dict[Page, Decoded]:
     """Decode into `out`, and return the pages that could be read. Their pixels are views of it."""
     read: dict[Page, Decoded] = {}
@@ -81,8 +96,8 @@ def _fill(
         for done, page in enumerate(pages, 1):
             try:
                 image = decode(page, (out.shape[2], out.shape[3]))
-            except UnreadableError:
-                skipped.append(page.path)
+            except UnreadableError as error:
+                skipped[page.path] = _fault_of(page.path, error)
             else:
                 out[len(read)] = image.pixels
                 read[page] = image._replace(pixels=out[len(read)])
@@ -114,7 +129,17 @@ def _rescale(read: dict[Page, Decoded]) -> list[Page]:
     return outside
 
 
+def _is_squeezed(image: Decoded) -> bool:
+    """Whether the middle half of an image's pixels differ, but hardly, on the folder's scale."""
+    if image.kind == "byte":
+        return False
+    lower, upper = np.quantile(image.pixels, [0.25, 0.75])
+    return bool(0 < upper - lower < _SQUEEZED)
+
+
 def _log_changes(folder: Path, read: dict[Page, Decoded], outside: list[Page]) -> None:
+    first_sides = {page.path: page.side for page in reversed(read)}
+    squeezed = [page for page, image in read.items() if _is_squeezed(image)]
     changes = {
         "would be blank on white, so their transparent parts are black": [
             page for page, image in read.items() if image.on_black
@@ -123,6 +148,12 @@ def _log_changes(folder: Path, read: dict[Page, Decoded], outside: list[Page]) -
             page for page, image in read.items() if image.lacks_data
         ],
         "have values far beyond those of the others, and so outside 0 to 1": outside,
+        "have nearly no contrast, since a few extreme pixels set the scale. Clip those first": (
+            squeezed if len(squeezed) > len(read) / 2 else []
+        ),
+        "are smaller pages of a TIFF file, and may be overviews that are not marked as such": [
+            page for page in read if page.side < first_sides[page.path]
+        ],
         "lose over half their area to cropping, which image_size=(height, width) can avoid": [
             page for page, image in read.items() if image.cropped > _MUCH_CROPPED
         ],
@@ -136,7 +167,7 @@ def _log_changes(folder: Path, read: dict[Page, Decoded], outside: list[Page]) -
 def read_images(folder: Path, size: Size | None, progress: bool) -> tuple[Tensor, list[str]]:
     """The images, and the name of each one's file within `folder`."""
     too_large = pillow().DecompressionBombError
-    pages, skipped, read = [], [], {}
+    pages, skipped, read = [], {}, {}
     for path in _files(folder):
         try:
             pages += pages_of(path)
@@ -145,8 +176,8 @@ def read_images(folder: Path, size: Size | None, progress: bool) -> tuple[Tensor
                 f"{path} has more than the limit of {2 * pillow().MAX_IMAGE_PIXELS:,} pixels. "
                 "Scale it down, or raise PIL.Image.MAX_IMAGE_PIXELS."
             ) from None
-        except UnreadableError:
-            skipped.append(path)
+        except UnreadableError as error:
+            skipped[path] = _fault_of(path, error)
     if pages:
         side = statistics.median_low(min(page.side, _LARGEST_SIDE) for page in pages)
         shape = len(pages), 1 if all(page.grey for page in pages) else 3, *(size or (side, side))
@@ -155,7 +186,7 @@ def read_images(folder: Path, size: Size | None, progress: bool) -> tuple[Tensor
     if not read:
         raise ValueError(f"{folder} has no image that can be read. {_report(folder, skipped)}")
     if skipped:
-        _log.warning(_report(folder, list(dict.fromkeys(skipped))))
+        _log.warning(_report(folder, skipped))
     _log_changes(folder, read, _rescale(read))
     names = [
         os.path.relpath(page.path, folder) + (f", page {page.number + 1}" if page.number else "")

@@ -110,7 +110,8 @@ class TableLayout:
         def numbers_of(row: Row) -> Row:
             return Row(row.line, list(itertools.compress(row.cells, may_be_numbers)))
 
-        padded, previous = self._padded(rows, with_empty), []
+        padded = self._padded(rows, with_empty)
+        previous: list[Row] = []
         for row in padded:
             if has_mark(numbers_of(row).cells):
                 coming = [row, *itertools.islice(padded, SAMPLE_ROWS)]

@@ -20,8 +20,9 @@ _ORIENTATION = 0x0112
 # TIFF's tags for a page's role, with the values that mark a smaller copy or a mask of another page.
 _ROLES = {254: (1, 3, 4, 5, 6, 7), 255: (2,)}
 _NO_DATA = 42113  # GDAL's tag for the value that stands for a pixel without data.
-_USUAL_NO_DATA, _HUGE = (-999, -9999, -32768, -99999), 1e30
-_NEARLY_WHITE = 250
+# Without that tag, codes are whole numbers from this one down, or else numbers of a huge size.
+_HIGHEST_CODE, _HUGE = -999, 1e30
+_NEARLY_WHITE = 230
 
 
 class Page(NamedTuple):
@@ -43,6 +44,10 @@ class Decoded(NamedTuple):
 
 class UnreadableError(Exception):
     """The fault is in the file, which is skipped. Any other error is ours, and is raised."""
+
+
+class NotFiniteError(UnreadableError):
+    """The file is intact, but has pixels that are NaN or infinite, or none with data."""
 
 
 @contextlib.contextmanager
@@ -145,7 +150,9 @@ def _without_data(raw: Array, image: Any) -> Array:
     with contextlib.suppress(AttributeError, KeyError, ValueError), np.errstate(over="ignore"):
         value = np.float32(image.tag_v2[_NO_DATA])
         return np.isnan(raw) if np.isnan(value) else raw == value
-    coded = (np.isfinite(raw) & (np.abs(raw) > _HUGE)) | np.isin(raw, _USUAL_NO_DATA)
+    least = raw.min()
+    is_code = np.isfinite(least) and least <= _HIGHEST_CODE and least % 1 == 0
+    coded = (np.isfinite(raw) & (np.abs(raw) > _HUGE)) | ((raw == least) & is_code)
     if not coded.any() or coded.all():
         return coded
     # A true measurement can equal such a code, but then it does not lie far from the others.
@@ -176,11 +183,11 @@ def decode(page: Page, size: Size) -> Decoded:
         raw = np.atleast_3d(image).astype(np.float32)
         raw = (256 * raw + _low_bytes(page))[..., :3] if deep else raw
         if (absent := _without_data(raw, image)).all():
-            raise UnreadableError("No pixel has data.")
+            raise NotFiniteError
         raw[absent] = raw[~absent].min()
         low, high = float(raw.min()), float(raw.max())
         if not math.isfinite(high - low):
-            raise UnreadableError("A pixel is NaN or infinite.")
+            raise NotFiniteError
         planes = [fit(pillow().fromarray(plane), target) for plane in raw.transpose(2, 0, 1).copy()]
         pixels = _upright(np.stack(planes).clip(low, high), turns)
         kind = "float" if image.mode == "F" else "integer"
