@@ -187,7 +187,9 @@ class DomainAdapter(wrapper.Wrapper):
         estimator_: The fitted copy.
         outliers_: Booleans (N,) for the source rows that were rejected.
         classes_: The classes, if it classifies.
-        lam_, n_iter_, converged_: Half the cap, the number of rounds, and whether they converged.
+        lam_: Half the cap that was used.
+        n_iter_: The number of rounds.
+        converged_: Whether the rounds converged.
 
     Example:
         >>> x = np.arange(20.0)

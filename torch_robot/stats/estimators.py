@@ -79,7 +79,8 @@ class Interval(Brief):
     """The result of `bootstrap`: a percentile interval for each parameter.
 
     Attributes:
-        low, high: The ends of the intervals, shaped like theta.
+        low: The lower ends of the intervals, shaped like theta.
+        high: Their upper ends.
         estimates: The fits (R, ...) to the resamples.
         converged: Whether all of those converged.
     """

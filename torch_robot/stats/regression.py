@@ -172,7 +172,9 @@ class RobustRegressor(wrapper.Wrapper):
     Attributes:
         estimator_: The fitted copy.
         outliers_: Booleans (N,) for the rows that were dropped.
-        lam_, n_iter_, converged_: The last lam, the number of rounds, and whether they converged.
+        lam_: The lam of the last round.
+        n_iter_: The number of rounds.
+        converged_: Whether the rounds converged.
 
     Example:
         >>> x = np.arange(20.0)
