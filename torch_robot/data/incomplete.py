@@ -1,7 +1,7 @@
 """Reading a table whose gaps are kept, where a short or an empty row may mean several things."""
 
+from torch_robot.data.body import TableLayout
 from torch_robot.data.delimited import Row, Sheet
-from torch_robot.data.layout import TableLayout
 
 
 def _check_short_rows(layout: TableLayout, rows: list[Row]) -> None:

@@ -16,10 +16,11 @@ import numpy as np
 from torch_robot import _checks
 from torch_robot._memory import TooLargeError, check_file
 from torch_robot.data import cells, dates, delimited, formats
+from torch_robot.data.body import TableLayout
 from torch_robot.data.delimited import Sheet
 from torch_robot.data.header import checked_header
 from torch_robot.data.incomplete import rows_with_gaps
-from torch_robot.data.layout import TableLayout, layout_of, log_empty_columns
+from torch_robot.data.layout import layout_of, log_empty_columns
 from torch_robot.data.writing import unguarded
 
 _log = logging.getLogger(__name__)
