@@ -11,10 +11,12 @@ from unittest import mock
 
 import families
 import torch
+import workload_data
 from common import once, race, threads, with_backward
 from problems import LARGE, Case, fashion, gaussians, line, normal, photographs, seeded, surface
 from tables import Report, ms
 
+import torch_robot as tr
 from torch_robot.transport import route
 
 NEVER = 2**62
@@ -86,6 +88,12 @@ def decoded(n):
 def histograms(count, n):
     case, weights = photographs(n), torch.rand(2, count, n, generator=seeded(0))
     return case._replace(a=weights[0].softmax(1), b=weights[1].softmax(1))
+
+
+def histograms_on_a_matrix():
+    masses, costs = map(torch.from_numpy, workload_data.histograms(101, 28))
+    options = {"a": masses[0], "b": masses[1:], "solver": "sinkhorn", "eps": 0.02}
+    return lambda: tr.solve_cost(costs, math.inf, **options).value.mean()
 
 
 def by_callable(n):
@@ -253,6 +261,11 @@ SWITCHES = [
         "One kernel for a batch",
         {"shared_from": NEVER},
         {"histograms, 128 of 784": solving(histograms, 128, 784, solver="sinkhorn", eps=0.01)},
+    ),
+    Switch(
+        "The same in the place of the compiled loop",
+        {"shared_before_loop_bytes": NEVER},
+        {"histograms, 100 of 784, from a matrix": histograms_on_a_matrix},
     ),
     Switch(
         "Sinkhorn's coarse start",

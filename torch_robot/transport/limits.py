@@ -71,7 +71,9 @@ class Limits:
     # A part of a larger matrix is stored if at least this share fits.
     least_stored_share: float = 1 / 3
     shared_from: int = 4  # Without the loop, this many problems with equal costs share a kernel.
-    # That needs this much memory, for the kernels of a few temperatures.
+    # They do so in the place of the loop if their own kernels would take this much in all.
+    shared_before_loop_bytes: int = 2**26
+    # A shared kernel needs this much memory, since it is kept for a few temperatures.
     shared_bytes_per_pair: int = 128
     geomloss_pairs: int = 5000**2  # GeomLoss stores the matrix up to this many pairs.
     coarse_start_from: int = 2**24  # A coarser problem gives the start from this many pairs on.

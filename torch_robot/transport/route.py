@@ -75,6 +75,7 @@ _ON_MATRIX = Method.SHORTEST_PATHS, Method.AUCTION, Method.SIMPLEX
 _MOST_DEVICE_PAIRS = 2**30  # The auction indexes a padded matrix with 32 bits.
 _PAIRS_IN_LEAST_TIME = 2**16  # A program's iteration is never quicker than for this many pairs.
 _COLLAPSED_SIDE = 2048  # From this size on, a mass between collapsed clouds skips the matrix.
+_MANY_PROBLEMS, _LARGE_KERNEL_BYTES = 16, 2**20  # Under either, the compiled loop is quicker.
 LIMITS = Limits()  # The limits that public calls use.
 
 
@@ -341,6 +342,9 @@ class _Chooser:
         streams = is_cuda(problem.like.device) and narrow and large and not uses_products(problem)
         return limits.compiled[0] if streams and limits.compiled else "torch"
 
+    def _has_cheap_costs(self) -> bool:
+        return self.problem.is_metric and self.problem.dimension < PRODUCT_DIMENSION
+
     def _stored_share(self, backend: str) -> float:
         """The share of the costs that Sinkhorn keeps in memory."""
         problem, limits, like = self.problem, self.limits, self.problem.like
@@ -349,7 +353,7 @@ class _Chooser:
         if backend == "keops" or (backend == "triton" and not uses_products(problem)):
             return 0
         # In few dimensions, or on a GPU, costs are made again so quickly that they get less room.
-        cheap = backend != "numba" or (problem.is_metric and problem.dimension < PRODUCT_DIMENSION)
+        cheap = backend != "numba" or self._has_cheap_costs()
         most = min(limits.stored_bytes, limits.stored_bytes_if_cheap if cheap else math.inf)
         size = self.batch * self.all_pairs * like.element_size()
         least = size * (limits.least_stored_share if backend == "numba" else 1)
@@ -366,6 +370,18 @@ class _Chooser:
         terms = [t for t in (problem.lam, eps) if isinstance(t, Tensor)]
         alike = all(bool((t == t.flatten()[0]).all()) for t in terms)
         return alike and _memory.fits(self.all_pairs * self.limits.shared_bytes_per_pair)
+
+    def _outgrows_loop(self) -> bool:
+        """Whether products with one kernel would beat the compiled loop, which has one for each.
+
+        The products take more steps of Python, so only a large batch of large matrices gains. With
+        cheap costs the loop is quicker for as long as it may store them.
+        """
+        if self._has_cheap_costs():
+            return False
+        size = self.all_pairs * self.problem.like.element_size()
+        is_large = self.batch >= _MANY_PROBLEMS and size >= _LARGE_KERNEL_BYTES
+        return is_large and self.batch * size >= self.limits.shared_before_loop_bytes
 
     def _loops_on_device(self) -> bool:
         """Whether Triton runs all of Sinkhorn in one launch, which cannot show its progress."""
@@ -396,11 +412,12 @@ class _Chooser:
         method = Method.STORED_SINKHORN if share else Method.STREAMED_SINKHORN
         small = self.all_pairs <= limits.looped_pairs and not self.sharded
         coarse = self.all_pairs >= limits.coarse_start_from and near_pairs.has_tree(self.problem)
-        if backend == "numba" and small and share == 1 and not coarse:
-            return Route(method, backend, why, stored_share=share, in_one_loop=True)
-        if backend == "numba" and self._shares_kernel():
+        may_loop = backend == "numba" and small and share == 1 and not coarse
+        if backend == "numba" and (self._outgrows_loop() or not may_loop) and self._shares_kernel():
             why = f"{why} The problems have the same costs and eps."
             return Route(Method.SHARED_SINKHORN, backend, why, stored_share=share == 1)
+        if may_loop:
+            return Route(method, backend, why, stored_share=share, in_one_loop=True)
         route = Route(method, backend, why, stored_share=share)
         if never_waits(self.problem, self.options, limits):
             return route._replace(why=f"{why} It reads nothing from the device.", may_wait=False)

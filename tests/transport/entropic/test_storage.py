@@ -51,6 +51,24 @@ def test_one_kernel_gives_what_one_for_each_problem_does(limits, caplog, lam, de
     assert_close(shared, solved(), atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("count", "bins", "dtype", "is_shared"),
+    [
+        (64, 400, torch.float64, True),
+        (16, 400, torch.float64, False),
+        (128, 400, torch.float32, False),
+    ],
+)
+def test_many_large_histograms_share_a_kernel_by_default(caplog, count, bins, dtype, is_shared):
+    grid, b = torch.rand(bins, 2, dtype=dtype), torch.rand(count, bins, dtype=dtype).softmax(1)
+    costs = torch.cdist(grid, grid)
+    with caplog.at_level(logging.DEBUG, "torch_robot"):
+        values = tr.solve_cost(costs, 1, b=b, solver="sinkhorn", eps=0.1).value
+    assert ("one kernel" in caplog.text) == is_shared
+    alone = tr.solve_cost(costs, 1, b=b[3], solver="sinkhorn", eps=0.1).value
+    assert_close(values[3], alone, rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("offset", [0, -40, 1e4])
 def test_one_kernel_needs_no_other_pass(monkeypatch, limits, offset):
     limits(looped_pairs=0)
