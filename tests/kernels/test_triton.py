@@ -110,7 +110,7 @@ def test_the_variant_that_is_about_to_run_is_tested(monkeypatch, device, limits)
     assert tr.solve(x[:, :4], x[:, 1:], 9, backend="triton", **options).converged
     with pytest.raises(RuntimeError, match="backend='triton' cannot run here"):
         tr.solve(x, x, 9, backend="triton", **options)
-    monkeypatch.setattr(route._Chooser, "backend", lambda self: (*self.limits.compiled, "torch")[0])
+    monkeypatch.setattr(route.Case, "backend", lambda self: (*self.limits.compiled, "torch")[0])
     limits(compiled=("triton",))
     with pytest.warns(UserWarning, match="triton back end failed its check"):
         assert tr.solve(x, x, 9, **options).backend == "torch"
