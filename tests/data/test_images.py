@@ -116,6 +116,30 @@ def test_pixels_without_data_do_not_set_the_scale(tmp_path, caplog, value, tagge
     assert f"{spoilt} of 10 images have pixels without data" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "codes", [(-9999, -3.4e38), (-9999, 3.4e38), (-32768, -32767), (-999, -9999, -99999)]
+)
+def test_an_image_may_have_several_codes_for_no_data(tmp_path, caplog, codes):
+    pixels = RAMP.copy()
+    pixels[0, 1 : 1 + len(codes)] = codes
+    Image.fromarray(pixels).save(tmp_path / "mosaic.tif")
+    expected = np.where(pixels == RAMP, RAMP, RAMP.min())
+    assert_close(tr.data.load(tmp_path)[0, 0], torch.from_numpy(expected))
+    assert "1 of 1 images have pixels without data" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "depths",
+    [-1000 - 63 * RAMP, -9999 + 63 * RAMP, -1000 * (2 * RAMP).round(), -6300 * RAMP],
+    ids=["deep", "from a code on", "three levels", "up to zero"],
+)
+def test_low_measurements_are_no_codes(tmp_path, caplog, depths):
+    Image.fromarray(depths := depths.round()).save(tmp_path / "sea.tif")
+    expected = (depths - depths.min()) / np.ptp(depths)
+    assert_close(tr.data.load(tmp_path)[0, 0], torch.from_numpy(expected))
+    assert "without data" not in caplog.text
+
+
 def test_one_wild_image_does_not_set_the_scale(tmp_path, caplog):
     for k, factor in enumerate([1e6, 1, 1, 1, 0.5]):
         Image.fromarray(factor * RAMP).save(tmp_path / f"{k}.tif")

@@ -22,6 +22,7 @@ _ROLES = {254: (1, 3, 4, 5, 6, 7), 255: (2,)}
 _NO_DATA = 42113  # GDAL's tag for the value that stands for a pixel without data.
 # Without that tag, codes are whole numbers from this one down, or else numbers of a huge size.
 _HIGHEST_CODE, _HUGE = -999, 1e30
+_MOST_CODES = 3  # An image that was joined from several sources may have the code of each.
 _NEARLY_WHITE = 230
 
 
@@ -145,19 +146,30 @@ def _opaque(image: Any) -> tuple[Any, bool]:
     return pillow().alpha_composite(pillow().new("RGBA", image.size, "black"), image), True
 
 
+def _low_codes(pixels: Array) -> list[float]:
+    """The least values among the `pixels`, if they look like codes for no data.
+
+    A true measurement can equal such a code, but then it does not lie far below the others.
+    """
+    if not (pixels <= _HIGHEST_CODE).any():
+        return []
+    values = np.unique(pixels)
+    # Beside a single other value, several low ones are more likely the levels of a mask.
+    for count in range(min(_MOST_CODES, max(len(values) - 2, 1)), 0, -1):
+        codes, others = values[:count], values[count:]
+        is_far = len(others) > 0 and others[0] - codes[-1] > np.ptp(others)
+        if is_far and codes[-1] <= _HIGHEST_CODE and not (codes % 1).any():
+            return codes.tolist()
+    return []
+
+
 def _without_data(raw: Array, image: Any) -> Array:
     """The mask of the pixels that have the file's no-data value, or else a customary one."""
     with contextlib.suppress(AttributeError, KeyError, ValueError), np.errstate(over="ignore"):
         value = np.float32(image.tag_v2[_NO_DATA])
         return np.isnan(raw) if np.isnan(value) else raw == value
-    least = raw.min()
-    is_code = np.isfinite(least) and least <= _HIGHEST_CODE and least % 1 == 0
-    coded = (np.isfinite(raw) & (np.abs(raw) > _HUGE)) | ((raw == least) & is_code)
-    if not coded.any() or coded.all():
-        return coded
-    # A true measurement can equal such a code, but then it does not lie far from the others.
-    low, high = raw[~coded].min(), raw[~coded].max()
-    return coded & ((raw < low - (high - low)) | (raw > _HUGE))
+    huge = np.isfinite(raw) & (np.abs(raw) > _HUGE)
+    return huge | np.isin(raw, _low_codes(raw[np.isfinite(raw) & ~huge]))
 
 
 def decode(page: Page, size: Size) -> Decoded:
