@@ -19,6 +19,7 @@ A = torch.arange(9.0).flip(0) / 36
 SINKHORN = {"solver": "sinkhorn", "eps": 0.2}
 IS_FIRST = not hasattr(tr, "match")
 HAS_LAYERS = hasattr(tr.Transport, "critic")  # They came together, with the third release.
+HAS_RHO = hasattr(tr.nn, "MinibatchRobustLoss")  # They came together, with the fourth.
 
 
 def _traced(**options):
@@ -104,6 +105,25 @@ def _layers():
     yield "entropic critic", tr.solve(X[0], Y[0], 1, **SINKHORN).critic()
 
 
+def _of_the_fourth_release():
+    stats, (x, y) = tr.stats, torch.randn(2, 60, 2, generator=torch.Generator().manual_seed(2))
+    yield "rho", tr.solve(X, Y, rho=1.0, eps=0.2)
+    yield "rho on one side", tr.solve(X[0], Y[0], 1, a=A, rho=(1.0, math.inf), eps=0.2)
+    yield "loss with rho", tr.RobustWassersteinLoss(rho=1.0, eps=0.2)
+    yield "matching of a mass", tr.nn.RobustMatching(1, mass=0.8, eps=0.2, tol=1e-6)
+    yield tr.nn.MinibatchRobustLoss(1, features=nn.Linear(2, 3), repulsion=0.9)
+    for kind in (tr.RobustWassersteinLoss, tr.nn.MinibatchRobustLoss):
+        (loss := kind("auto", momentum=0.1))(x.clone().requires_grad_(), y)
+        yield f"{kind.__name__} with momentum", loss
+    yield from (stats.divergence(x, y), stats.two_sample_test(x, y))
+    yield stats.OutlierDetector().fit(x[:, :1].numpy())
+    sums = tr.data.lognormal_sums(40).points
+    estimate = stats.merwe(sums, stats.LognormalSum(10), [0.0, 1.0], 5, m=50)
+    yield stats.goodness_of_fit(estimate, progress=False)
+    data, network = tr.data.toy_line(50).points, nn.Linear(3, 2)
+    yield "fit minibatch", tr.gan.fit(data, "minibatch", steps=2, generator=network, progress=False)
+
+
 def objects():
     torch.manual_seed(0)
     layers = tr.nn.LipschitzMLP(2, (4,)), tr.nn.LipschitzConvNet((1, 4, 4), (2,), (4,))
@@ -111,7 +131,12 @@ def objects():
     yield from (
         pair for pair in _trainers() if not IS_FIRST or pair[0] in ("fit primal", "trainer")
     )
-    for thing in (*_objectives(), *layers, *_statistics(), *(_layers() if HAS_LAYERS else ())):
+    things = [*_objectives(), *layers, *_statistics()]
+    if HAS_LAYERS:
+        things += _layers()
+    if HAS_RHO:
+        things += _of_the_fourth_release()
+    for thing in things:
         yield thing if type(thing) is tuple else (type(thing).__name__, thing)
 
 
@@ -141,6 +166,9 @@ def behaviour(thing):
     if isinstance(thing, nn.Module):
         is_conv = isinstance(thing, tr.nn.LipschitzConvNet)
         return {"scores": thing(X.flatten()[:32].view(2, 1, 4, 4) if is_conv else X[0]).detach()}
+    if hasattr(thing, "score_samples"):
+        points = np.array([[0.5], [15.0]])
+        return {"scores": thing.score_samples(points), "predictions": thing.predict(points)}
     if hasattr(thing, "predict"):
         return {"predictions": torch.as_tensor(thing.predict(np.array([[3.0], [15.0]])))}
     fields = {k: v for k, v in vars(thing).items() if not k.startswith("_")}

@@ -39,13 +39,17 @@ def cases():
     def own(layer, width):
         return lambda: {"generator": layer(3, width), "critic": layer(width, 1)}
 
-    return {
+    found = {
         "table": (table[["job", "wage"]], {"method": "primal"}, dict),
         "table with a reference": (table, {"reference": _table(30, 1)}, own(nn.Linear, 3)),
         "table with a column of labels": (table, {"labels": "job"}, own(Told, 3)),
         "labels": (points, {"labels": ["a", "b"] * 30}, own(Told, 2)),
         "reference": (points.double(), {"reference": points[:30].double()}, own(nn.Linear, 2)),
     }
+    if hasattr(tr.nn, "MinibatchRobustLoss"):  # Gaps came with it, in the fourth release.
+        gaps = table[["job", "wage"]].mask(np.random.default_rng(2).random((80, 2)) < 0.2)
+        found["table with gaps"] = gaps, {}, own(nn.Linear, 1)
+    return found
 
 
 def behaviour(trainer, data, options):

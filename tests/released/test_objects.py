@@ -1,4 +1,4 @@
-"""Every kind of public object that the three releases could pickle opens, and behaves as it did."""
+"""Every kind of public object that the releases could pickle opens, and behaves as it did."""
 
 import dataclasses
 import io
@@ -14,7 +14,7 @@ from tests.released.store_objects import behaviour
 
 STORED = {
     f"{release}: {name}": entry
-    for release in (1, 2, 3)
+    for release in (1, 2, 3, 4)
     for name, entry in torch.load(
         Path(__file__).with_name(f"objects_{release}.pt"), weights_only=False
     ).items()

@@ -1,4 +1,4 @@
-"""Trainers of tables, labels and references from the third release open, and go on as they did."""
+"""Stored trainers of tables, labels and references open, and go on as they did."""
 
 import io
 import pickle
@@ -11,9 +11,14 @@ from torch.testing import assert_close
 import torch_robot as tr
 from tests.released.store_trainers import behaviour, cases, sampled
 
-STORED = torch.load(Path(__file__).with_name("trainers_3.pt"), weights_only=False)
-CASES = cases()
-CLOSE = {"atol": 1e-5, "rtol": 1e-4}
+FILES = {
+    path.stem: torch.load(path, weights_only=False)
+    for path in sorted(Path(__file__).parent.glob("trainers_*.pt"))
+}
+STORED = {f"{file}, {name}": FILES[file][name] for file in FILES for name in FILES[file]}
+CURRENT = cases()
+CASES = {f"{file}, {name}": CURRENT[name] for file in FILES for name in FILES[file]}
+CLOSE = {"atol": 1e-5, "rtol": 1e-4, "equal_nan": True}
 
 
 def opened(name, form, folder):
@@ -36,7 +41,8 @@ def opened(name, form, folder):
 def test_gives_the_same_samples_and_trains_on_alike(name, form, tmp_path):
     trainer, (data, options, _) = opened(name, form, tmp_path), CASES[name]
     for column, values in (STORED[name]["table"] or {}).items():
-        assert trainer.sample_table(40, seed=0)[column].tolist() == pytest.approx(values, abs=0.011)
+        found = trainer.sample_table(40, seed=0)[column].tolist()
+        assert found == pytest.approx(values, abs=0.011, nan_ok=True)
     assert_close(behaviour(trainer, data, options), STORED[name]["behaviour"], **CLOSE)
 
 
@@ -70,13 +76,14 @@ def modules_named_in(content):
     return {module for module in named if module.startswith("torch_robot")}
 
 
-@pytest.mark.parametrize("name", [*STORED, "features"])
+@pytest.mark.parametrize("name", [*CURRENT, "features"])
 def test_a_new_pickle_names_nothing_of_the_data_model(name):
     extra = {"method": "minibatch", "features": torch.nn.Flatten()} if name == "features" else {}
-    data, options, networks = CASES["table" if extra else name]
+    data, options, networks = CURRENT["table" if extra else name]
     trainer = tr.gan.fit(data, steps=1, progress=False, **options | extra, **networks())
     networks_and_losses = {"gan.networks", "gan.objectives", "gan.minibatch", "gan.trainer"}
     networks_and_losses |= {"nn.critics", "nn.minibatch", "nn.schedule", "transport.options"}
     named = modules_named_in(content := pickle.dumps(trainer))
     assert {module.removeprefix("torch_robot.") for module in named} <= networks_and_losses
-    assert_close(behaviour(pickle.loads(content), data, options), behaviour(trainer, data, options))
+    found = behaviour(pickle.loads(content), data, options)
+    assert_close(found, behaviour(trainer, data, options), equal_nan=True)
