@@ -15,11 +15,16 @@ from torch_robot import cli
 from torch_robot.data import fashion
 
 ROOT = Path(__file__).parents[1]
-pages = pytest.mark.parametrize(
-    "page",
-    [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))],
-    ids=lambda page: str(page.relative_to(ROOT)),
-)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def pages(slow=()):
+    names = {str(page.relative_to(ROOT)): page for page in PAGES}
+    cases = [
+        pytest.param(page, id=name, marks=[pytest.mark.slow] if page.name in slow else [])
+        for name, page in names.items()
+    ]
+    return pytest.mark.parametrize("page", cases)
 
 
 def prose(page):
@@ -36,7 +41,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pages
+@pages(slow=["tutorial.md"])
 def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -76,7 +81,7 @@ def test_headline_figures_stand_on_their_results_pages():
         assert set(re.findall(number, re.sub(r"\]\(.*?\)", "", item))) <= known, item
 
 
-@pages
+@pages()
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / path if path else page
@@ -84,7 +89,7 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pages
+@pages()
 def test_tables_are_whole(page):
     text = prose(page)
     for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
@@ -106,6 +111,7 @@ def test_a_benchmark_replaces_its_own_table_alone(tmp_path):
         write(page, "c", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example_leaves_the_outliers_out(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
